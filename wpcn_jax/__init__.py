@@ -1,0 +1,58 @@
+"""Certified, differentiable resource allocation for wireless-powered networks.
+
+Names load on first use, so that ``wpcn --help`` answers without importing JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from . import scenarios as scenarios
+    from ._model import harvested_energy as harvested_energy
+    from ._model import objective_value as objective_value
+    from ._model import rates as rates
+    from ._model import self_interference as self_interference
+    from ._model import transmit_power as transmit_power
+    from ._model import wsr as wsr
+    from ._network import Network as Network
+    from ._solution import Solution as Solution
+    from ._solve import solve as solve
+    from ._status import Status as Status
+    from ._units import db_to_linear as db_to_linear
+    from ._units import dbm_to_watts as dbm_to_watts
+    from ._units import linear_to_db as linear_to_db
+    from ._units import watts_to_dbm as watts_to_dbm
+
+_SUBMODULES = ("scenarios",)
+_NAMES = {
+    "_model": (
+        "harvested_energy",
+        "objective_value",
+        "rates",
+        "self_interference",
+        "transmit_power",
+        "wsr",
+    ),
+    "_network": ("Network",),
+    "_solution": ("Solution",),
+    "_solve": ("solve",),
+    "_status": ("Status",),
+    "_units": ("db_to_linear", "dbm_to_watts", "linear_to_db", "watts_to_dbm"),
+}
+_HOME = {name: module for module, names in _NAMES.items() for name in names}
+__all__ = sorted([*_HOME, *_SUBMODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f".{_HOME[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

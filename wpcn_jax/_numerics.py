@@ -1,0 +1,33 @@
+"""Elementary functions whose derivatives stay in range in float32."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@jax.custom_jvp
+def ratio(x: Array, y: Array) -> Array:
+    """``x / y``. JAX's own rule squares ``y``, which underflows for a noise power in watts."""
+    return x / y
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    out = ratio(x, y)
+    return out, (dx - out * dy) * ratio(jnp.ones_like(y), y)
+
+
+@jax.custom_jvp
+def log1p_ratio(x: Array, y: Array) -> Array:
+    """``ln(1 + x / y)``, differentiated without forming ``x / y²``."""
+    return jnp.log1p(jnp.minimum(x / y, jnp.finfo(x.dtype).max))
+
+
+@log1p_ratio.defjvp
+def _log1p_ratio_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    inverse = ratio(jnp.ones_like(y), x + y)
+    return log1p_ratio(x, y), dx * inverse - dy * ratio(x * inverse, y)

@@ -1,0 +1,44 @@
+"""The names a caller chooses from and the verdicts it gets back. Imports no JAX."""
+
+import enum
+
+PROTOCOLS = ("fd", "hd", "split")
+OBJECTIVES = ("wsr", "max-min", "proportional-fair")
+
+
+class Status(enum.IntEnum):
+    """What is known about one draw's result."""
+
+    OPTIMAL = 0
+    """Feasible, and within ``tol`` of a true upper bound."""
+    GAP = 1
+    """Feasible, with a true upper bound, but further than ``tol`` from it."""
+    INVALID_INPUT = 2
+    """An input is outside its range; ``Solution.fault`` says which. Results are NaN."""
+    INFEASIBLE = 3
+    """Proven: no allocation meets ``min_rates``. Results are NaN."""
+    UNDECIDED = 4
+    """Neither an allocation that meets ``min_rates`` nor a proof against one. Results are NaN."""
+
+
+FAULTS = (
+    "",
+    "downlink must be finite and at least 0 (a linear power gain, not decibels)",
+    "uplink must be finite and at least 0 (a linear power gain, not decibels)",
+    "p_avg must be finite and at least 0 (watts, not dBm)",
+    "p_peak must be at least 0 (watts, not dBm)",
+    "noise must be finite and above 0 (watts, not dBm)",
+    "efficiency must be between 0 and 1",
+    "snr_gap must be finite and above 0 (linear, not decibels)",
+    "si must be finite and at least 0 (linear, not decibels)",
+    "weights must be finite and at least 0",
+    "min_rates must be finite and at least 0",
+    "the SNR or self-interference-to-noise ratio is too large for this dtype (check the units)",
+)
+"""The cause of ``INVALID_INPUT``, indexed by ``Solution.fault``."""
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Raise unless ``value`` is one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
