@@ -15,7 +15,7 @@ from jax import Array
 
 from ._model import self_interference
 from ._network import Network, as_real_array
-from ._units import db_to_linear, dbm_to_watts
+from ._units import db_to_linear
 
 __all__ = ["channels", "paper", "paper_si"]
 
@@ -145,9 +145,9 @@ def paper(
     *,
     p_avg: Any = 0.1,
     peak_ratio: Any = 2.0,
-    noise: Any = dbm_to_watts(-100),
+    noise: Any = 1e-13,
     efficiency: Any = 0.5,
-    snr_gap: Any = db_to_linear(9.8),
+    snr_gap: Any = 10.0**0.98,
     si: Any = 0.0,
     weights: Any = 1.0,
     **channel_options: Any,
