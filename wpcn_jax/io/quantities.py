@@ -1,0 +1,95 @@
+"""Numbers with units, as typed in flags, settings files and table cells."""
+
+import math
+import re
+from collections.abc import Callable
+from decimal import Decimal
+
+_NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,4})?|inf(?:inity)?)"
+_QUANTITY = re.compile(rf"({_NUMBER})\s*([a-zµμ%]*)", re.IGNORECASE)
+_RANGE = re.compile(r"([^:]+):([^:]+):([^:]+)")
+_LONGEST_RANGE = 10_000
+
+
+def _split(text: str, example: str) -> tuple[float, str]:
+    match = _QUANTITY.fullmatch(text.strip().replace("−", "-"))
+    if match is None:
+        raise ValueError(f"cannot read {text!r}; write it like {example}")
+    return float(match[1]), match[2]
+
+
+def _from_db(level: float) -> float:
+    return math.inf if level > 3080 else 10.0 ** (level / 10)
+
+
+def parse_power(text: str) -> float:
+    """Watts from ``20dBm``, ``-10dBW``, ``0.1W``, ``100mW`` or ``5uW``; 0 and inf need no unit."""
+    number, unit = _split(text, "20dBm, -10dBW, 0.1W or 100mW")
+    offset = {"dbm": 30, "dbw": 0}.get(unit.lower())
+    if offset is not None:
+        return _from_db(number - offset)
+    divisor = {"w": 1, "mw": 1e3, "uw": 1e6, "μw": 1e6}.get(unit.casefold())
+    if not unit and number in (0, math.inf):
+        return number
+    if divisor is None or unit == "MW":
+        raise ValueError(f"{text!r} needs a unit of power: dBm, dBW, W or mW, as in {number:g}dBm")
+    if number < 0:
+        raise ValueError(f"{text!r} is a negative power; did you mean {number:g}dBm?")
+    return number / divisor
+
+
+def parse_ratio(text: str) -> float:
+    """A linear ratio from ``0.5``, ``50%`` or ``-3dB``."""
+    number, unit = _split(text, "0.5 or -3dB")
+    if unit.lower() == "db":
+        return _from_db(number)
+    if unit not in ("", "%"):
+        raise ValueError(f"{text!r} is a ratio: a plain number, or one that ends in dB")
+    if number < 0:
+        raise ValueError(f"{text!r} is a negative ratio; did you mean {number:g}dB?")
+    return number / 100 if unit else number
+
+
+def parse_number(text: str) -> float:
+    """A plain number that is finite and not negative."""
+    number, unit = _split(text, "1.5")
+    if unit or not 0 <= number < math.inf:
+        raise ValueError(f"{text!r} must be a plain number, finite and at least 0")
+    return number
+
+
+def parse_count(text: str) -> int:
+    """A whole number that is not negative, from ``10000``, ``10_000`` or ``1e4``."""
+    digits = text.strip().replace("_", "")
+    number, unit = _split(digits, "10000 or 1e4")
+    if unit or not 0 <= number < math.inf or Decimal(digits) != int(Decimal(digits)):
+        raise ValueError(f"{text!r} must be a whole number, at least 0")
+    return int(Decimal(digits))
+
+
+def expand(text: str) -> list[str]:
+    """The items of a comma-separated list, with ranges such as ``0:10:30dBm`` written out."""
+    items = []
+    for item in text.split(","):
+        match = _RANGE.fullmatch(item)
+        if match is None:
+            items.append(item.strip())
+            continue
+        parts = [_split(part, "start:step:stop, as in 0:5:30dBm") for part in match.groups()]
+        start, step, stop = (Decimal(repr(number)) for number, _ in parts)
+        unit = parts[2][1]
+        if parts[0][1] not in ("", unit) or parts[1][1] not in ("", unit, unit[:2]):
+            raise ValueError(f"{item!r} mixes units; write it like 0:5:30dBm")
+        finite = all(math.isfinite(number) for number, _ in parts)
+        if not finite or step == 0 or not 1 <= (stop - start) / step < _LONGEST_RANGE:
+            raise ValueError(
+                f"{item!r} must be start:step:stop with 2 to {_LONGEST_RANGE:,} values, "
+                "as in 0:5:30dBm"
+            )
+        items += [f"{start + n * step}{unit}" for n in range(int((stop - start) / step) + 1)]
+    return items
+
+
+def parse_list(parse: Callable[[str], float], text: str) -> list[float]:
+    """Every item of ``expand(text)``, read by ``parse``."""
+    return [parse(item) for item in expand(text)]
