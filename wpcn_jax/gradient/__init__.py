@@ -1,0 +1,6 @@
+"""Gradient solvers on optax, and the maps that keep their iterates feasible."""
+
+from ._allocate import allocate
+from ._project import project, project_energy, project_time
+
+__all__ = ["allocate", "project", "project_energy", "project_time"]

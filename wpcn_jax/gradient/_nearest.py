@@ -1,0 +1,172 @@
+"""The nearest feasible point of one draw, in any diagonal metric.
+
+Pricing the two budgets separates the slots: each is the projection of its shifted target onto
+its own wedge. Both totals are piecewise linear in the two prices, so Newton's method ends on the
+exact answer after finitely many steps of O(K) each.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._feasible import Wedges, trim, with_slope_of
+
+# Far above the 3 to 30 steps that ordinary targets take; it ends the search on absurd ones.
+_MOST_STEPS = 500
+
+
+class _Piece(NamedTuple):
+    """Which linear piece of its wedge's projection each slot is on."""
+
+    free_time: Array
+    free_energy: Array
+    on_edge: Array
+
+
+class _Search(NamedTuple):
+    prices: Array
+    below: Array
+    above: Array
+    steps: Array
+    done: Array
+
+
+def _edge_weights(wedges: Wedges, scale: Array) -> tuple[Array, Array]:
+    """A target's position along the edge is these two weights times its time and energy."""
+    time, energy = wedges.run * scale[1], wedges.rise * scale[0]
+    norm = wedges.run * time + wedges.rise * energy
+    return time / norm, energy / norm
+
+
+def _locate(wedges: Wedges, weights: tuple[Array, Array], tau: Array, energy: Array) -> _Piece:
+    under = (tau > 0) & (wedges.run * energy < wedges.rise * tau) & ~wedges.pinned
+    return _Piece(
+        under, under & (energy > 0), ~under & (weights[0] * tau + weights[1] * energy > 0)
+    )
+
+
+def _apply(
+    wedges: Wedges, weights: tuple[Array, Array], piece: _Piece, tau: Array, energy: Array
+) -> tuple[Array, Array]:
+    """The projection onto the wedges, which is linear on a given piece."""
+    along = jnp.where(piece.on_edge, weights[0] * tau + weights[1] * energy, 0)
+    return (
+        jnp.where(piece.free_time, tau, wedges.run * along),
+        jnp.where(piece.free_energy, energy, wedges.rise * along),
+    )
+
+
+def _slopes(
+    wedges: Wedges, weights: tuple[Array, Array], piece: _Piece, scale: Array
+) -> tuple[Array, Array, Array]:
+    """How fast the totals fall: time with its price, either with the other's, energy with its."""
+    zero = jnp.zeros_like(scale[0])
+    time, cross = _apply(wedges, weights, piece, scale[0], zero)
+    return time.sum(), cross.sum(), _apply(wedges, weights, piece, zero, scale[1])[1].sum()
+
+
+def _divide(x: Array, y: Array, otherwise: Array | float) -> Array:
+    return jnp.where(y > 0, x / jnp.where(y > 0, y, 1), otherwise)
+
+
+def _find_prices(wedges: Wedges, target: Array, scale: Array, guess: Array, least: Array) -> Array:
+    """The ``(2,)`` prices of time and energy, each at least ``least``, that meet the budgets.
+
+    Total time is convex in its price, so that root needs no safeguard. Whenever it is settled,
+    the energy price takes one bracketed step.
+    """
+    eps = jnp.finfo(target.dtype).eps
+    weights = _edge_weights(wedges, scale)
+
+    def advance(search: _Search) -> _Search:
+        time_price, energy_price = search.prices
+        tau, energy = target[0] - scale[0] * time_price, target[1] - scale[1] * energy_price
+        piece = _locate(wedges, weights, tau, energy)
+        over_time, over_energy = (x.sum() - 1 for x in _apply(wedges, weights, piece, tau, energy))
+        sizes = jnp.abs(target[0]) + jnp.abs(tau), jnp.abs(target[1]) + jnp.abs(energy)
+        noise = [2 * eps * (1 + x.sum()) for x in _apply(wedges, weights, piece, *sizes)]
+        time_slope, cross, energy_slope = _slopes(wedges, weights, piece, scale)
+
+        time_is_free = time_price <= least[0]
+        time_met = (over_time <= noise[0]) & (time_is_free | (over_time >= -noise[0]))
+        energy_is_free = energy_price <= least[1]
+        energy_met = (over_energy <= noise[1]) & (energy_is_free | (over_energy >= -noise[1]))
+
+        # A price cut that gives one slot the whole block is deep enough, whatever the slope.
+        deepest = jnp.where(wedges.pinned, -jnp.inf, (tau - 1) / scale[0]).max()
+        time_step = jnp.maximum(_divide(over_time, time_slope, -jnp.inf), deepest)
+
+        below = jnp.where(time_met & (over_energy > 0), energy_price, search.below)
+        above = jnp.where(time_met & (over_energy < 0), energy_price, search.above)
+        coupling = jnp.where(time_is_free, 0, _divide(cross, time_slope, 0))
+        flat = jnp.where(over_energy > 0, jnp.inf, -jnp.inf)
+        newton = energy_price + _divide(over_energy, energy_slope - coupling * cross, flat)
+        newton = jnp.clip(newton, least[1], energy_price + 4 * (1 + jnp.abs(energy_price)))
+        middle = (jnp.maximum(below, least[1]) + above) / 2
+        proposal = jnp.where((below < newton) & (newton < above), newton, middle)
+        exhausted = (newton == energy_price) | (proposal <= below) | (proposal >= above)
+
+        done = time_met & (energy_met | exhausted)
+        energy_step = jnp.where(time_met & ~done, proposal - energy_price, 0)
+        time_step = jnp.where(time_met, -coupling * energy_step, time_step)
+        prices = jnp.stack(
+            [
+                jnp.maximum(time_price + time_step, least[0]),
+                jnp.where(time_met & ~done, proposal, energy_price),
+            ]
+        )
+        stalled = (prices == search.prices).all() | jnp.isnan(prices).any()
+        return _Search(prices, below, above, search.steps + 1, done | stalled)
+
+    zero = jnp.zeros_like(target[0, 0])
+    start = _Search(guess + zero, zero - jnp.inf, zero + jnp.inf, zero.astype(jnp.int32), zero > 0)
+    return jax.lax.while_loop(lambda s: ~s.done & (s.steps < _MOST_STEPS), advance, start).prices
+
+
+def _onto_wedges(wedges: Wedges, target: Array, scale: Array) -> tuple[Array, _Piece]:
+    weights = _edge_weights(wedges, scale)
+    piece = _locate(wedges, weights, *target)
+    return trim(wedges, jnp.stack(_apply(wedges, weights, piece, *target))), piece
+
+
+def nearest_scaled(
+    wedges: Wedges, target: Array, scale: Array, guess: Array
+) -> tuple[Array, Array]:
+    """The point that minimises Σ (point − target)² / scale, and its prices. Not differentiable.
+
+    ``guess`` is any pair of non-negative prices; the previous step's makes the search short.
+    """
+    prices = _find_prices(wedges, target, scale, guess, jnp.zeros_like(guess))
+    return _onto_wedges(wedges, target - scale * prices[:, None], scale)[0], prices
+
+
+def nearest(wedges: Wedges, target: Array) -> Array:
+    """The Euclidean projection, differentiable to any order in the target and the wedges."""
+    fixed_wedges, fixed_target = jax.lax.stop_gradient((wedges, target))
+    scale, zeros = jnp.ones_like(target), jnp.zeros_like(target[:, 0])
+
+    def shift(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shifted, paid = state
+        prices = _find_prices(fixed_wedges, shifted, scale, zeros, -paid)
+        return shifted - prices[:, None], paid + prices
+
+    # A second search, from the shifted target, recovers the digits that a large price hides.
+    shifted, prices = jax.lax.fori_loop(0, 2, shift, (fixed_target, zeros))
+    point, piece = _onto_wedges(fixed_wedges, shifted, scale)
+
+    # On the final piece the prices solve a linear system, which carries all the derivatives.
+    weights = _edge_weights(wedges, scale)
+    tau, energy = with_slope_of(shifted, target)
+    over_time, over_energy = (x.sum() - 1 for x in _apply(wedges, weights, piece, tau, energy))
+    time_slope, cross, energy_slope = _slopes(wedges, weights, piece, scale)
+    time_slope = jnp.where(prices[0] > 0, time_slope, 0)
+    coupling = _divide(cross, time_slope, 0)
+    remaining = energy_slope - coupling * cross
+    # With every slot on one edge the two budgets are one constraint, and only one is priced.
+    priced = (prices[1] > 0) & (remaining > 8 * jnp.finfo(target.dtype).eps * energy_slope)
+    energy_step = _divide(over_energy - coupling * over_time, jnp.where(priced, remaining, 0), 0)
+    time_step = _divide(over_time - cross * energy_step, time_slope, 0)
+    smooth = _apply(wedges, weights, piece, tau - time_step, energy - energy_step)
+    return with_slope_of(point, jnp.stack(smooth))
