@@ -1,1 +1,15 @@
-"""Channel files in, result files out."""
+"""Channel files in, result files out. Reading channels does not import JAX."""
+
+from .channels import Channels, InputError, InputNotice
+from .reading import load
+from .results import Results, load_results, save_results
+
+__all__ = [
+    "Channels",
+    "InputError",
+    "InputNotice",
+    "Results",
+    "load",
+    "load_results",
+    "save_results",
+]

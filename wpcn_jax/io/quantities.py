@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Callable
 from decimal import Decimal
 
 _NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,4})?|inf(?:inity)?)"
@@ -88,8 +87,3 @@ def expand(text: str) -> list[str]:
             )
         items += [f"{start + n * step}{unit}" for n in range(int((stop - start) / step) + 1)]
     return items
-
-
-def parse_list(parse: Callable[[str], float], text: str) -> list[float]:
-    """Every item of ``expand(text)``, read by ``parse``."""
-    return [parse(item) for item in expand(text)]

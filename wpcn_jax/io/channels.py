@@ -1,0 +1,137 @@
+"""What a channel file holds, whatever its format, and how it becomes a ``Network``."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .._network import Network
+
+MAX_USERS = 10_000
+MAX_GAINS = 50_000_000
+"""Draws times the users of the largest draw."""
+MAX_BYTES = 2**31
+
+LINKS = ("downlink", "uplink")
+PER_USER = (*LINKS, "efficiency", "weights", "min_rates")
+PER_DRAW = ("p_avg", "p_peak", "noise", "snr_gap", "si")
+DEFAULTS = {"p_peak": math.inf, "efficiency": 1.0, "snr_gap": 1.0, "si": 0.0, "weights": 1.0}
+
+
+class InputError(ValueError):
+    """A file is wrong or ambiguous. The message gives the file, the place and the cause."""
+
+
+class InputNotice(UserWarning):
+    """A file was read in a way that its author should know about."""
+
+
+def check_size(place: str, draws: int, users: int) -> None:
+    """Refuse a problem past the limits, before any memory is spent on it."""
+    if users > MAX_USERS:
+        raise InputError(f"{place}: a draw has {users:,} users; the limit is {MAX_USERS:,}")
+    if draws * users > MAX_GAINS:
+        raise InputError(
+            f"{place}: {draws:,} draws of up to {users:,} users pass the limit of {MAX_GAINS:,} "
+            "gains per link; split the file"
+        )
+
+
+def listing(items: Sequence[object], most: int = 12) -> str:
+    """The first few items, quoted so that stray spaces and control characters show."""
+    shown = ", ".join(repr(str(item)[:40]) for item in items[:most])
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "") or "nothing"
+
+
+def in_range(field: str, values: np.ndarray) -> np.ndarray:
+    """Where ``values`` are valid for a field, by the rules of ``Network``."""
+    above = values > 0 if field in ("noise", "snr_gap") else values >= 0
+    if field == "p_peak":
+        return above
+    return above & (values <= 1 if field == "efficiency" else values < np.inf)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Channels:
+    """The draws of a file, in linear SI units and float64.
+
+    Attributes:
+        source: the file.
+        fields: the ``Network`` fields that it holds, and ``min_rates``; each is ``(draws, K)`` or
+            ``(draws,)``. K is the size of the largest draw.
+        draws: each draw's label; ``None`` if they are only numbered, from 0.
+        users: the distinct users' names.
+        user_index: ``(draws, K)`` which of ``users`` has each slot; −1 pads a smaller draw.
+        locate: the place in the file of ``(field, draw, slot)``, in words.
+    """
+
+    source: str
+    fields: dict[str, np.ndarray]
+    draws: Sequence[str] | None
+    users: Sequence[str]
+    user_index: np.ndarray
+    locate: Callable[[str, int, int], str]
+
+    def __repr__(self) -> str:
+        draws, users = self.user_index.shape
+        return f"Channels({self.source!r}, {draws=}, {users=}, fields={list(self.fields)})"
+
+    @property
+    def min_rates(self) -> np.ndarray | None:
+        """``(draws, K)`` demands for ``solve``, if the file has any."""
+        return self.fields.get("min_rates")
+
+    def draw_label(self, draw: int) -> str:
+        """What the file calls a draw."""
+        return str(draw) if self.draws is None else self.draws[draw]
+
+    def per_user(self, name: str, value: Any) -> np.ndarray:
+        """``(draws, K)`` from a number, one number per user, or a full array; 0 for padding."""
+        array, index = np.asarray(value, float), self.user_index
+        present = index >= 0
+        if array.shape == (len(self.users),) and len(self.users) > 1:
+            if not (index == np.arange(index.shape[1])).all() or len(array) > index.shape[1]:
+                array = array[index]
+        elif array.size > 1 and array.shape != index.shape:
+            raise ValueError(
+                f"{name} has {array.size} values, but {self.source} has {len(self.users)} users "
+                f"({listing(self.users)}); give one value, or one for each user"
+            )
+        array = np.broadcast_to(array, index.shape)
+        return array if present.all() else np.where(present, array, 0.0)
+
+    def inputs(self, **settings: Any) -> dict[str, np.ndarray]:
+        """Every field as a numpy array over the draws. A setting replaces the file's values."""
+        given = {name: value for name, value in settings.items() if value is not None}
+        if unknown := [name for name in given if name not in (*PER_USER, *PER_DRAW)]:
+            raise TypeError(f"unknown setting {listing(unknown)}")
+        for name in [name for name in given if name in self.fields]:
+            message = f"{self.source}: the {name} given replaces the one in the file"
+            warnings.warn(message, InputNotice, stacklevel=2)
+        merged = {**DEFAULTS, **self.fields, **given}
+        if missing := [name for name in ("p_avg", "noise") if name not in merged]:
+            raise ValueError(f"{self.source} has no {' or '.join(missing)}; give it in watts")
+        return {
+            name: self.per_user(name, value)
+            if name in PER_USER
+            else np.broadcast_to(np.asarray(value, float), len(self.user_index))
+            for name, value in merged.items()
+        }
+
+    def network(self, **settings: Any) -> "Network":
+        """The draws as a ``Network``. ``settings`` are its fields, and replace the file's.
+
+        Padding has zero gain and zero weight, so it counts under no objective. Demands are not
+        part of a network: pass ``min_rates`` to ``solve``.
+        """
+        from .._network import Network
+
+        if "min_rates" in settings:
+            raise TypeError("min_rates is an argument of solve, not a field of Network")
+        inputs = self.inputs(**settings)
+        inputs.pop("min_rates", None)
+        return Network(**inputs)

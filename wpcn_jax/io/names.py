@@ -1,0 +1,140 @@
+"""Which column or array holds which field, and in what unit."""
+
+import dataclasses
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from .channels import LINKS, PER_USER, InputError, listing
+
+_RATIO = ("", "linear", "db")
+_POWER = ("", "w", "mw", "uw", "dbm", "dbw")
+UNITS = {
+    "downlink": _RATIO,
+    "uplink": _RATIO,
+    "efficiency": (*_RATIO, "percent"),
+    "weights": _RATIO,
+    "min_rates": ("", "bit_s_hz", "bits_s_hz", "bps_hz"),
+    "p_avg": _POWER,
+    "p_peak": _POWER,
+    "noise": _POWER,
+    "snr_gap": _RATIO,
+    "si": _RATIO,
+    "draw": ("",),
+    "user": ("",),
+}
+_STEMS = {
+    "weights": "weights?",
+    "min_rates": "min_?rates?",
+    "draw": "draw(?:_?id)?",
+    "user": "user(?:_?id|_?names?)?",
+}
+_UNIT = "|".join(sorted({unit for units in UNITS.values() for unit in units if unit}))
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """A column or an array. ``user`` is the number in a wide header such as ``downlink_3``."""
+
+    index: int
+    name: str
+    unit: str
+    user: int | None
+
+
+def normalise(name: str) -> str:
+    """``" P_avg (dBm)"`` as ``"p_avg_dbm"``."""
+    text = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\W_]+", "_", text.replace("%", "_percent").replace("μ", "u")).strip("_")
+
+
+def _matches(field: str, asked: str, names: Sequence[str], keys: Sequence[str]) -> list[Column]:
+    """The columns that spell ``asked``; where some do so more exactly, only those."""
+    key = normalise(asked)
+    stem = key.removesuffix("_db")
+    spelling = _STEMS.get(field) or re.escape(stem).replace("_", "_?")
+    pattern = re.compile(rf"(?:{spelling})(?:_({_UNIT}))?(?:_?([0-9]{{1,9}})(?:_({_UNIT}))?)?")
+    found = []
+    for index, match in enumerate(map(pattern.fullmatch, keys)):
+        if match and (match[2] is None or field in PER_USER):
+            user = None if match[2] is None else int(match[2])
+            found.append(Column(index, names[index].strip(), match[1] or match[3] or "", user))
+    if stem != key:
+        found = [column for column in found if column.unit == "db"]
+    found = [column for column in found if column.user is None] or found
+    if field in LINKS:
+        found = [column for column in found if column.name == asked] or found
+        plain = [column for column in found if not column.unit]
+        if {column.user for column in plain} == {column.user for column in found}:
+            return plain
+    return found
+
+
+def match_names(names: Sequence[str], downlink: str, uplink: str) -> dict[str, list[Column]]:
+    """The columns of each field that ``names`` mention."""
+    keys = [normalise(name) for name in names]
+    found = {
+        field: _matches(field, asked, names, keys)
+        for field, asked in zip(LINKS, (downlink, uplink), strict=True)
+    }
+    taken = {column.index for columns in found.values() for column in columns}
+    keys = ["" if index in taken else key for index, key in enumerate(keys)]
+    found |= {field: _matches(field, field, names, keys) for field in UNITS if field not in LINKS}
+    return {field: columns for field, columns in found.items() if columns}
+
+
+def check_columns(place: str, field: str, columns: Sequence[Column]) -> None:
+    """Refuse a field that is given twice, or in a unit that does not suit it."""
+    seen: dict[int | None, Column] = {}
+    for column in columns:
+        if (first := seen.setdefault(column.user, column)) is not column:
+            raise InputError(
+                f"{place}: {listing([first.name, column.name])} both give {field}; keep one"
+            )
+        if column.unit not in UNITS[field]:
+            endings = ", ".join(f"_{unit}" for unit in UNITS[field] if unit) or "nothing"
+            raise InputError(
+                f"{place}: the unit of {column.name!r} does not suit {field}, whose name may "
+                f"end in {endings}"
+            )
+
+
+def drop_ignored(
+    found: dict[str, list[Column]], ignore: Collection[str], notices: list[str]
+) -> dict[str, list[Column]]:
+    """``found`` without the fields that the caller gives itself."""
+    for field in [field for field in found if field in ignore]:
+        names = listing([column.name for column in found[field]], 3)
+        notices.append(f"the {field} given replaces {names} in the file")
+    return {field: columns for field, columns in found.items() if field not in ignore}
+
+
+def to_linear(
+    place: str, field: str, column: Column, values: np.ndarray, notices: list[str]
+) -> np.ndarray:
+    """``values`` as real numbers in linear SI units."""
+    with np.errstate(over="ignore"):
+        if values.dtype.kind == "c":
+            if field not in LINKS or column.unit == "db":
+                raise InputError(f"{place}: {column.name!r} is complex, but must be real")
+            name = column.name if column.user is None else field
+            notices.append(f"{name!r} holds complex coefficients h; the gains are |h|^2")
+            return np.square(values.real, dtype=float) + np.square(values.imag, dtype=float)
+        values = np.array(values, float)
+        if column.unit in ("db", "dbw", "dbm"):
+            return 10.0 ** ((values - (30 if column.unit == "dbm" else 0)) / 10)
+    divisor = {"mw": 1e3, "uw": 1e6, "percent": 100}.get(column.unit)
+    return values if divisor is None else values / divisor
+
+
+def refuse_decibels(place: str, field: str, name: str, values: np.ndarray) -> None:
+    """Refuse a field that is negative throughout: that is a wrong unit, not a bad draw."""
+    if field in ("weights", "min_rates") or not (values < 0).any() or (values >= 0).any():
+        return
+    ending = "_dbm" if UNITS[field] == _POWER else "_db"
+    raise InputError(
+        f"{place}: every value of {name!r} is negative; if they are decibels (dB), end the name "
+        f"in {ending}"
+    )

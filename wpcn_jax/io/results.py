@@ -1,0 +1,244 @@
+"""Result files, which load back exactly."""
+
+import csv
+import dataclasses
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._status import Status
+from .atomic import PathLike, check_writable
+from .channels import Channels, InputError
+from .containers import mat_variables, npz_variables
+from .rows import damage
+from .writing import (
+    BLOCK_ROWS,
+    FORMAT_VERSION,
+    SUFFIXES,
+    as_text,
+    from_text,
+    metadata,
+    restored,
+    write_arrays,
+    write_csv,
+)
+
+if TYPE_CHECKING:
+    from .._solution import Solution
+
+_KIND = "a wpcn result"
+_COLUMN = {"rates": "rate"}
+_LABELS = ("draw", "slot", "user")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Results:
+    """A result file.
+
+    Attributes:
+        solution: its leaves are numpy arrays, so float64 survives whatever JAX's setting.
+        settings: as they were given to ``save_results``.
+        version: of the package that wrote the file.
+        draws: each draw's label.
+        users: ``(draws, K)`` the name of each slot's user; empty where a draw has fewer users.
+    """
+
+    solution: "Solution"
+    settings: dict[str, Any]
+    version: str
+    draws: list[str]
+    users: np.ndarray
+
+
+def _extra_axis(array: np.ndarray, rank: int, users: int) -> int:
+    """0 for a value per draw, 1 for one per user, and 2 for one per slot."""
+    return 0 if array.ndim == rank else array.shape[-1] - users + 1
+
+
+def _csv_rows(
+    fields: dict[str, np.ndarray], draws: Sequence[str], names: Sequence[str], index: np.ndarray
+) -> Iterator[Sequence[Any]]:
+    """A row per draw and slot. Slot 0 has no user, so its rate is 0."""
+    users = index.shape[1]
+    texts = np.array([*map(as_text, names), ""], object)
+    step = max(BLOCK_ROWS // (users + 1), 1)
+    for start in range(0, len(index), step):
+        block = slice(start, start + step)
+        user = np.pad(index[block], ((0, 0), (1, 0)), constant_values=-1)
+        keep = (user >= 0) | (np.arange(users + 1) == 0)
+        draw, slot = np.nonzero(keep)
+        labels = np.array([as_text(label) for label in draws[block]], object)
+        columns = [labels[draw], slot, texts[user[keep]]]
+        for name, array in fields.items():
+            part = array[block]
+            if part.ndim == 2:
+                columns.append(np.pad(part, ((0, 0), (users + 1 - part.shape[1], 0)))[keep])
+                continue
+            # Turned into text once per draw, not once per slot.
+            spell = (lambda code: Status(code).name) if name == "status" else repr
+            columns.append(np.array([spell(x) for x in part.tolist()], object)[draw])
+        yield from zip(*(column.tolist() for column in columns), strict=True)
+
+
+def save_results(
+    path: PathLike,
+    solution: "Solution",
+    *,
+    settings: Mapping[str, Any] | None = None,
+    channels: Channels | None = None,
+) -> None:
+    """Write a solution as ``.csv``, ``.npz`` or ``.mat``, atomically.
+
+    Args:
+        path: the file; never the one that ``channels`` came from.
+        solution: of any batch shape.
+        settings: numbers, text and lists to record with it.
+        channels: what ``load`` returned, for the names of draws and users. The entries that pad
+            a smaller draw are 0 in arrays, and have no row in a table.
+    """
+    check_writable(path, suffixes=SUFFIXES, inputs=[channels.source] if channels else [])
+    fields = {f.name: np.asarray(getattr(solution, f.name)) for f in dataclasses.fields(solution)}
+    batch, users = fields["status"].shape, fields["rates"].shape[-1]
+    count = math.prod(batch)
+    if count == 0:
+        raise ValueError(f"cannot write {path}: the solution has no draws")
+    names: Sequence[str] = [str(n + 1) for n in range(users)]
+    index = np.broadcast_to(np.arange(users, dtype=np.int32), (count, users))
+    if channels is not None:
+        if channels.user_index.shape != (*batch, users):
+            raise ValueError(
+                f"the solution's rates have shape {(*batch, users)}, but {channels.source} has "
+                f"{channels.user_index.shape} draws and users"
+            )
+        names, index = channels.users, channels.user_index
+    if (padding := index < 0).any():
+        for name, array in fields.items():
+            if array.ndim == 2:
+                blank = np.pad(padding, ((0, 0), (array.shape[1] - users, 0)))
+                fields[name] = np.where(blank, 0, array)
+    layout = {
+        name: [array.dtype.name, _extra_axis(array, len(batch), users)]
+        for name, array in fields.items()
+    }
+    rows = count + int((~padding).sum())
+    about = metadata("results", settings or {}, shape=[*batch, users], rows=rows, fields=layout)
+    draws = channels.draws if channels else None
+    if Path(path).suffix.lower() == ".csv":
+        # Columns that vary by slot first, as a person reads them.
+        order = sorted(fields, key=lambda name: (name == "rate_price", layout[name][1] == 0))
+        flat = {
+            name: fields[name].reshape(count, *fields[name].shape[len(batch) :]) for name in order
+        }
+        labels = draws or [str(n) for n in range(count)]
+        header = [*_LABELS, *(_COLUMN.get(name, name) for name in order)]
+        write_csv(path, header, _csv_rows(flat, labels, names, index), about)
+        return
+    arrays = {**fields, "ok": fields["status"] == Status.OPTIMAL, "user": np.array(names)}
+    if len(names) != users or not (index == np.arange(users)).all():
+        arrays["user_index"] = index
+    if draws:
+        arrays["draw"] = np.array(draws)
+    write_arrays(path, arrays, about)
+
+
+def _read_metadata(path: Path, text: str | None) -> dict[str, Any]:
+    about = json.loads(text) if text else {}
+    if about.get("format") != "wpcn-results":
+        raise InputError(f"{path}: this is not a result file of wpcn solve or save_results")
+    if about["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format version {about['format_version']} is newer than this package reads; "
+            f"install wpcn-jax {about['version']} or later"
+        )
+    return about
+
+
+_Contents = tuple[dict[str, Any], dict[str, np.ndarray], list[str], np.ndarray]
+
+
+def _read_csv(path: Path) -> _Contents:
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        reader = csv.DictReader(file)
+        first = next(reader, {})
+        about = _read_metadata(path, first.get("metadata"))
+        *batch, users = about["shape"]
+        count = math.prod(batch)
+        fields = {
+            name: np.zeros((count, users + 1) if axis else count, dtype)
+            for name, (dtype, axis) in about["fields"].items()
+        }
+        names = np.full((count, users + 1), "", object)
+        draws: list[str] = []
+        rows = expected = 0
+        for row in itertools.chain([first], reader):
+            slot, draw = int(row["slot"]), from_text(row["draw"])
+            if slot == 0:
+                draws.append(draw)
+            elif slot != expected or draw != draws[-1]:
+                raise InputError(f"{path}, row {reader.line_num}: rows were removed or reordered")
+            if row["metadata"] is None:
+                raise InputError(f"{path}, row {reader.line_num}: the file is truncated")
+            n, expected, rows = len(draws) - 1, slot + 1, rows + 1
+            names[n, slot] = from_text(row["user"])
+            for name, array in fields.items():
+                cell = row[_COLUMN.get(name, name)]
+                if array.ndim == 2:
+                    array[n, slot] = float(cell)
+                elif slot == 0:
+                    array[n] = Status[cell] if name == "status" else float(cell)
+    if rows != about["rows"]:
+        raise InputError(f"{path}: {rows:,} rows of {about['rows']:,}; the file is truncated")
+    for name, (_, axis) in about["fields"].items():
+        fields[name] = fields[name][:, 1:] if axis == 1 else fields[name]
+    return about, fields, draws, names[:, 1:]
+
+
+def _read_arrays(path: Path) -> _Contents:
+    opened = npz_variables(path) if path.suffix.lower() == ".npz" else mat_variables(path)
+    with opened as variables:
+        text = variables["metadata"].read().item() if "metadata" in variables else None
+        about = _read_metadata(path, text)
+        arrays = {name: variable.read() for name, variable in variables.items()}
+    *batch, users = about["shape"]
+    count = math.prod(batch)
+    index = arrays.get("user_index", np.broadcast_to(np.arange(users), (count, users)))
+    names = np.array([*arrays["user"].tolist(), ""], object)[index]
+    draws = arrays["draw"].tolist() if "draw" in arrays else [str(n) for n in range(count)]
+    return about, {name: arrays[name] for name in about["fields"]}, draws, names
+
+
+def load_results(path: PathLike) -> Results:
+    """Read a file of ``save_results`` or ``wpcn solve``. Every number is as it was saved."""
+    from .._solution import Solution
+
+    file = Path(path)
+    if not file.is_file():
+        raise FileNotFoundError(f"{file}: there is no such file")
+    if file.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{file}: a result's name ends in {', '.join(SUFFIXES)}")
+    # The metadata cell lists a weight for each user, so it can pass the csv module's limit.
+    limit = csv.field_size_limit(2**27)
+    try:
+        with damage(file, _KIND):
+            read = _read_csv if file.suffix.lower() == ".csv" else _read_arrays
+            about, arrays, draws, names = read(file)
+            *batch, users = about["shape"]
+            fields: dict[str, Any] = {
+                name: arrays[name].astype(dtype).reshape(batch + [users + axis - 1] * (axis > 0))
+                for name, (dtype, axis) in about["fields"].items()
+            }
+            solution = Solution(**fields)
+    finally:
+        csv.field_size_limit(limit)
+    return Results(
+        solution=solution,
+        settings=restored(about["settings"]),
+        version=about["version"],
+        draws=draws,
+        users=names,
+    )
