@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from . import baselines as baselines
+    from . import landscape as landscape
     from . import scenarios as scenarios
     from ._model import harvested_energy as harvested_energy
     from ._model import objective_value as objective_value
@@ -24,8 +26,19 @@ if TYPE_CHECKING:
     from ._units import dbm_to_watts as dbm_to_watts
     from ._units import linear_to_db as linear_to_db
     from ._units import watts_to_dbm as watts_to_dbm
+    from .gradient import allocate as allocate
+    from .gradient import optimize as optimize
+    from .gradient import project as project
+    from .gradient import project_energy as project_energy
+    from .gradient import project_time as project_time
+    from .gradient import trajectory as trajectory
+    from .io import load as load
+    from .io import load_results as load_results
+    from .io import save_results as save_results
+    from .regions import rate_region as rate_region
+    from .sweeps import sweep as sweep
 
-_SUBMODULES = ("scenarios",)
+_SUBMODULES = ("baselines", "landscape", "scenarios")
 _NAMES = {
     "_model": (
         "harvested_energy",
@@ -40,6 +53,10 @@ _NAMES = {
     "_solve": ("solve",),
     "_status": ("Status",),
     "_units": ("db_to_linear", "dbm_to_watts", "linear_to_db", "watts_to_dbm"),
+    "gradient": ("allocate", "optimize", "project", "project_energy", "project_time", "trajectory"),
+    "io": ("load", "load_results", "save_results"),
+    "regions": ("rate_region",),
+    "sweeps": ("sweep",),
 }
 _HOME = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = sorted([*_HOME, *_SUBMODULES])

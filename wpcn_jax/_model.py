@@ -40,17 +40,22 @@ def as_slots(network: Network, name: str, value: Any) -> Array:
     return array
 
 
+def energy_of_others(own: Array, axis: int) -> Array:
+    """For each user, the energy radiated in the other users' slots."""
+    # Subtracting a slot that holds nearly all the energy from the total would cancel.
+    total = own.sum(axis, keepdims=True)
+    dominant = own > 0.75 * total
+    rest = jnp.where(dominant, 0, own).sum(axis, keepdims=True)
+    return jnp.where(dominant & (total > 0), rest, total - own)
+
+
 def _energy_heard(energy: Array, protocol: str) -> Array:
     """The energy radiated while each user is not sending."""
     check_choice("protocol", protocol, PROTOCOLS)
     first, own = energy[..., :1], energy[..., 1:]
     if protocol == "hd":
         return jnp.broadcast_to(first, own.shape)
-    # Subtracting a slot that holds nearly all the energy from the total would cancel.
-    total = own.sum(-1, keepdims=True)
-    dominant = own > 0.75 * total
-    rest = jnp.where(dominant, 0, own).sum(-1, keepdims=True)
-    return first + jnp.where(dominant & (total > 0), rest, total - own)
+    return first + energy_of_others(own, -1)
 
 
 def harvested_energy(network: Network, energy: Any, protocol: str = "fd") -> Array:
@@ -72,8 +77,23 @@ def _floored(time: Array) -> Array:
     return jnp.where(time < floor, floor, time)
 
 
+def slot_rate(signal: Array, time: Array, interference: Array | float) -> Array:
+    """Nats sent in a slot of one power. Both energies are in units of the noise power."""
+    return time * log1p_ratio(signal, _floored(time + interference))
+
+
+def split_slot_rate(signal: Array, off: Array, on: Array, jam: Array) -> Array:
+    """Nats sent by water-filling over a slot's two parts; the on part has noise ``1 + jam``."""
+    time = _floored(off + on)
+    spill = signal - off * jam
+    dry = spill < 0
+    quiet = log1p_ratio(
+        jnp.where(dry, signal, signal + on * jam), jnp.where(dry, _floored(off), time)
+    )
+    return off * quiet + on * log1p_ratio(jnp.where(dry, 0, spill), time * (1 + jam))
+
+
 def _split_rates(network: Network, signal: Array, time: Array, own: Array) -> Array:
-    """Water-filling of a user's energy over the off and on parts of its slot, in nats."""
     pulsed = (network.p_peak == jnp.inf)[..., None]
     peak = jnp.where(pulsed | (network.p_peak == 0)[..., None], 1, network.p_peak[..., None])
     on = jnp.where(pulsed, 0, ratio(own, peak))
@@ -82,11 +102,7 @@ def _split_rates(network: Network, signal: Array, time: Array, own: Array) -> Ar
     full = ~pulsed & (own >= time * peak * (1 - 2 * float(jnp.finfo(time.dtype).eps)))
     off = jnp.where(full, off - jax.lax.stop_gradient(off), off)
     jam = jnp.where(pulsed, 0, ratio(network.si[..., None] * peak, network.noise[..., None]))
-    spill = signal - off * jam
-    both = off * log1p_ratio(signal + on * jam, _floored(time)) + on * log1p_ratio(
-        jnp.where(spill < 0, 0, spill), _floored(time) * (1 + jam)
-    )
-    return jnp.where(spill < 0, off * log1p_ratio(signal, _floored(off)), both)
+    return split_slot_rate(signal, off, on, jam)
 
 
 def rates(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:
@@ -104,7 +120,7 @@ def rates(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Arra
     if protocol == "split":
         return _split_rates(network, signal, time, energy[..., 1:]) / LN2
     jam = ratio(energy[..., 1:], noise) * network.si[..., None] if protocol == "fd" else 0
-    return time * log1p_ratio(signal, _floored(time + jam)) / LN2
+    return slot_rate(signal, time, jam) / LN2
 
 
 def wsr(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:

@@ -33,7 +33,7 @@ FAULTS = (
     "si must be finite and at least 0 (linear, not decibels)",
     "weights must be finite and at least 0",
     "min_rates must be finite and at least 0",
-    "the SNR or self-interference-to-noise ratio is too large for this dtype (check the units)",
+    "a user's SNR at p_avg is above 200 dB; check the units of the gains, p_avg and noise",
 )
 """The cause of ``INVALID_INPUT``, indexed by ``Solution.fault``."""
 

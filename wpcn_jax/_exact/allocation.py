@@ -1,0 +1,85 @@
+"""Feasible allocations, and their worth under the rate model."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._model import energy_of_others, objective_value, slot_rate, split_slot_rate
+from .dual import Interval, Relaxed, blend, feasible_scale
+from .problem import Problem, Task
+
+
+class Allocation(NamedTuple):
+    """A feasible allocation, with the prices that led to it.
+
+    Attributes:
+        time: each user's slot.
+        duty: the mean power in that slot, as a share of the peak.
+        charge: the energy of slot 0.
+        rate: each user's rate, from the model.
+        value: the goal; negative if demands are missed.
+        off_price: λ.
+        on_price: ν; exactly 0 when slot 0 is used.
+        weight: the multiplier of each user's rate.
+    """
+
+    time: Array
+    duty: Array
+    charge: Array
+    rate: Array
+    value: Array
+    off_price: Array
+    on_price: Array
+    weight: Array
+
+
+def goal_value(problem: Problem, rate: Array, goal: str) -> Array:
+    """The goal as a quantity that scales with the rates, so that a relative gap has meaning."""
+    weight = jnp.where(problem.gain > 0, problem.weight, 0)
+    if goal == "proportional-fair":
+        return jnp.exp(objective_value(weight, rate, goal, axis=0))
+    if goal == "max-min":
+        return objective_value(weight, rate, goal, axis=0)
+    value = objective_value(problem.weight, rate, axis=0)
+    if problem.demand is None:
+        return value
+    slack = float(jnp.finfo(rate.dtype).eps) ** 0.75
+    return jnp.where((rate >= problem.demand * (1 - slack)).all(0), value, -1)
+
+
+def fit(
+    task: Task, problem: Problem, time: Array, duty: Array, prices: tuple[Array, Array, Array]
+) -> Allocation:
+    """Scale times given per unit of energy to the limits, and evaluate the result."""
+    off_price, on_price, weight = prices
+    off, on = (time * (1 - duty)).sum(0), (time * duty).sum(0)
+    # Slot 0 makes up the energy that the other slots lack, unless that is only a residual.
+    lack = 1 - on * problem.peak
+    charging = (lack > 0) & ((on_price <= 0) | (lack > problem.tol / 8))
+    scale = feasible_scale(problem, off, on)
+    time, charge = time * scale, jnp.where(charging, lack * scale, 0)
+    if task.protocol == "hd":
+        rate = slot_rate(problem.gain * charge, time, 0.0)
+    else:
+        on = time * duty
+        signal = problem.gain * (charge + energy_of_others(on * problem.peak, 0))
+        if task.protocol == "split":
+            rate = split_slot_rate(signal, time * (1 - duty), on, problem.jam)
+        else:
+            rate = slot_rate(signal, time, on * problem.jam)
+    value = goal_value(problem, rate, task.goal)
+    on_price = jnp.where(charging, 0, on_price)
+    return Allocation(time, duty, charge, rate, value, off_price, on_price, weight)
+
+
+def merge(task: Task, problem: Problem, interval: Interval, relaxed: Relaxed) -> Allocation:
+    """Join the two parts of each divided slot into one of the same time and energy."""
+    time = relaxed.low_time + relaxed.high_time
+    # A search that broke down gives an empty allocation, and so an open gap, instead of NaN.
+    time = jnp.where(time < jnp.inf, time, 0)
+    on = blend(relaxed.low_time, relaxed.high_time, interval)[1]
+    duty = jnp.where(relaxed.low_time == 0, interval.high, on / jnp.where(time > 0, time, 1))
+    duty = jnp.where(time > 0, jnp.where(relaxed.high_time == 0, interval.low, duty), 0)
+    duty = jnp.where(problem.peak > 0, jnp.minimum(duty, 1), 0)
+    return fit(task, problem, time, duty, (relaxed.off_price, relaxed.on_price, relaxed.weight))

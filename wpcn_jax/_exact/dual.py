@@ -1,0 +1,73 @@
+"""The dual function shared by every protocol and objective.
+
+Each user's power is confined to an interval, and its slot may be divided between the two ends.
+With λ the price of silent time and ν the price of time at peak power, no allocation's weighted
+sum exceeds
+
+    D(λ, ν) = λ + max(0, Σ_i max(u_i(low), u_i(high)) − (λ − ν)/κ).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .problem import Problem
+from .user import Reply, reply, slot_price
+
+
+class Interval(NamedTuple):
+    """Each user's lowest and highest power as a share of the peak. Floats simplify the code."""
+
+    low: Array | float
+    high: Array | float
+
+
+class Relaxed(NamedTuple):
+    """The outcome of minimising the dual.
+
+    Attributes:
+        bound: an upper bound on the goal.
+        off_price: λ.
+        on_price: ν.
+        weight: the multiplier of each user's rate.
+        low_time: each user's time at its lowest power, per unit of energy radiated.
+        high_time: the same at its highest power.
+        rate: each user's rate per unit of energy, with its slot so divided.
+    """
+
+    bound: Array
+    off_price: Array
+    on_price: Array
+    weight: Array
+    low_time: Array
+    high_time: Array
+    rate: Array
+
+
+def scaled(x: Array, factor: Array | float) -> Array | float:
+    """``x · factor``; XLA does not drop a product with a constant 0 by itself."""
+    return 0.0 if isinstance(factor, float) and factor == 0 else x * factor
+
+
+def blend(low: Array, high: Array, interval: Interval) -> tuple[Array, Array]:
+    """Split times at the two ends into their worth in silent time and in time at peak."""
+    off = scaled(low, 1 - interval.low) + scaled(high, 1 - interval.high)
+    on = scaled(low, interval.low) + scaled(high, interval.high)
+    return jnp.broadcast_to(off, low.shape), jnp.broadcast_to(on, low.shape)
+
+
+def replies(
+    problem: Problem, interval: Interval, weight: Array, off_price: Array, on_price: Array
+) -> tuple[Reply, Reply]:
+    """Each user's best reply at both ends of its interval."""
+    low, high = (
+        reply(problem, weight, slot_price(off_price, on_price, duty), duty) for duty in interval
+    )
+    return low, high
+
+
+def feasible_scale(problem: Problem, off_time: Array, on_time: Array) -> Array:
+    """The most energy S at which times given per unit of energy fit the block and the budget."""
+    time = off_time + jnp.maximum(on_time, problem.pulse)
+    return 1 / jnp.maximum(time, jnp.maximum(on_time * problem.peak, 1))

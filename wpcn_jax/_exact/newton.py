@@ -1,0 +1,255 @@
+"""The weighted sum rate: a semismooth Newton method on the two prices.
+
+The dual has a kink wherever a user is indifferent between the ends of its interval. Each user
+carries a ``share``, the part of its energy spent at the high end. The share follows the
+advantage of that end, with a stiffness of (room left to move) / |advantage|. A user near a tie so
+becomes a constraint and the others drop out, which gives quadratic convergence with shares of
+exactly 0 and 1. While steps are long the kinks are rounded off, so that a step sees the many
+that it will cross.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .batching import iterate
+from .dual import Interval, Relaxed, blend, feasible_scale, replies, scaled
+from .half_duplex import pooled_price
+from .problem import Problem
+from .user import Reply, slot_price
+
+MAX_STEPS = 150
+PATIENCE = 30
+"""After this many steps a closed gap is enough; rounding can keep the residual from falling."""
+
+
+class _Search(NamedTuple):
+    """The iterate, its last step, and the safeguards, each relative to the prices."""
+
+    off_price: Array
+    on_price: Array
+    share: Array
+    off_step: Array
+    on_step: Array
+    radius: Array
+    smoothing: Array
+    least_residual: Array
+    pressed: Array
+    done: Array
+    count: Array
+
+
+class _Model(NamedTuple):
+    """The quadratic model ``value − slope·Δ + Δ·H·Δ/2`` of the users' net surplus."""
+
+    value: Array
+    off_slope: Array
+    on_slope: Array
+    off_off: Array
+    off_on: Array
+    on_on: Array
+
+
+def _first_prices(problem: Problem) -> tuple[Array, Array]:
+    """The half-duplex price, raised for the time gained, and an on price near the users' ties."""
+    price, weight = pooled_price(problem)
+    gained = jnp.where(problem.peak > 0, jnp.minimum(problem.pulse, 1), 0)
+    price = price + 1.3 * gained * jnp.minimum(price, weight)
+    tie = price * (1 - 0.4 * problem.peak / len(problem.gain)) - weight * jnp.log1p(problem.jam)
+    return price, jnp.where(problem.peak > 0, jnp.maximum(0.3 * price, tie), 0)
+
+
+def _minimise(
+    model: _Model, off_box: tuple[Array, Array], on_box: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The step that minimises ``Δλ + max(0, model)`` within a box."""
+    value, off_slope, on_slope, off_off, off_on, on_on = model
+    eps = jnp.finfo(value.dtype).eps
+    free_step, coupling = on_slope / on_on, off_on / on_on
+    reduced = jnp.maximum(off_off - coupling * off_on, 8 * eps * off_off)
+
+    def best_off_step(on_step: Array, curvature: Array) -> Array:
+        # Either all energy is spent, or the net surplus is zero; the lower price holds.
+        net = value - on_step * (on_slope - 0.5 * on_on * on_step)
+        slope = off_slope - off_on * on_step
+        square = slope * slope - 2 * net * curvature
+        root = jnp.sqrt(jnp.maximum(square, 0))
+        even = jnp.where(
+            slope > 0, 2 * net / jnp.where(slope > 0, slope + root, 1), (slope - root) / curvature
+        )
+        spent = (slope - 1) / curvature
+        return jnp.where(square > 0, jnp.minimum(spent, even), spent)
+
+    off_step = best_off_step(free_step, reduced)
+    wanted = free_step - coupling * off_step
+    allowed = jnp.clip(wanted, *on_box)
+    off_step = jnp.where(wanted == allowed, off_step, best_off_step(allowed, off_off))
+    off_step = jnp.clip(off_step, *off_box)
+    return off_step, jnp.clip(free_step - coupling * off_step, *on_box)
+
+
+def _kinks(search: _Search, low: Reply, high: Reply, size: Array) -> tuple[Array, Array]:
+    """Each share's move at fixed prices, and its further move per unit of advantage gained."""
+    info = jnp.finfo(size.dtype)
+    advantage, side = high.surplus - low.surplus, 2 * search.share - 1
+    # Bounding the stiffness keeps the 2×2 system well conditioned, and ignores rounding noise.
+    blur = (0.1 * info.eps**0.5 + 0.003 * search.smoothing) * size
+    blur = blur + 4 * info.eps * (low.surplus + high.surplus) + info.tiny
+    smooth = search.smoothing * len(size) > 0.028
+    width = jnp.where(smooth, search.smoothing, 0) * size
+    shifted = advantage + width * side
+    # The absolute value stands in where the squares underflow for a weak user.
+    distance = jnp.maximum(jnp.sqrt(shifted * shifted + width * width), jnp.abs(shifted))
+    inverse = 1 / (distance + blur)
+    lean = jnp.where(smooth, shifted * inverse, jnp.sign(advantage))
+    stiffness = 0.5 * (1 - side * lean) * inverse
+    return jnp.where(smooth, 0.5 * (lean - side), stiffness * advantage), stiffness
+
+
+def _safeguards(search: _Search, off_step: Array, on_step: Array, residual: Array) -> _Search:
+    """Shrink the trust region when a step undoes the last, and the smoothing as steps shorten."""
+    users = len(search.share)
+    unit = 1 / jnp.maximum(search.off_price, search.on_price)
+    size = jnp.maximum(jnp.abs(off_step), jnp.abs(on_step)) * unit
+    before = jnp.maximum(jnp.abs(search.off_step), jnp.abs(search.on_step)) * unit
+    turned = (off_step * unit) * search.off_step + (on_step * unit) * search.on_step < 0
+    least = jnp.minimum(search.least_residual, residual)
+    radius = jnp.where(
+        turned & (size > 0.7 * before), 0.55 * size, jnp.minimum(2 * search.radius, 4)
+    )
+    radius = jnp.minimum(radius, jnp.maximum(3.2 * size, 2 / users * jnp.sqrt(least)))
+    radius = jnp.maximum(radius, jnp.finfo(size.dtype).eps ** 0.5)
+    old = search.smoothing
+    smoothing = size * jnp.minimum(0.01, 2 * users * size)
+    smoothing = jnp.clip(smoothing, old * jnp.minimum(0.32, 0.5 * users * old), old)
+    return search._replace(radius=radius, smoothing=smoothing, least_residual=least)
+
+
+def relax(
+    problem: Problem,
+    interval: Interval,
+    start: tuple[Array, Array] | None = None,
+    cutoff: Array | None = None,
+) -> Relaxed:
+    """Minimise the dual over ``interval``.
+
+    With a ``cutoff`` only the bound matters: the search ends once it is tight or below that.
+    """
+    pulse, peak, tol = problem.pulse, problem.peak, problem.tol
+    info = jnp.finfo(pulse.dtype)
+    accuracy = 4 * info.eps**0.5
+
+    State = tuple[_Search, Reply, Reply, Array]
+
+    def step(state: State) -> tuple[State, Array]:
+        search = state[0]
+        off_price, on_price, share = search.off_price, search.on_price, search.share
+        low, high = replies(problem, interval, problem.weight, off_price, on_price)
+        advantage = high.surplus - low.surplus
+        off, on = (x.sum(0) for x in blend((1 - share) * low.time, share * high.time, interval))
+        surplus = (low.surplus + share * advantage).sum(0)
+        regret = (jnp.where(advantage > 0, 1 - share, -share) * advantage).sum(0)
+
+        rent = (off_price - on_price) * pulse
+        net = surplus + regret - rent
+        bound = off_price + jnp.maximum(net, 0)
+        reached = (surplus + off_price * off + on_price * on) * feasible_scale(problem, off, on)
+        excess, cost = (on - pulse) * peak, jnp.maximum(off_price * (off + pulse), info.tiny)
+        residual = jnp.maximum(
+            jnp.where(on_price > 0, jnp.abs(excess), excess),
+            jnp.maximum(jnp.abs(jnp.minimum(net / cost, off + pulse - 1)), regret / cost),
+        )
+
+        # How the advantage of the high end grows with each price.
+        by_off, by_on = blend(low.time, -high.time, interval)
+        pull, stiffness = _kinks(search, low, high, off_price * (jnp.abs(by_off) + jnp.abs(by_on)))
+        bend_low, bend_high = (1 - share) * low.curvature, share * high.curvature
+
+        def hessian(first: tuple, second: tuple, kink: Array) -> Array:
+            ends = scaled(bend_low, first[0] * second[0]) + scaled(bend_high, first[1] * second[1])
+            return (ends + kink).sum(0)
+
+        quiet, loud = (1 - interval.low, 1 - interval.high), interval
+        ridge = (1e-6 * search.smoothing + info.eps**2) / off_price
+        model = _Model(
+            surplus + 0.5 * (pull * advantage).sum(0) - rent,
+            off + pulse - (pull * by_off).sum(0),
+            on - pulse - (pull * by_on).sum(0),
+            hessian(quiet, quiet, stiffness * by_off * by_off) * (1 + 8 * info.eps) + ridge,
+            hessian(quiet, loud, stiffness * by_off * by_on),
+            hessian(loud, loud, stiffness * by_on * by_on) * (1 + 8 * info.eps)
+            + ridge * jnp.where(peak > 0, pulse, 1),
+        )
+
+        # Weak users make the dual steep at ν = 0, so go there only when pressed twice.
+        reach = search.radius * off_price
+        floor = -jnp.minimum(jnp.where(search.pressed, on_price, 0.8 * on_price), reach)
+        off_step, on_step = _minimise(
+            model,
+            (jnp.maximum(-reach / (1 + search.radius), info.tiny**0.9 - off_price), reach),
+            (floor, search.radius * jnp.maximum(off_price, on_price)),
+        )
+        moved = jnp.clip(share + pull + stiffness * (by_off * off_step + by_on * on_step), 0, 1)
+
+        tight = bound <= reached * (1 + tol / 4)
+        short = (jnp.abs(off_step) <= accuracy * off_price) & (
+            jnp.abs(on_step) <= accuracy * off_price
+        )
+        converged = tight & short & (residual <= accuracy)
+        done = search.done | (search.count >= MAX_STEPS - 1) | converged
+        if cutoff is None:
+            done |= tight & ((search.count >= PATIENCE) | (residual < 16 * info.eps))
+        else:
+            done |= tight | (bound <= cutoff)
+        # A converged draw keeps its prices; its last step is applied to first order below.
+        take = ~search.done & (converged | ~done)
+        search = _safeguards(search, off_step, on_step, residual)._replace(
+            off_price=jnp.where(done, off_price, off_price + off_step),
+            on_price=jnp.where(done, on_price, on_price + on_step),
+            share=jnp.where(take, moved, share),
+            off_step=jnp.where(search.done, search.off_step, jnp.where(take, off_step, 0)),
+            on_step=jnp.where(search.done, search.on_step, jnp.where(take, on_step, 0)),
+            pressed=on_step <= floor,
+            done=done,
+            count=search.count + ~search.done,
+        )
+        return (search, low, high, bound), done
+
+    off_price, on_price = _first_prices(problem) if start is None else start
+    worth = problem.weight * problem.gain
+    strength = worth * (1.3 * len(worth) ** 0.5 / jnp.maximum(worth.sum(0), info.tiny))
+    share = pulse / (pulse + strength + info.tiny)
+    zero, blank = jnp.zeros_like(pulse), Reply(*[jnp.zeros_like(share)] * 4)
+    no, count = zero > 0, zero.astype(jnp.int32)
+    first = _Search(
+        off_price, on_price, share, zero, zero, zero + 1, zero + 0.015, zero + 1, no, no, count
+    )
+    search, low, high, bound = iterate(step, (first, blank, blank, zero), pulse, MAX_STEPS)
+    global LAST
+    LAST = search.count
+    return _settle(problem, interval, search, low, high, bound)
+
+
+def _settle(
+    problem: Problem, interval: Interval, search: _Search, low: Reply, high: Reply, bound: Array
+) -> Relaxed:
+    """Apply the last step, and round shares that are all but 0 or 1."""
+    low_step, high_step = (slot_price(search.off_step, search.on_step, duty) for duty in interval)
+    advantage = high.surplus - high.time * high_step - (low.surplus - low.time * low_step)
+    stake = low.surplus + high.surplus + search.off_price * (low.time + high.time)
+    room = jnp.where(advantage > 0, 1 - search.share, search.share)
+    harmless = bound * problem.tol / (8 * len(room))
+    decided = room * stake <= jnp.minimum(jnp.abs(advantage), harmless)
+    share = jnp.where(decided, advantage > 0, search.share)
+    low_time = (1 - share) * jnp.maximum(low.time - low.curvature * low_step, 0)
+    high_time = share * jnp.maximum(high.time - high.curvature * high_step, 0)
+    return Relaxed(
+        bound,
+        search.off_price + search.off_step,
+        search.on_price + search.on_step,
+        problem.weight,
+        low_time,
+        high_time,
+        low_time * low.level + high_time * high.level,
+    )

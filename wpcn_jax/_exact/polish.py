@@ -1,0 +1,74 @@
+"""Newton's method on the optimality conditions, to make an allocation exact to rounding."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import conditions
+from .allocation import Allocation, fit
+from .batching import iterate, select
+from .conditions import Point
+from .problem import Problem, Task
+
+MAX_STEPS = 12
+
+
+def _move_duty(task: Task, problem: Problem, point: Point, duty: Array) -> Point:
+    """Set the duties. A split slot that turns silent is from then on described by its off part."""
+    level = point.level
+    if task.protocol == "split":
+        level = jnp.where((duty == 0) & (point.duty > 0), level + jnp.log1p(problem.jam), level)
+    return point._replace(level=level, duty=duty)
+
+
+def _round_duties(task: Task, problem: Problem, point: Point) -> Point:
+    """Move a user to 0 or the peak if it is nearer to it than to being indifferent."""
+    active = conditions.active_set(task, problem, point)
+    users = conditions.terms(task, problem, point, active.present, active.between)
+    loss = point.weight * users.power_loss
+    trial = point.duty + (point.off_price - point.on_price - loss) / (point.off_price + loss)
+    duty = jnp.where(trial <= 0, 0, jnp.where(trial >= 1, 1, point.duty))
+    return _move_duty(task, problem, point, jnp.where(active.between, duty, point.duty))
+
+
+def _step(task: Task, problem: Problem, point: Point) -> tuple[Point, Array]:
+    """One damped Newton step, and whether it was short enough to be the last."""
+    active = conditions.active_set(task, problem, point)
+    residuals = conditions.residuals(task, problem, active, point)
+    own, shared = conditions.newton_solver(task, problem, active, point)(residuals)
+    before = conditions.unknowns(task, point)
+    moved = [
+        [x - d for x, d in zip(*pair, strict=True)]
+        for pair in zip(before, (own, shared), strict=True)
+    ]
+    new = conditions.with_unknowns(task, problem, point, (moved[0], moved[1]))
+    duty = jnp.where(active.between, jnp.clip(new.duty, 0, 1), point.duty)
+    new = Point(
+        jnp.maximum(new.level, point.level / 4),
+        point.duty,
+        jnp.maximum(new.weight, 0),
+        jnp.maximum(new.off_price, point.off_price / 4),
+        jnp.where(active.charging, 0, jnp.maximum(new.on_price, 0)),
+        jnp.maximum(new.target, point.target / 4),
+    )
+    size = jnp.maximum(jnp.abs(own[0]) / jnp.minimum(point.level, 1), jnp.abs(own[1])).max(0)
+    short = ~(size > float(jnp.finfo(size.dtype).eps) ** 0.5)
+    return _move_duty(task, problem, new, duty), short
+
+
+def polish(task: Task, problem: Problem, allocation: Allocation) -> Allocation:
+    """The local optimum next to ``allocation``, or ``allocation`` itself if that is better."""
+
+    def step(state: tuple[Point, Array]) -> tuple[tuple[Point, Array], Array]:
+        point, done = state
+        new, short = _step(task, problem, point)
+        return (select(done, point, new), done | short), done | short
+
+    start = _round_duties(task, problem, conditions.locate(task, problem, allocation))
+    point, _ = iterate(step, (start, jnp.zeros_like(problem.tol, bool)), problem.tol, MAX_STEPS)
+    active = conditions.active_set(task, problem, point)
+    time = conditions.terms(task, problem, point, active.present, active.between).time
+    prices = (point.off_price, point.on_price, point.weight)
+    exact = fit(task, problem, time, jnp.where(time > 0, point.duty, 0), prices)
+    # Exactness is worth a sliver of the tolerance: near an optimum, rounding decides the order.
+    better = (exact.value >= allocation.value * (1 - problem.tol / 16)) & (exact.value >= 0)
+    return select(better, exact, allocation)

@@ -1,0 +1,159 @@
+"""The normalised problem, free of units."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model import LN2
+from .._network import Network, find_fault, mask_draws
+from .._numerics import ratio
+from .._status import FAULTS
+
+MAX_GAIN = 1e20
+"""With the largest peak ratio, the end of the range in which ``user.level`` is accurate."""
+MAX_JAM = 1e30
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What is fixed at compile time.
+
+    Attributes:
+        protocol: as in ``solve``.
+        goal: an objective of ``solve``, or ``"min-rates"`` for the weighted sum with demands.
+        branch: whether any draw may need branch and bound.
+        max_nodes: the budget of each tree.
+        backend: the kind of device, which sets how many draws are worked on at once.
+    """
+
+    protocol: str
+    goal: str
+    branch: bool
+    max_nodes: int
+    backend: str
+
+    @property
+    def objective(self) -> str:
+        return "wsr" if self.goal == "min-rates" else self.goal
+
+
+class Inputs(NamedTuple):
+    """The arguments of ``solve`` that are arrays, all with the network's batch axes first."""
+
+    network: Network
+    min_rates: Array | None
+    tol: Array
+
+
+class Problem(NamedTuple):
+    """A batch of draws, with energy in units of the most that can be radiated.
+
+    Attributes:
+        gain: the SNR ``a`` of a user that hears one unit and sends for the whole block; 0 for a
+            user that takes no part.
+        weight: ω, scaled so that the largest is 1 (for proportional fairness, the sum).
+        demand: minimum rates, or ``None``.
+        jam: interference over noise at peak power, g·κ.
+        peak: the peak ratio κ, or 0 where only slot 0 may carry power.
+        pulse: 1/κ, the time that one unit takes at peak power; 0 for an impulse.
+        tol: the relative gap to certify.
+    """
+
+    gain: Array
+    weight: Array
+    demand: Array | None
+    jam: Array
+    peak: Array
+    pulse: Array
+    tol: Array
+
+
+class Units(NamedTuple):
+    """The way back from a ``Problem`` to the user's terms.
+
+    Attributes:
+        fault: as in ``Solution``.
+        empty: no user can be served, so the ``Problem`` holds a stand-in.
+        energy: watts per unit of energy.
+        p_avg: watts.
+        p_peak: watts.
+        weight: what the weights were divided by.
+        weights: the weights as given.
+        min_rates: the demands as given, or ``None``.
+        snr_per_watt: the paper's α.
+    """
+
+    fault: Array
+    empty: Array
+    energy: Array
+    p_avg: Array
+    p_peak: Array
+    weight: Array
+    weights: Array
+    min_rates: Array | None
+    snr_per_watt: Array
+
+
+def with_stand_in(problem: Problem, unused: Array) -> Problem:
+    """Replace some draws by one that every solver finishes at once."""
+    return problem._replace(
+        gain=jnp.where(unused, 1, problem.gain),
+        weight=jnp.where(unused, 1 / len(problem.gain), problem.weight),
+        demand=None if problem.demand is None else jnp.where(unused, 0, problem.demand),
+        jam=jnp.where(unused, 0, problem.jam),
+        peak=jnp.where(unused, 0, problem.peak),
+        pulse=jnp.where(unused, 0, problem.pulse),
+    )
+
+
+def _snr_per_watt(network: Network) -> Array:
+    # Dividing by the noise first keeps the product of two small gains from underflowing.
+    heard = ratio(network.downlink, network.noise[:, None]) * network.efficiency
+    return ratio(heard * network.uplink, network.snr_gap[:, None])
+
+
+def normalise(task: Task, inputs: Inputs) -> tuple[Problem, Units]:
+    """Validate a flat batch and strip its units. Differentiable, with finite derivatives."""
+    network, min_rates, tol = inputs
+    info = jnp.finfo(network.dtype)
+    fault = find_fault(network, min_rates)
+    network = mask_draws(network, fault == 0)
+    most = jnp.minimum(network.p_avg, network.p_peak)
+    loud = ~(_snr_per_watt(network).max(-1) * most <= MAX_GAIN)
+    fault = jnp.where(loud, len(FAULTS) - 1, fault)
+    network = mask_draws(network, ~loud)
+    alpha, weights = _snr_per_watt(network).T, network.weights.T
+
+    # At or below p_avg the peak limit alone binds. A unit it cannot reach keeps κ at 1/2, and
+    # avoids κ = 1, where both limits are active and their prices are not unique.
+    impulse = network.p_peak == jnp.inf
+    p_peak = jnp.where(impulse, 1, network.p_peak)
+    unit = jnp.where(network.p_peak <= network.p_avg, 2 * p_peak, network.p_avg)
+    pulse = ratio(unit, jnp.where(p_peak > 0, p_peak, 1))
+    pulse = jnp.where(impulse, 0, jnp.maximum(pulse, info.tiny / info.eps))
+    # When slot 0 takes less time than rounding, there is nothing to gain in the other slots.
+    silent = (pulse < info.eps) | (task.protocol == "hd")
+    peak = jnp.where(silent, 0, ratio(jnp.ones_like(pulse), jnp.where(silent, 1, pulse)))
+    jam = ratio(jnp.where(silent, 0, network.si * p_peak), network.noise)
+
+    gain, wanted, demand = alpha * unit, weights > 0, None
+    if min_rates is not None:
+        min_rates = jnp.where(fault == 0, min_rates.T, 0)
+        wanted, demand = wanted | (min_rates > 0), jnp.where(gain > 0, min_rates * LN2, 0)
+    live = wanted & (gain > 0)
+    counted = jax.lax.stop_gradient(jnp.where(live, weights, 0))
+    scale = counted.sum(0) if task.goal == "proportional-fair" else counted.max(0)
+    # If no user that can be served has weight, any weights will do to meet the demands.
+    weight = jnp.where(wanted & (scale > 0), ratio(weights, jnp.where(scale > 0, scale, 1)), 1)
+    weight = jnp.where((weight < info.tiny) & (weights > 0), info.tiny, weight)
+    empty = ~live.any(0) | (fault != 0)
+    problem = Problem(
+        jnp.where(wanted, gain, 0), weight, demand, jnp.minimum(jam, MAX_JAM), peak, pulse, tol
+    )
+    units = Units(
+        fault, empty, unit, network.p_avg, network.p_peak, scale, weights, min_rates, alpha
+    )
+    return with_stand_in(problem, empty), units
