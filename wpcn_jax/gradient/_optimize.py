@@ -1,0 +1,218 @@
+"""``optimize`` and ``trajectory``: the arguments are checked here, and the result is scored."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model import as_slots
+from .._network import Network
+from .._solution import Solution, default_tolerance, score
+from .._solve import solve
+from .._status import OBJECTIVES, PROTOCOLS, Status, check_choice
+from ._feasible import broadcast_draws, stack_rows
+from ._goals import Objective
+from ._routes import ROUTES
+from ._search import Ends, Plan, best_start, search
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Trajectory:
+    """Every iterate of a gradient solver. Each is feasible; those of an invalid draw are NaN.
+
+    Attributes:
+        tau: ``(..., starts, steps + 1, K+1)`` time shares, from the start on.
+        energy: ``(..., starts, steps + 1, K+1)`` energies, in watts.
+        value: ``(..., starts, steps + 1)`` the objective.
+        solution: what ``optimize`` returns, the best of all iterates.
+    """
+
+    tau: Array
+    energy: Array
+    value: Array
+    solution: Solution
+
+
+def optimize(
+    network: Network,
+    protocol: str = "fd",
+    *,
+    method: str = "projected",
+    optimizer: Any = None,
+    steps: int | None = None,
+    starts: int | None = None,
+    key: Array | None = None,
+    objective: Objective = "wsr",
+    init: Solution | tuple[Any, Any] | None = None,
+    tol: float | None = None,
+) -> Solution:
+    """Maximise an objective by gradient ascent from several starts, and return the best iterate.
+
+    It runs on batches and under ``jit`` and ``vmap``. It is not differentiable; ``solve`` is.
+
+    Args:
+        network: the draws.
+        protocol: ``"fd"``, ``"hd"`` or ``"split"``.
+        method: ``"projected"`` moves the allocation and projects it back; ``"softmax"`` moves the
+            parameters of ``allocate``.
+        optimizer: any optax transformation. One with a line search needs ``"softmax"``.
+        steps: updates per start; by default 300, or 1,000 for max-min.
+        starts: by default 4 under ``"fd"``, 2 under the convex protocols, 8 for a function as
+            the objective, and 1 with ``init``.
+        key: seeds the random starts. All draws share them, so no draw changes another.
+        objective: ``"wsr"``, ``"max-min"``, ``"proportional-fair"``, or a function
+            ``(network, tau, energy) -> value`` of one draw, to be maximised.
+        init: a ``Solution`` or ``(tau, energy)`` as the first start, after projection. A draw
+            where it is not finite takes the usual first start.
+        tol: the relative gap within which a draw is ``OPTIMAL``; the default is ``solve``'s.
+
+    Returns:
+        A feasible allocation per draw. For a built-in objective ``upper_bound`` is the exact
+        solver's dual bound. For a function it is ``inf``, so the status is ``GAP``.
+    """
+    plan = make_plan(protocol, method, optimizer, steps, starts, objective, init is not None)
+    return _run(network, plan, objective, init, key, tol)[0]
+
+
+def trajectory(
+    network: Network,
+    protocol: str = "fd",
+    *,
+    method: str = "projected",
+    optimizer: Any = None,
+    steps: int | None = None,
+    starts: int | None = None,
+    key: Array | None = None,
+    objective: Objective = "wsr",
+    init: Solution | tuple[Any, Any] | None = None,
+    tol: float | None = None,
+) -> Trajectory:
+    """The run that ``optimize`` makes with the same arguments, with every iterate kept."""
+    plan = make_plan(protocol, method, optimizer, steps, starts, objective, init is not None)
+    solution, ends, network = _run(network, plan._replace(record=True), objective, init, key, tol)
+    return _paths(network, ends, solution)
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    """``value`` as an int, or an error that names it."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a fixed integer of at least {least}; got {value!r}")
+    return int(value)
+
+
+def make_plan(
+    protocol: str,
+    method: str,
+    optimizer: Any,
+    steps: int | None,
+    starts: int | None,
+    objective: Objective,
+    has_init: bool,
+) -> Plan:
+    """Check the settings of a search and fill in their defaults."""
+    check_choice("protocol", protocol, PROTOCOLS)
+    check_choice("method", method, tuple(ROUTES))
+    name = None if callable(objective) else objective
+    if not callable(objective):
+        check_choice("objective, if not a function,", objective, OBJECTIVES)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax transformation, such as optax.adam(0.1); got {optimizer!r}"
+        )
+    if steps is None:
+        steps = 1000 if name == "max-min" else 300
+    if starts is None:
+        starts = 1 if has_init else 8 if name is None else 4 if protocol == "fd" else 2
+    steps, starts = check_count("steps", steps, 0), check_count("starts", starts, 1)
+    return Plan(protocol, method, optimizer, steps, starts, name)
+
+
+def as_rows(network: Network, name: str, allocation: Any) -> Array:
+    """A ``Solution`` or ``(tau, energy)`` as one ``(..., 2, K+1)`` array."""
+    if isinstance(allocation, Solution):
+        allocation = allocation.tau, allocation.energy
+    if not isinstance(allocation, tuple | list) or len(allocation) != 2:
+        raise TypeError(f"{name} must be a Solution or a pair (tau, energy)")
+    tau, energy = allocation
+    return stack_rows(
+        as_slots(network, f"{name}'s tau", tau), as_slots(network, f"{name}'s energy", energy)
+    )
+
+
+def as_key(key: Any) -> Array:
+    """``key``, or the default one."""
+    if key is None:
+        return jax.random.key(0)
+    if isinstance(key, int | np.integer):
+        raise TypeError(f"key must be a JAX random key; pass jax.random.key({key})")
+    return key
+
+
+def as_function(objective: Objective) -> jax.tree_util.Partial | None:
+    """A user's objective as a pytree. New arguments of a ``Partial`` need no new compile."""
+    if isinstance(objective, jax.tree_util.Partial):
+        return objective
+    return jax.tree_util.Partial(objective) if callable(objective) else None
+
+
+def _run(
+    network: Network, plan: Plan, objective: Objective, init: Any, key: Any, tol: float | None
+) -> tuple[Solution, Ends, Network]:
+    if not isinstance(network, Network):
+        raise TypeError(f"network must be a Network; got {type(network).__name__}")
+    if tol is None:
+        tol = default_tolerance(network.dtype)
+    elif not isinstance(tol, jax.core.Tracer) and (np.ndim(tol) != 0 or not 0 < tol < 1):
+        raise ValueError(f"tol must be one relative gap between 0 and 1; got {tol!r}")
+    draws = network
+    if init is not None:
+        draws, init = broadcast_draws(network, "init", as_rows(network, "init", init), 2)
+    ends = search(plan, draws, as_function(objective), init, as_key(key))
+    exact = None
+    if plan.objective:
+        exact = solve(jax.lax.stop_gradient(network), plan.protocol, objective=plan.objective)
+    certificate = None if exact is None else (exact.upper_bound, exact.fault)
+    best = ends._replace(path=None, path_value=None)
+    return _score(draws, best, certificate, tol, plan.protocol, plan.objective), ends, draws
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _score(
+    network: Network,
+    ends: Ends,
+    certificate: tuple[Array, Array] | None,
+    tol: float,
+    protocol: str,
+    objective: str | None,
+) -> Solution:
+    point, value = best_start(ends)
+    tau, energy = point[..., 0, :], point[..., 1, :] * network.p_avg[..., None]
+    if objective is None or certificate is None:
+        found = score(network, tau, energy, protocol, value=value)
+        # Even an infinite value proves nothing about a function that is not known.
+        status = jnp.where(found.fault == 0, Status.GAP.value, found.status)
+        return dataclasses.replace(found, status=status)
+    bound, fault = (jnp.broadcast_to(x, value.shape) for x in certificate)
+    # The exact solver also rejects draws that overflow the dtype; both give the same verdict.
+    network = network.replace(noise=jnp.where(fault == 0, network.noise, jnp.nan))
+    found = score(network, tau, energy, protocol, objective=objective, upper_bound=bound, tol=tol)
+    return dataclasses.replace(found, fault=fault)
+
+
+@jax.jit
+def _paths(network: Network, ends: Ends, solution: Solution) -> Trajectory:
+    assert ends.path is not None
+    assert ends.path_value is not None
+    valid = (solution.fault == 0)[..., None, None]
+    path = jnp.where(valid[..., None, None], ends.path, jnp.nan)
+    return Trajectory(
+        tau=path[..., 0, :],
+        energy=path[..., 1, :] * network.p_avg[..., None, None, None],
+        value=jnp.where(valid, ends.path_value, jnp.nan),
+        solution=solution,
+    )
