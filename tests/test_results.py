@@ -38,7 +38,7 @@ def awkward_solution(batch, users, dtype=np.float64):
 )
 def test_results_load_back_exactly(tmp_path, suffix, batch, users, dtype):
     solution = awkward_solution(batch, users, dtype)
-    settings = {"p_peak": np.inf, "weights": [1, 0.1 + 0.2], "file": 'é,"x".csv', "tol": None}
+    settings = {"p_peak": np.inf, "weights": [1, 0.1 + 0.2], "file": 'é,"x";.csv', "tol": None}
     wpcn.save_results(path := tmp_path / f"r{suffix}", solution, settings=settings)
     back = wpcn.load_results(path)
     assert (back.settings, back.version) == (settings, wpcn.__version__)

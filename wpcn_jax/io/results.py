@@ -165,7 +165,7 @@ def _read_csv(path: Path) -> _Contents:
     with open(path, encoding="utf-8-sig", newline="") as file:
         reader = csv.DictReader(file)
         first = next(reader, {})
-        about = _read_metadata(path, first.get("metadata"))
+        about = _read_metadata(path, (first.get("metadata") or "").replace(";", ","))
         *batch, users = about["shape"]
         count = math.prod(batch)
         fields = {

@@ -67,8 +67,10 @@ def write_csv(
 ) -> None:
     """A CSV file whose last column, ``metadata``, holds ``about`` in the first row.
 
-    A comment line above the header would break most programs that read tables.
+    A comment line above the header would break most programs that read tables. Commas in the
+    cell would break those that ignore quotes, such as ``numpy.genfromtxt``, so it has semicolons.
     """
+    about = about.replace(";", r"\u003b").replace(",", ";")
     with atomic_write(path, text=True) as file:
         writer = csv.writer(file)
         writer.writerow([*header, "metadata"])
