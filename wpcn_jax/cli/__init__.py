@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._version import __version__
+from ..io import InputNotice
 from . import runtime
 from .options import Parser
 
@@ -69,6 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     hook, sys.unraisablehook = sys.unraisablehook, _keep_interrupt
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("always", InputNotice)
             runtime.configure()
             status = args.run(args)
         sys.stdout.flush()

@@ -59,12 +59,13 @@ def configure() -> None:
 
     warnings.showwarning = show_warning
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir in (None, os.environ.get("JAX_COMPILATION_CACHE_DIR")):
+    current = jax.config.values
+    if current["jax_compilation_cache_dir"] in (None, os.environ.get("JAX_COMPILATION_CACHE_DIR")):
         folder = cache_folder()
         jax.config.update("jax_compilation_cache_dir", folder and str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if jax.config.jax_num_cpu_devices < 0 and not forced:
+    if current["jax_num_cpu_devices"] < 0 and not forced:
         # Refused if a program that calls main() has started the back end already.
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", _cores())

@@ -1,0 +1,164 @@
+"""``wpcn solve``: the optimal allocation for every draw in a file."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..io import Channels, load, save_results
+from ..io.atomic import check_writable
+from ..io.channels import DEFAULTS, LINKS, PER_DRAW, PER_USER, in_range, listing
+from ..io.quantities import parse_number, parse_ratio
+from ..io.writing import FIGURES, SUFFIXES
+from ..sweeps.chunks import solve_all
+from . import options, report
+from .runtime import note
+
+if TYPE_CHECKING:
+    from .._solution import Solution
+
+_FLAGS = tuple(name for name in (*PER_DRAW, *PER_USER) if name not in LINKS)
+_EXAMPLES = """\
+A power carries its unit: dBm, dBW, W or mW. A ratio is linear unless it ends in dB. A LIST is
+one number, or one for each user. A flag replaces the file's column of the same name.
+
+examples:
+  wpcn solve channels.csv --p-avg 20dBm --p-peak 200mW --noise -100dBm --out results.csv
+  wpcn solve data.mat --downlink h --uplink h --protocol hd --p-avg 3W --noise 1e-10W
+  wpcn solve gains.npz --p-avg 20dBm --p-peak 23dBm --noise -100dBm --si -117dB \\
+      --objective max-min --out results.npz --plot rates.png
+  wpcn solve channels.xlsx --p-avg 20dBm --noise -100dBm --min-rates 0.5,0.5,1
+"""
+
+
+def add_parser(subparsers: Any) -> None:
+    """Register the command."""
+    parser = subparsers.add_parser(
+        "solve",
+        help="solve every draw in a file",
+        description="Find the certified optimal allocation for every channel draw in a file.",
+        epilog=_EXAMPLES,
+    )
+    parser.add_argument("file", metavar="FILE", help=".csv, .tsv, .xlsx, .mat, .npz or .npy")
+    group = parser.add_argument_group("the network")
+    for flag, kind, metavar, text in (
+        ("--p-avg", options.power, "POWER", "limit on the mean power (required, or in the file)"),
+        ("--noise", options.power, "POWER", "receiver noise power (required, or in the file)"),
+        ("--p-peak", options.power, "POWER", "limit on the power in any slot (default: none)"),
+        ("--si", options.ratio, "RATIO", "residual self-interference per watt (default: 0)"),
+        ("--snr-gap", options.ratio, "RATIO", "gap to capacity (default: 1)"),
+        ("--efficiency", options.list_of(parse_ratio), "LIST", "of harvesting (default: 1)"),
+        ("--weights", options.list_of(parse_number), "LIST", "of the rates (default: 1)"),
+        ("--min-rates", options.list_of(parse_number), "LIST", "to guarantee, in bit/s/Hz"),
+    ):
+        group.add_argument(flag, type=kind, metavar=metavar, help=text)
+    group = parser.add_argument_group("the problem")
+    options.add_protocol(group)
+    options.add_objective(group)
+    group.add_argument(
+        "--tol", type=options.number, help="relative gap to certify (default: 1e-6; float32 1e-4)"
+    )
+    options.add_dtype(group)
+    group = parser.add_argument_group("reading the file")
+    for link in LINKS:
+        text = f"array or column of gains; NAME_db holds decibels (default: {link})"
+        group.add_argument(f"--{link}", default=link, metavar="NAME", help=text)
+    group.add_argument(
+        "--users-in", choices=("columns", "rows"), help="of an array (default: columns)"
+    )
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1251 or gbk")
+    group = parser.add_argument_group("output")
+    group.add_argument("-o", "--out", metavar="FILE", help="results, as .csv, .npz or .mat")
+    group.add_argument(
+        "--plot",
+        metavar="FILE",
+        help="one draw's allocation or many draws' rates: .png, .pdf, .svg",
+    )
+    options.add_quiet(group)
+    parser.set_defaults(run=run)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _given(args: argparse.Namespace) -> dict[str, Any]:
+    """The fields that flags set. One out of range would spoil every draw, so it is bad usage."""
+    given = {name: getattr(args, name) for name in _FLAGS if getattr(args, name) is not None}
+    for name, value in given.items():
+        if not in_range(name, np.asarray(value)).all():
+            raise ValueError(f"{_flag(name)} must be {report.RANGES.get(name, report.RANGE)}")
+    if args.tol is not None and not 0 < args.tol < 1:
+        raise ValueError("--tol must be between 0 and 1")
+    return given
+
+
+def _inputs(args: argparse.Namespace, channels: Channels, given: dict[str, Any]) -> dict[str, Any]:
+    """Every field over the draws, after the checks that need both the file and the flags."""
+    for name, example in (("p_avg", "20dBm"), ("noise", "-100dBm")):
+        if name not in given and name not in channels.fields:
+            raise ValueError(
+                f"{_flag(name)} is required, as in {_flag(name)} {example}, since {args.file} has "
+                f"no {name}"
+            )
+    inputs = channels.inputs(**given)
+    if "min_rates" in inputs and args.objective != "wsr":
+        source = "--min-rates" if "min_rates" in given else f"the min_rate in {args.file}"
+        raise ValueError(f"{source} goes with --objective wsr only")
+    numbered = list(channels.users) == [str(n + 1) for n in range(len(channels.users))]
+    for name, value in given.items():
+        if name in PER_USER and len(value) > 1 and not numbered:
+            pairs = [f"{user}={x:g}" for user, x in zip(channels.users, value, strict=True)]
+            note(f"{_flag(name)} gives {listing(pairs)}")
+    if args.protocol != "hd" and inputs["si"].any() and np.isinf(inputs["p_peak"]).all():
+        note("self-interference has no effect without --p-peak: all energy is sent in an impulse")
+    return inputs
+
+
+def _plot(args: argparse.Namespace, channels: Channels, solution: "Solution") -> bool:
+    from ..plots.results import plot_allocation, plot_distribution, save_figure
+
+    solved = report.has_allocation(solution)
+    if not solved.any():
+        note(f"{args.plot} was not written, since no draw has an allocation")
+        return False
+    title = f"{Path(args.file).name}: {args.protocol}, {args.objective}"
+    if len(solved) == 1:
+        users = [channels.users[index] for index in channels.user_index[0]]
+        figure = plot_allocation(solution[0], users, title)
+    else:
+        rates, present = np.asarray(solution.rates)[solved], channels.user_index[solved] >= 0
+        figure = plot_distribution(rates, present, f"{title}, {len(rates):,} draws")
+    save_figure(args.plot, figure)
+    return True
+
+
+def run(args: argparse.Namespace) -> int:
+    """Read, solve, write and summarise."""
+    given = _given(args)
+    for path, suffixes in ((args.out, SUFFIXES), (args.plot, FIGURES)):
+        if path is not None:
+            check_writable(path, suffixes=suffixes, inputs=[args.file])
+    reading = {name: getattr(args, name) for name in (*LINKS, "users_in", "sheet", "encoding")}
+    channels = load(args.file, ignore=given, **reading)
+    inputs = _inputs(args, channels, given)
+    problem = {name: getattr(args, name) for name in ("protocol", "objective", "tol", "dtype")}
+    solution = solve_all(inputs, progress=not args.quiet, **problem)
+
+    written = []
+    if args.out is not None:
+        settings = {"file": args.file, **reading, **problem, **DEFAULTS, **given}
+        settings |= {name: "from the file" for name in channels.fields if name not in LINKS}
+        save_results(args.out, solution, settings=settings, channels=channels)
+        written.append(args.out)
+    if args.plot is not None and _plot(args, channels, solution):
+        written.append(args.plot)
+    if not args.quiet:
+        print(report.summary(channels, inputs, solution, problem))
+        if written:
+            print(f"wrote {' and '.join(written)}")
+    for line in report.troubles(channels, solution):
+        note(line)
+    return 0 if solution.ok.all() else 1

@@ -1,0 +1,80 @@
+"""The flags of the commands that make their own draws: ``sweep``, ``compare`` and ``generate``."""
+
+import argparse
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+from ..sweeps.settings import KEYS, read_value
+from .options import argument_type
+
+DRAWS = (
+    "draws",
+    "seed",
+    "distance_range",
+    "distances",
+    "path_loss_exponent",
+    "reference_gain",
+    "rician_k",
+    "reciprocal",
+)
+NETWORK = ("noise", "snr_gap", "efficiency", "weights")
+
+# Each setting's placeholder, meaning and default.
+_HELP = {
+    "p_avg": ("POWER", "limit on the mean power", "20dBm"),
+    "peak_ratio": ("RATIO", "peak power over mean power; may be inf", "2"),
+    "si": ("RATIO", "residual self-interference per watt", "0"),
+    "users": ("K", "number of users", "10"),
+    "protocol": ("NAME", "fd, hd or split", "fd"),
+    "objective": ("NAME", "wsr, max-min or proportional-fair", "wsr"),
+    "noise": ("POWER", "receiver noise power", "-100dBm"),
+    "snr_gap": ("RATIO", "gap to capacity", "9.8dB"),
+    "efficiency": ("LIST", "of harvesting; one, or one for each user", "0.5"),
+    "weights": ("LIST", "of the rates; one, or one for each user", "1"),
+    "min_rates": ("LIST", "to guarantee, in bit/s/Hz; one, or one for each user", "none"),
+    "draws": ("N", "number of channel draws", "10000"),
+    "seed": ("N", "draw n depends on this and n alone", "0"),
+    "distance_range": ("NEAR,FAR", "metres; distances are uniform in it", "5,10"),
+    "distances": ("LIST", "fixed distances in metres, one for each user", "random"),
+    "path_loss_exponent": ("X", "on both links", "2"),
+    "reference_gain": ("RATIO", "mean gain at one metre", "-30dB"),
+    "rician_k": ("RATIO", "direct over scattered power; inf is no fading", "0, Rayleigh"),
+    "reciprocal": ("", "give both links the same gain", "independent fading"),
+    "percentiles": ("LIST", "of the objective's value", "5,50,95"),
+    "outage_rate": ("RATE", "a draw is in outage below this sum rate", "1"),
+    "user_outage_rate": ("RATE", "a user is in outage below this rate", "0.1"),
+    "tol": ("X", "relative gap to certify", "1e-6; in float32 1e-4"),
+    "dtype": ("NAME", "float64 or float32", "float64"),
+}
+
+
+def add_flags(
+    parser: argparse.ArgumentParser, title: str, keys: Iterable[str], **defaults: str
+) -> None:
+    """A group with a flag for each setting. ``defaults`` replace those of a sweep."""
+    group = parser.add_argument_group(title)
+    for key in keys:
+        metavar, meaning, default = _HELP[key]
+        flag, text = (
+            "--" + key.replace("_", "-"),
+            f"{meaning} (default: {defaults.get(key, default)})",
+        )
+        if key == "reciprocal":
+            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        else:
+            kind = argument_type(functools.partial(read_value, key))
+            group.add_argument(
+                flag, type=kind, default=defaults.get(key), metavar=metavar, help=text
+            )
+
+
+def given(args: argparse.Namespace, single: Iterable[str] = ()) -> dict[str, Any]:
+    """The settings that flags gave. Those in ``single`` may not be lists."""
+    settings = {
+        key: value for key, value in vars(args).items() if key in KEYS and value is not None
+    }
+    for key in single:
+        if len(settings.get(key, ())) > 1:
+            raise ValueError(f"--{key.replace('_', '-')} takes one value here; see wpcn sweep")
+    return settings

@@ -1,0 +1,214 @@
+"""What a sweep computes. Flags, TOML files and Python keywords all pass through here."""
+
+import dataclasses
+import difflib
+import functools
+import itertools
+import math
+import numbers
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._status import OBJECTIVES, PROTOCOLS
+from ..io.atomic import PathLike
+from ..io.channels import MAX_USERS
+from ..io.quantities import expand, parse_count, parse_number, parse_power, parse_ratio
+from ..io.reading import check_readable
+
+MAX_DRAWS = 4_000_000_000
+MAX_POINTS = 100_000
+
+
+class Point(NamedTuple):
+    """One point of the grid. The fields that need a new compilation vary slowest."""
+
+    users: int
+    objective: str
+    protocol: str
+    si: float
+    peak_ratio: float
+    p_avg: float
+
+
+def _within(parse: Callable[[str], Any], least: float, most: float) -> Callable[[str], Any]:
+    def read(text: str) -> Any:
+        if not least <= (value := parse(text)) <= most:
+            low = "above 0" if least == _TINY else f"at least {least:,}"
+            high = "finite" if most == _HUGE else f"at most {most:,}"
+            raise ValueError(f"{text!r} must be {low} and {high}")
+        return value
+
+    return read
+
+
+def _choice(*choices: str) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        if text.strip().lower() not in choices:
+            raise ValueError(f"{text!r} must be one of {', '.join(choices)}")
+        return text.strip().lower()
+
+    return read
+
+
+def _truth(text: str) -> bool:
+    return _choice("true", "false")(text) == "true"
+
+
+def _key(default: Any, parse: Callable[[str], Any], *, many: bool = False) -> Any:
+    return dataclasses.field(default=default, metadata={"parse": parse, "many": many})
+
+
+_TINY, _HUGE = math.ulp(0.0), math.nextafter(math.inf, 0)
+_FINITE_RATIO = _within(parse_ratio, 0, _HUGE)
+_POSITIVE = _within(parse_number, _TINY, _HUGE)
+_POWERS = ("p_avg", "noise")
+_CHANNELS = (
+    "seed",
+    "distance_range",
+    "distances",
+    "path_loss_exponent",
+    "reference_gain",
+    "rician_k",
+    "reciprocal",
+    "dtype",
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Everything that a sweep's table depends on. The defaults are the paper's set-up."""
+
+    p_avg: tuple[float, ...] = _key((0.1,), _within(parse_power, 0, _HUGE), many=True)
+    peak_ratio: tuple[float, ...] = _key((2.0,), parse_ratio, many=True)
+    si: tuple[float, ...] = _key((0.0,), _FINITE_RATIO, many=True)
+    users: tuple[int, ...] = _key((10,), _within(parse_count, 1, MAX_USERS), many=True)
+    protocol: tuple[str, ...] = _key(("fd",), _choice(*PROTOCOLS), many=True)
+    objective: tuple[str, ...] = _key(("wsr",), _choice(*OBJECTIVES), many=True)
+
+    noise: float = _key(1e-13, _within(parse_power, _TINY, _HUGE))
+    snr_gap: float = _key(10.0**0.98, _within(parse_ratio, _TINY, _HUGE))
+    efficiency: tuple[float, ...] = _key((0.5,), _within(parse_ratio, 0, 1), many=True)
+    weights: tuple[float, ...] = _key((1.0,), parse_number, many=True)
+    min_rates: tuple[float, ...] | None = _key(None, parse_number, many=True)
+
+    draws: int = _key(10_000, _within(parse_count, 1, MAX_DRAWS))
+    seed: int = _key(0, _within(parse_count, 0, 2**64 - 1))
+    distance_range: tuple[float, ...] = _key((5.0, 10.0), _POSITIVE, many=True)
+    distances: tuple[float, ...] | None = _key(None, _POSITIVE, many=True)
+    path_loss_exponent: float = _key(2.0, parse_number)
+    reference_gain: float = _key(1e-3, _FINITE_RATIO)
+    rician_k: float = _key(0.0, parse_ratio)
+    reciprocal: bool = _key(False, _truth)
+
+    percentiles: tuple[float, ...] = _key(
+        (5.0, 50.0, 95.0), _within(parse_number, 0, 100), many=True
+    )
+    outage_rate: float = _key(1.0, parse_number)
+    user_outage_rate: float = _key(0.1, parse_number)
+    tol: float | None = _key(None, _within(parse_number, _TINY, 1))
+    dtype: str = _key("float64", _choice("float64", "float32"))
+
+    def __post_init__(self) -> None:
+        for name in ("efficiency", "weights", "min_rates", "distances"):
+            if (values := getattr(self, name)) and len(values) not in (1, max(self.users)):
+                raise ValueError(
+                    f"{name} has {len(values)} values; give one, or one for each of the "
+                    f"{max(self.users)} users"
+                )
+        if len(self.distance_range) != 2 or self.distance_range[0] > self.distance_range[1]:
+            raise ValueError("distance_range must be the least and the greatest distance, as 5,10")
+        for name in (*Point._fields, "percentiles"):
+            if len(set(values := getattr(self, name))) < len(values):
+                raise ValueError(f"{name} lists a value twice")
+        if (count := math.prod(len(getattr(self, axis)) for axis in Point._fields)) > MAX_POINTS:
+            raise ValueError(f"the grid has {count:,} points; the limit is {MAX_POINTS:,}")
+        if self.min_rates and self.objective != ("wsr",):
+            raise ValueError("min_rates goes with the objective wsr only")
+
+    @functools.cached_property
+    def points(self) -> list[Point]:
+        """The grid, in the order of the table's rows."""
+        axes = (getattr(self, axis) for axis in Point._fields)
+        return list(itertools.starmap(Point, itertools.product(*axes)))
+
+    def log_scale(self, point: Point) -> float | None:
+        """The total weight, where the objective is that times the logarithm of a mean rate."""
+        if point.objective != "proportional-fair":
+            return None
+        weights = self.weights[: point.users]
+        return sum(weights) * point.users / len(weights) or 1.0
+
+    def channel_options(self, users: int) -> dict[str, Any]:
+        """Keywords of ``scenarios.channels`` for the first ``users`` users."""
+        options = {name: getattr(self, name) for name in _CHANNELS}
+        return {**options, "distances": self.distances and self.distances[:users]}
+
+
+KEYS = {field.name: field.metadata for field in dataclasses.fields(Settings)}
+
+
+def read_value(key: str, value: Any, *, watts: bool = True) -> Any:
+    """One setting from text with units, a number or a list. ``watts`` lets a power be a number."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    listed = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    texts = []
+    for item in value if listed else [value]:
+        item = item.tolist() if hasattr(item, "tolist") else item
+        if isinstance(item, str):
+            texts += expand(item)
+        elif isinstance(item, numbers.Real):
+            texts.append(f"{item}W" if watts and key in _POWERS else str(item))
+        else:
+            raise ValueError(f"{item!r} is not a number or text")
+    if not texts or (len(texts) > 1 and not KEYS[key]["many"]):
+        raise ValueError(f"needs {'at least ' * KEYS[key]['many']}one value; got {len(texts)}")
+    values = tuple(map(KEYS[key]["parse"], texts))
+    return values if KEYS[key]["many"] else values[0]
+
+
+def read_values(given: Mapping[str, Any], *, watts: bool = True) -> dict[str, Any]:
+    """Every setting that is not ``None``, checked and in linear SI units."""
+    values = {}
+    for key, value in given.items():
+        if key not in KEYS:
+            close = difflib.get_close_matches(key.lower(), KEYS, 1)
+            cure = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(KEYS)}"
+            raise ValueError(f"unknown key {key!r}; {cure}")
+        try:
+            if value is not None:
+                values[key] = read_value(key, value, watts=watts)
+        except ValueError as error:
+            raise ValueError(f"{key}: {error}") from None
+    return values
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """The settings in a TOML file, where every power carries its unit."""
+    start = check_readable(Path(path))
+    encoding = "utf-16" if start.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
+    try:
+        # Only a comment can hold text that is not ASCII, so a legacy code page does no harm.
+        document = tomllib.loads(Path(path).read_text(encoding, errors="replace"))
+        given = {key.replace("-", "_"): value for key, value in document.items()}
+        if len(given) < len(document):
+            raise ValueError("a key is given twice, once with - and once with _")
+        return read_values(given, watts=False)
+    except tomllib.TOMLDecodeError as error:
+        hint = 'each line is like draws = 1000 or p_avg = "20dBm", with text in quotes'
+        raise ValueError(f"{path}: not valid TOML: {error}; {hint}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def make_settings(config: PathLike | None, given: Mapping[str, Any]) -> Settings:
+    """The defaults, replaced by a TOML file's settings and then by ``given``."""
+    values = {**({} if config is None else read_toml(config)), **read_values(given)}
+    if "distances" in values:
+        if "distance_range" in values:
+            raise ValueError("give distances or distance_range, not both")
+        if len(values["distances"]) > 1:
+            values.setdefault("users", (len(values["distances"]),))
+    return Settings(**values)
