@@ -1,5 +1,6 @@
 """Loops over a batch: in lockstep within a chunk, and chunk after chunk."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,6 +10,11 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 State = TypeVar("State")
+
+FUSES = jax.__version_info__ < (0, 13)
+"""The attribute behind ``one_kernel`` is internal to XLA, so only tested releases get it."""
+FUSED_ENTRIES = 4000
+"""From 4,096 entries XLA hands sums to a library, which a single kernel cannot call."""
 
 
 def chunk_size(users: int, backend: str) -> int:
@@ -21,14 +27,24 @@ def one_kernel(function: Callable[..., State], backend: str) -> Callable[..., St
     """Ask XLA's CPU compiler to emit ``function``, loops and all, as a single kernel.
 
     It would otherwise launch each of a hundred small kernels by itself, and split the larger
-    across threads at a loss. The attributes are hints and change no result.
+    across threads at a loss. The arguments are float arrays with draws last.
     """
-    if backend != "cpu":
-        return function
-    compiled = jax.jit(function)
 
     def call(*args: Any) -> State:
-        return set_xla_metadata(compiled(*args), xla_cpu_small_call="true", inlineable="false")
+        leaves, structure = jax.tree.flatten(args)
+        if backend != "cpu" or not FUSES or max(x.size for x in leaves) > FUSED_ENTRIES:
+            return function(*args)
+        rows = [x.reshape(-1, x.shape[-1]) for x in leaves]
+        ends = list(itertools.accumulate(map(len, rows)))
+
+        # XLA aborts on such a kernel if an argument turns out unused, so there is only one.
+        @jax.jit
+        def kernel(packed: Array) -> State:
+            parts = zip(jnp.split(packed, ends[:-1]), leaves, strict=True)
+            return function(*structure.unflatten([part.reshape(x.shape) for part, x in parts]))
+
+        results = kernel(jnp.concatenate(rows))
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return call
 

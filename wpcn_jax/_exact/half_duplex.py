@@ -23,10 +23,9 @@ def pooled_price(problem: Problem) -> tuple[Array, Array]:
     weight = jnp.maximum((worth * problem.weight).sum(0) / jnp.maximum(total, tiny), tiny**0.5)
     gain, pulse = total / weight, problem.pulse
     filled = jnp.log1p(gain / jnp.where(pulse < 1, 1 - pulse, 1))
-    paid = level(jnp.zeros_like(gain), gain / jnp.maximum(pulse, jnp.maximum(gain * 1e-36, tiny)))[
-        0
-    ]
-    y = jnp.where(pulse < 1, jnp.minimum(filled, paid), paid)
+    # So short a slot 0 is always paid for; the floor keeps the ratio finite.
+    paid = level(jnp.zeros_like(gain), gain * (1 / jnp.maximum(pulse, 1e-15)))[0]
+    y = jnp.where(pulse >= 1, paid, jnp.where(pulse > 1e-15, jnp.minimum(filled, paid), filled))
     return jnp.maximum(weight * exp_terms(y)[2], tiny**0.9), weight
 
 
@@ -48,7 +47,10 @@ def relax(problem: Problem) -> Relaxed:
         x = jnp.where(pulse >= 1, pay, jnp.where(pulse > 0, jnp.minimum(fill, pay), fill))
         # A step from above could cross zero.
         change = price * jnp.where(x > 0, x, x / (1 - x))
-        done = ~(jnp.abs(x) > 0.3 * info.eps**0.5) | (price + change < info.tiny**0.9)
+        # A price that is too low loosens the bound by its error times the time per unit of energy.
+        error = jnp.where(x > 0, x * jnp.maximum(time + pulse, 1), -x)
+        rough = (error > jnp.minimum(problem.tol / 8, 0.3 * info.eps**0.5)) & (abs(x) > 2 * info.eps)
+        done = ~rough | (price + change < info.tiny**0.9)
         return (price, jnp.where(done, 0, change), users), done
 
     blank = jnp.zeros_like(problem.gain)

@@ -20,6 +20,7 @@ from .problem import Problem
 from .user import Reply, slot_price
 
 MAX_STEPS = 150
+BOLD_STEPS = 12
 PATIENCE = 30
 """After this many steps a closed gap is enough; rounding can keep the residual from falling."""
 
@@ -89,6 +90,11 @@ def _minimise(
     return off_step, jnp.clip(free_step - coupling * off_step, *on_box)
 
 
+def _is_smoothed(search: _Search) -> Array:
+    """Whether the smoothing is still wide enough to span several users' kinks."""
+    return search.smoothing * len(search.share) > 0.028
+
+
 def _kinks(search: _Search, low: Reply, high: Reply, size: Array) -> tuple[Array, Array]:
     """Each share's move at fixed prices, and its further move per unit of advantage gained."""
     info = jnp.finfo(size.dtype)
@@ -96,7 +102,7 @@ def _kinks(search: _Search, low: Reply, high: Reply, size: Array) -> tuple[Array
     # Bounding the stiffness keeps the 2×2 system well conditioned, and ignores rounding noise.
     blur = (0.1 * info.eps**0.5 + 0.003 * search.smoothing) * size
     blur = blur + 4 * info.eps * (low.surplus + high.surplus) + info.tiny
-    smooth = search.smoothing * len(size) > 0.028
+    smooth = _is_smoothed(search)
     width = jnp.where(smooth, search.smoothing, 0) * size
     shifted = advantage + width * side
     # The absolute value stands in where the squares underflow for a weak user.
@@ -118,12 +124,89 @@ def _safeguards(search: _Search, off_step: Array, on_step: Array, residual: Arra
     radius = jnp.where(
         turned & (size > 0.7 * before), 0.55 * size, jnp.minimum(2 * search.radius, 4)
     )
+    # A search this long may be cycling. From here on every turn costs more than a step regains.
+    cautious = jnp.where(turned, 0.6 * jnp.maximum(size, before), 1.25 * search.radius)
+    cautious = jnp.minimum(cautious, jnp.where(turned, 0.6 * search.radius, 4))
+    radius = jnp.where(search.count >= BOLD_STEPS, cautious, radius)
     radius = jnp.minimum(radius, jnp.maximum(3.2 * size, 2 / users * jnp.sqrt(least)))
     radius = jnp.maximum(radius, jnp.finfo(size.dtype).eps ** 0.5)
     old = search.smoothing
     smoothing = size * jnp.minimum(0.01, 2 * users * size)
     smoothing = jnp.clip(smoothing, old * jnp.minimum(0.32, 0.5 * users * old), old)
     return search._replace(radius=radius, smoothing=smoothing, least_residual=least)
+
+
+class _Standing(NamedTuple):
+    """Sums over users at the iterate, and how far it is from the optimum."""
+
+    off: Array
+    on: Array
+    net: Array
+    bound: Array
+    tight: Array
+    residual: Array
+
+
+def _measure(problem: Problem, interval: Interval, search: _Search, low: Reply, high: Reply) -> _Standing:
+    off_price, on_price, share = search[:3]
+    advantage = high.surplus - low.surplus
+    off, on = (x.sum(0) for x in blend((1 - share) * low.time, share * high.time, interval))
+    surplus = (low.surplus + share * advantage).sum(0)
+    regret = (jnp.where(advantage > 0, 1 - share, -share) * advantage).sum(0)
+    net = surplus - (off_price - on_price) * problem.pulse
+    bound = off_price + jnp.maximum(net + regret, 0)
+    # The shares, scaled to feasibility, reach at least this; it needs no logarithm.
+    reached = (surplus + off_price * off + on_price * on) * feasible_scale(problem, off, on)
+    time, excess = off + problem.pulse, (on - problem.pulse) * problem.peak
+    unit = 1 / jnp.maximum(off_price * time, jnp.finfo(time.dtype).tiny)
+    residual = jnp.maximum(
+        jnp.where(on_price > 0, jnp.abs(excess), excess),
+        jnp.maximum(jnp.abs(jnp.minimum((net + regret) * unit, time - 1)), regret * unit),
+    )
+    return _Standing(off, on, net, bound, bound <= reached * (1 + problem.tol / 4), residual)
+
+
+def _propose(
+    problem: Problem, interval: Interval, search: _Search, low: Reply, high: Reply, now: _Standing
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The price steps, the new shares, the time lost by clipping them, and whether ν was stopped."""
+    off_price, on_price, share = search[:3]
+    info = jnp.finfo(share.dtype)
+    # How the advantage of the high end grows with each price.
+    by_off, by_on = blend(low.time, -high.time, interval)
+    span = jnp.abs(by_off) + jnp.abs(by_on)
+    pull, stiffness = _kinks(search, low, high, off_price * span)
+    bends = (1 - share) * low.curvature, share * high.curvature
+
+    def hessian(first: tuple, second: tuple, kink: Array) -> Array:
+        return sum((scaled(c, x * y) for c, x, y in zip(bends, first, second, strict=True)), kink).sum(0)
+
+    quiet, loud = (1 - interval.low, 1 - interval.high), interval
+    # With every user at one end the dual is linear in the other price.
+    ridge, lift = (1e-6 * search.smoothing + info.eps**2) / off_price, 1 + 8 * info.eps
+    model = _Model(
+        now.net + 0.5 * (pull * (high.surplus - low.surplus)).sum(0),
+        now.off + problem.pulse - (pull * by_off).sum(0),
+        now.on - problem.pulse - (pull * by_on).sum(0),
+        hessian(quiet, quiet, stiffness * by_off * by_off) * lift + ridge,
+        hessian(quiet, loud, stiffness * by_off * by_on),
+        hessian(loud, loud, stiffness * by_on * by_on) * lift
+        + ridge * jnp.where(problem.peak > 0, problem.pulse, 1),
+    )
+    # Weak users make the dual steep at ν = 0, so go there only when pressed twice.
+    reach = search.radius * off_price
+    floor = -jnp.minimum(jnp.where(search.pressed, on_price, 0.8 * on_price), reach)
+    off_step, on_step = _minimise(
+        model,
+        (jnp.maximum(-reach / (1 + search.radius), info.tiny**0.9 - off_price), reach),
+        (floor, search.radius * jnp.maximum(off_price, on_price)),
+    )
+    wanted = share + pull + stiffness * (by_off * off_step + by_on * on_step)
+    moved = jnp.clip(wanted, 0, 1)
+    return off_step, on_step, moved, (jnp.abs(wanted - moved) * span).sum(0), on_step <= floor
+
+
+State = tuple[_Search, Reply, Reply, Array]
 
 
 def relax(
@@ -136,96 +219,56 @@ def relax(
 
     With a ``cutoff`` only the bound matters: the search ends once it is tight or below that.
     """
-    pulse, peak, tol = problem.pulse, problem.peak, problem.tol
-    info = jnp.finfo(pulse.dtype)
+    info = jnp.finfo(problem.tol.dtype)
     accuracy = 4 * info.eps**0.5
-
-    State = tuple[_Search, Reply, Reply, Array]
 
     def step(state: State) -> tuple[State, Array]:
         search = state[0]
-        off_price, on_price, share = search.off_price, search.on_price, search.share
+        off_price, on_price = search.off_price, search.on_price
         low, high = replies(problem, interval, problem.weight, off_price, on_price)
-        advantage = high.surplus - low.surplus
-        off, on = (x.sum(0) for x in blend((1 - share) * low.time, share * high.time, interval))
-        surplus = (low.surplus + share * advantage).sum(0)
-        regret = (jnp.where(advantage > 0, 1 - share, -share) * advantage).sum(0)
+        now = _measure(problem, interval, search, low, high)
+        off_step, on_step, share, lost, pressed = _propose(problem, interval, search, low, high, now)
 
-        rent = (off_price - on_price) * pulse
-        net = surplus + regret - rent
-        bound = off_price + jnp.maximum(net, 0)
-        reached = (surplus + off_price * off + on_price * on) * feasible_scale(problem, off, on)
-        excess, cost = (on - pulse) * peak, jnp.maximum(off_price * (off + pulse), info.tiny)
-        residual = jnp.maximum(
-            jnp.where(on_price > 0, jnp.abs(excess), excess),
-            jnp.maximum(jnp.abs(jnp.minimum(net / cost, off + pulse - 1)), regret / cost),
-        )
-
-        # How the advantage of the high end grows with each price.
-        by_off, by_on = blend(low.time, -high.time, interval)
-        pull, stiffness = _kinks(search, low, high, off_price * (jnp.abs(by_off) + jnp.abs(by_on)))
-        bend_low, bend_high = (1 - share) * low.curvature, share * high.curvature
-
-        def hessian(first: tuple, second: tuple, kink: Array) -> Array:
-            ends = scaled(bend_low, first[0] * second[0]) + scaled(bend_high, first[1] * second[1])
-            return (ends + kink).sum(0)
-
-        quiet, loud = (1 - interval.low, 1 - interval.high), interval
-        ridge = (1e-6 * search.smoothing + info.eps**2) / off_price
-        model = _Model(
-            surplus + 0.5 * (pull * advantage).sum(0) - rent,
-            off + pulse - (pull * by_off).sum(0),
-            on - pulse - (pull * by_on).sum(0),
-            hessian(quiet, quiet, stiffness * by_off * by_off) * (1 + 8 * info.eps) + ridge,
-            hessian(quiet, loud, stiffness * by_off * by_on),
-            hessian(loud, loud, stiffness * by_on * by_on) * (1 + 8 * info.eps)
-            + ridge * jnp.where(peak > 0, pulse, 1),
-        )
-
-        # Weak users make the dual steep at ν = 0, so go there only when pressed twice.
-        reach = search.radius * off_price
-        floor = -jnp.minimum(jnp.where(search.pressed, on_price, 0.8 * on_price), reach)
-        off_step, on_step = _minimise(
-            model,
-            (jnp.maximum(-reach / (1 + search.radius), info.tiny**0.9 - off_price), reach),
-            (floor, search.radius * jnp.maximum(off_price, on_price)),
-        )
-        moved = jnp.clip(share + pull + stiffness * (by_off * off_step + by_on * on_step), 0, 1)
-
-        tight = bound <= reached * (1 + tol / 4)
-        short = (jnp.abs(off_step) <= accuracy * off_price) & (
-            jnp.abs(on_step) <= accuracy * off_price
-        )
-        converged = tight & short & (residual <= accuracy)
+        short = jnp.maximum(jnp.abs(off_step), jnp.abs(on_step)) <= accuracy * off_price
+        exact = (lost <= 100 * info.eps * (now.off + problem.pulse)) & ~_is_smoothed(search)
+        converged = now.tight & short & exact & (now.residual <= accuracy)
         done = search.done | (search.count >= MAX_STEPS - 1) | converged
         if cutoff is None:
-            done |= tight & ((search.count >= PATIENCE) | (residual < 16 * info.eps))
+            done |= now.tight & ((search.count >= PATIENCE) | (now.residual < 16 * info.eps))
         else:
-            done |= tight | (bound <= cutoff)
-        # A converged draw keeps its prices; its last step is applied to first order below.
+            done |= now.tight | (now.bound <= cutoff)
+        # A converged draw keeps its prices; its last step is applied to first order afterwards.
         take = ~search.done & (converged | ~done)
-        search = _safeguards(search, off_step, on_step, residual)._replace(
+        search = _safeguards(search, off_step, on_step, now.residual)._replace(
             off_price=jnp.where(done, off_price, off_price + off_step),
             on_price=jnp.where(done, on_price, on_price + on_step),
-            share=jnp.where(take, moved, share),
+            share=jnp.where(take, share, search.share),
             off_step=jnp.where(search.done, search.off_step, jnp.where(take, off_step, 0)),
             on_step=jnp.where(search.done, search.on_step, jnp.where(take, on_step, 0)),
-            pressed=on_step <= floor,
+            pressed=pressed,
             done=done,
             count=search.count + ~search.done,
         )
-        return (search, low, high, bound), done
+        return (search, low, high, now.bound), done
 
-    off_price, on_price = _first_prices(problem) if start is None else start
-    worth = problem.weight * problem.gain
+    # The stronger a user, the likelier it is to be given a silent slot.
+    worth, loud = problem.weight * problem.gain, problem.peak > 0
     strength = worth * (1.3 * len(worth) ** 0.5 / jnp.maximum(worth.sum(0), info.tiny))
-    share = pulse / (pulse + strength + info.tiny)
-    zero, blank = jnp.zeros_like(pulse), Reply(*[jnp.zeros_like(share)] * 4)
-    no, count = zero > 0, zero.astype(jnp.int32)
+    zero = jnp.zeros_like(problem.tol)
     first = _Search(
-        off_price, on_price, share, zero, zero, zero + 1, zero + 0.015, zero + 1, no, no, count
+        *(_first_prices(problem) if start is None else start),
+        share=jnp.where(loud, problem.pulse, 0) / (problem.pulse + strength + info.tiny),
+        off_step=zero,
+        on_step=zero,
+        radius=zero + 1,
+        smoothing=jnp.where(loud, 0.015, zero),
+        least_residual=zero + 1,
+        pressed=zero > 0,
+        done=zero > 0,
+        count=zero.astype(jnp.int32),
     )
-    search, low, high, bound = iterate(step, (first, blank, blank, zero), pulse, MAX_STEPS)
+    blank = Reply(*[jnp.zeros_like(worth)] * 4)
+    search, low, high, bound = iterate(step, (first, blank, blank, zero), zero, MAX_STEPS)
     global LAST
     LAST = search.count
     return _settle(problem, interval, search, low, high, bound)

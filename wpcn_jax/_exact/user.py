@@ -102,7 +102,8 @@ def reply(problem: Problem, weight: Array, price: Array, duty: Array | float) ->
     """Each user's best reply in a slot at ``duty`` times the peak power."""
     gain, leak = problem.gain, duty
     if not (isinstance(duty, float) and duty == 0):
-        gain = gain * (1 / (1 + problem.jam * duty))
+        allowed = (problem.peak > 0) | (duty == 0)
+        gain = gain * (allowed.astype(gain.dtype) / (1 + problem.jam * duty))
         leak = gain * (problem.peak * duty)
     softness = 1 / weight
     y, t, inverse = level(price * softness, leak)
