@@ -36,16 +36,18 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _solve(settings: Settings, point: Point, bar: Any) -> tuple[dict[str, Any], float]:
-    """A point's statistics, and the seconds that it took once compiled."""
+    """A point's statistics, and the seconds spent making and solving its draws once compiled."""
     (size,) = chunk_sizes(settings, None)
     # Solving just the last draw compiles everything.
     measure_chunk(settings, point, settings.draws - 1, size)
-    state, began = State(), time.perf_counter()
+    state, seconds = State(), 0.0
     for start in range(0, settings.draws, size):
+        began = time.perf_counter()
         measures = measure_chunk(settings, point, start, size)
+        seconds += time.perf_counter() - began
         state = advance(settings, state, point, measures)
         bar.update(measures.shape[1])
-    return state.rows[0], time.perf_counter() - began
+    return state.rows[0], seconds
 
 
 def _gain(settings: Settings, point: Point, mean: float, base: float) -> str:

@@ -18,6 +18,7 @@ from .runtime import note
 if TYPE_CHECKING:
     from .._solution import Solution
 
+READING = (*LINKS, "users_in", "sheet", "encoding")
 _FLAGS = tuple(name for name in (*PER_DRAW, *PER_USER) if name not in LINKS)
 _EXAMPLES = """\
 A power carries its unit: dBm, dBW, W or mW. A ratio is linear unless it ends in dB. A LIST is
@@ -32,15 +33,8 @@ examples:
 """
 
 
-def add_parser(subparsers: Any) -> None:
-    """Register the command."""
-    parser = subparsers.add_parser(
-        "solve",
-        help="solve every draw in a file",
-        description="Find the certified optimal allocation for every channel draw in a file.",
-        epilog=_EXAMPLES,
-    )
-    parser.add_argument("file", metavar="FILE", help=".csv, .tsv, .xlsx, .mat, .npz or .npy")
+def add_network_flags(parser: argparse.ArgumentParser) -> None:
+    """A flag for each field of the network but the gains."""
     group = parser.add_argument_group("the network")
     for flag, kind, metavar, text in (
         ("--p-avg", options.power, "POWER", "limit on the mean power (required, or in the file)"),
@@ -50,16 +44,12 @@ def add_parser(subparsers: Any) -> None:
         ("--snr-gap", options.ratio, "RATIO", "gap to capacity (default: 1)"),
         ("--efficiency", options.list_of(parse_ratio), "LIST", "of harvesting (default: 1)"),
         ("--weights", options.list_of(parse_number), "LIST", "of the rates (default: 1)"),
-        ("--min-rates", options.list_of(parse_number), "LIST", "to guarantee, in bit/s/Hz"),
     ):
         group.add_argument(flag, type=kind, metavar=metavar, help=text)
-    group = parser.add_argument_group("the problem")
-    options.add_protocol(group)
-    options.add_objective(group)
-    group.add_argument(
-        "--tol", type=options.number, help="relative gap to certify (default: 1e-6; float32 1e-4)"
-    )
-    options.add_dtype(group)
+
+
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """The flags that are arguments of ``load``."""
     group = parser.add_argument_group("reading the file")
     for link in LINKS:
         text = f"array or column of gains; NAME_db holds decibels (default: {link})"
@@ -69,6 +59,32 @@ def add_parser(subparsers: Any) -> None:
     )
     group.add_argument("--sheet", metavar="NAME", help="of a workbook")
     group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1251 or gbk")
+
+
+def add_parser(subparsers: Any) -> None:
+    """Register the command."""
+    parser = subparsers.add_parser(
+        "solve",
+        help="solve every draw in a file",
+        description="Find the certified optimal allocation for every channel draw in a file.",
+        epilog=_EXAMPLES,
+    )
+    parser.add_argument("file", metavar="FILE", help=".csv, .tsv, .xlsx, .mat, .npz or .npy")
+    add_network_flags(parser)
+    group = parser.add_argument_group("the problem")
+    options.add_protocol(group)
+    options.add_objective(group)
+    group.add_argument(
+        "--min-rates",
+        type=options.list_of(parse_number),
+        metavar="LIST",
+        help="rates to guarantee under wsr, in bit/s/Hz",
+    )
+    group.add_argument(
+        "--tol", type=options.number, help="relative gap to certify (default: 1e-6; float32 1e-4)"
+    )
+    options.add_dtype(group)
+    add_reading_flags(parser)
     group = parser.add_argument_group("output")
     group.add_argument("-o", "--out", metavar="FILE", help="results, as .csv, .npz or .mat")
     group.add_argument(
@@ -84,18 +100,18 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _given(args: argparse.Namespace) -> dict[str, Any]:
+def given_flags(args: argparse.Namespace) -> dict[str, Any]:
     """The fields that flags set. One out of range would spoil every draw, so it is bad usage."""
-    given = {name: getattr(args, name) for name in _FLAGS if getattr(args, name) is not None}
+    given = {name: getattr(args, name) for name in _FLAGS if getattr(args, name, None) is not None}
     for name, value in given.items():
         if not in_range(name, np.asarray(value)).all():
             raise ValueError(f"{_flag(name)} must be {report.RANGES.get(name, report.RANGE)}")
-    if args.tol is not None and not 0 < args.tol < 1:
-        raise ValueError("--tol must be between 0 and 1")
     return given
 
 
-def _inputs(args: argparse.Namespace, channels: Channels, given: dict[str, Any]) -> dict[str, Any]:
+def checked_inputs(
+    args: argparse.Namespace, channels: Channels, given: dict[str, Any]
+) -> dict[str, Any]:
     """Every field over the draws, after the checks that need both the file and the flags."""
     for name, example in (("p_avg", "20dBm"), ("noise", "-100dBm")):
         if name not in given and name not in channels.fields:
@@ -112,7 +128,11 @@ def _inputs(args: argparse.Namespace, channels: Channels, given: dict[str, Any])
         if name in PER_USER and len(value) > 1 and not numbered:
             pairs = [f"{user}={x:g}" for user, x in zip(channels.users, value, strict=True)]
             note(f"{_flag(name)} gives {listing(pairs)}")
-    if args.protocol != "hd" and inputs["si"].any() and np.isinf(inputs["p_peak"]).all():
+    if (
+        getattr(args, "protocol", "fd") != "hd"
+        and inputs["si"].any()
+        and np.isinf(inputs["p_peak"]).all()
+    ):
         note("self-interference has no effect without --p-peak: all energy is sent in an impulse")
     return inputs
 
@@ -137,13 +157,15 @@ def _plot(args: argparse.Namespace, channels: Channels, solution: "Solution") ->
 
 def run(args: argparse.Namespace) -> int:
     """Read, solve, write and summarise."""
-    given = _given(args)
+    given = given_flags(args)
+    if args.tol is not None and not 0 < args.tol < 1:
+        raise ValueError("--tol must be between 0 and 1")
     for path, suffixes in ((args.out, SUFFIXES), (args.plot, FIGURES)):
         if path is not None:
             check_writable(path, suffixes=suffixes, inputs=[args.file])
-    reading = {name: getattr(args, name) for name in (*LINKS, "users_in", "sheet", "encoding")}
+    reading = {name: getattr(args, name) for name in READING}
     channels = load(args.file, ignore=given, **reading)
-    inputs = _inputs(args, channels, given)
+    inputs = checked_inputs(args, channels, given)
     problem = {name: getattr(args, name) for name in ("protocol", "objective", "tol", "dtype")}
     solution = solve_all(inputs, progress=not args.quiet, **problem)
 
