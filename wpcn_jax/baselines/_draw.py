@@ -16,7 +16,8 @@ from .._status import FAULTS, Status
 
 # Draws that iterate together. All of them wait for the slowest, so more is not faster.
 LANES = 16
-_OVERFLOW = next(code for code, cause in enumerate(FAULTS) if "too large" in cause)
+_OVERFLOW = len(FAULTS) - 1
+_HIGHEST_SNR = 1e20
 
 Allocation = tuple[Array, Array]
 """Time and energy, ``(K+1,)`` each; energy is in units of the budget."""
@@ -110,7 +111,7 @@ def run(method: Callable[[Draw], Allocation], network: Network, protocol: str) -
     safe = mask_draws(network, valid)
     budget = jnp.minimum(safe.p_avg, safe.p_peak)
     draws = _normalise(safe, budget)
-    overflow = ~jnp.isfinite(draws.snr.sum(-1))
+    overflow = ~(draws.snr <= _HIGHEST_SNR).all(-1)
     # With nobody to serve the prices are 0, which no search on a relative scale reaches.
     served = ((draws.snr > 0).any(-1) & ~overflow)[..., None]
     draws = draws._replace(snr=jnp.where(served, draws.snr, 1))
