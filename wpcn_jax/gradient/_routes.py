@@ -38,8 +38,10 @@ def just_inside(wedges: Wedges, point: Array) -> Array:
 
     Energy is lifted far less than time, so that an empty slot re-enters free of interference.
     """
-    tau = point[0] + 1e-14
-    return jnp.stack([tau, point[1] + 1e-20 * energy_caps(wedges, jnp.ones_like(tau))])
+    lift = jnp.full_like(point[0], 1e-14)
+    unpinned = 1e-20 * energy_caps(wedges, jnp.ones_like(lift))
+    edge = energy_caps(wedges, lift) * (wedges.run > 0)
+    return point + jnp.stack([lift, jnp.where(wedges.pinned, edge, unpinned)])
 
 
 def _step_scale(wedges: Wedges, point: Array, needs_time: Array) -> Array:
@@ -103,7 +105,8 @@ class Projected(NamedTuple):
         unit = _sensitivity(self.wedges, point, gradient)
         scale = _step_scale(self.wedges, point, self.goal.needs_time())
         # An empty slot's slope is unbounded. At an optimum no slope in time exceeds ``unit``.
-        slope = (gradient / unit).at[0].min(4)
+        slope = gradient / unit
+        slope = slope.at[0].set(jnp.where(self.wedges.pinned, slope[0], jnp.minimum(slope[0], 4)))
         ahead, trial_prices = nearest_scaled(
             self.wedges, point + scale * slope, scale, state.extra[0]
         )
@@ -134,9 +137,10 @@ class Softmax(NamedTuple):
         rate, momentum = (0.2, 0.6) if gentle else (0.4, 0.8)
         schedule = optax.cosine_decay_schedule(rate, steps)
         # Gradients fade as logits saturate. A short memory keeps the steps from fading with them,
-        # and weight decay keeps a saturated logit within reach of coming back.
-        decay = 0.0 if gentle else 0.03
-        return optax.adamw(schedule, momentum, b2=0.9, eps=1e-12, weight_decay=decay)
+        # and early weight decay keeps a saturated logit within reach of coming back.
+        decay = optax.linear_schedule(0.05, 0.0, steps // 10 + 1, transition_begin=2 * steps // 5)
+        adamw = optax.inject_hyperparams(optax.adamw, static_args=("b1", "b2", "eps", "eps_root"))
+        return adamw(schedule, momentum, b2=0.9, eps=1e-12, weight_decay=decay)
 
     def start(self, point: Array) -> State:
         params = encode(self.wedges, point, _MARGIN)

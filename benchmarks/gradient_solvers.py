@@ -1,0 +1,122 @@
+"""Gap and time of the gradient solvers at their defaults, beside the exact solver.
+
+    python benchmarks/gradient_solvers.py [--draws 1000] [--p-avg-dbm 0 20 40] [--objective max-min]
+
+Prints a Markdown table. Each row pools both weightings and every power given, and shows the worst
+of them; ``--all`` lists each. A gap is measured in float64 against the certified upper bound.
+The exit status is 1 if the weighted sum rate misses a target.
+"""
+
+import argparse
+import itertools
+import time
+
+import jax
+import numpy as np
+
+import wpcn_jax as wpcn
+
+# Name, protocol and loopback gain in dB. Only full duplex with interference is not convex.
+PROBLEMS = (
+    ("hd", "hd", -np.inf),
+    ("fd, no SI", "fd", -np.inf),
+    ("split, φ = −60 dB", "split", -60),
+    ("fd, φ = −80 dB", "fd", -80),
+    ("fd, φ = −60 dB", "fd", -60),
+    ("fd, φ = −40 dB", "fd", -40),
+)
+SOLVERS = ("solve", "projected", "softmax")
+
+
+def timed(
+    network: wpcn.Network, protocol: str, objective: str, solver: str, warm: set
+) -> tuple[wpcn.Solution, float]:
+    """A solver's answer, and its seconds per draw once compiled."""
+
+    def run() -> wpcn.Solution:
+        if solver == "solve":
+            return jax.block_until_ready(wpcn.solve(network, protocol, objective=objective))
+        found = wpcn.optimize(network, protocol, objective=objective, method=solver)
+        return jax.block_until_ready(found)
+
+    if (program := (protocol, solver, network.dtype)) not in warm or solver == "solve":
+        warm.add(program)
+        run()
+    began = time.perf_counter()
+    return run(), (time.perf_counter() - began) / network.batch_shape[0]
+
+
+def gaps(
+    network: wpcn.Network, found: wpcn.Solution, bound: np.ndarray, protocol: str, objective: str
+) -> np.ndarray:
+    """The share of the optimum that each draw loses; of the geometric mean for fairness."""
+    rates = wpcn.rates(network, found.tau, found.energy, protocol)
+    value = np.asarray(wpcn.objective_value(network.weights, rates, objective))
+    if objective == "proportional-fair":
+        return -np.expm1((value - bound) / np.asarray(network.weights).sum(-1))
+    return 1 - value / bound
+
+
+def cells(figures: np.ndarray) -> str:
+    """Median, mean and 99th percentile of the gap, then the time, for each dtype."""
+    texts = []
+    for *statistics, seconds in figures:
+        texts.append(" / ".join(f"{x:.0e}" if x > 1e-9 else "0" for x in statistics))
+        texts.append(f"{float(f'{seconds * 1e6:.2g}'):,g}")
+    return " | ".join(texts).replace("e-0", "e-")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--users", type=int, default=10)
+    parser.add_argument("--p-avg-dbm", type=float, nargs="+", default=[20.0])
+    parser.add_argument("--objective", default="wsr")
+    parser.add_argument("--only", default="", help="only problems whose name contains this")
+    parser.add_argument("--all", action="store_true", help="a row for each weighting and power")
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+
+    random = np.random.default_rng(0).uniform(size=(args.draws, args.users))
+    weightings = {"equal": 1.0, "random": random}
+    warm: set = set()
+    missed = []
+    print("| problem | solver | float64 gap | µs per draw | float32 gap | µs per draw |")
+    print("|---|---|---|---|---|---|")
+    for name, protocol, loopback_db in (p for p in PROBLEMS if args.only in p[0]):
+        results: dict[str, dict[str, np.ndarray]] = {solver: {} for solver in SOLVERS}
+        for dbm, weighting in itertools.product(args.p_avg_dbm, weightings):
+            network = wpcn.scenarios.paper(
+                args.draws,
+                args.users,
+                p_avg=wpcn.dbm_to_watts(dbm),
+                si=wpcn.scenarios.paper_si(loopback_db),
+                weights=weightings[weighting],
+            )
+            bound = np.asarray(wpcn.solve(network, protocol, objective=args.objective).upper_bound)
+            for solver in SOLVERS:
+                rows = []
+                for dtype in (np.float64, np.float32):
+                    cast = network.astype(dtype)
+                    found, seconds = timed(cast, protocol, args.objective, solver, warm)
+                    gap = gaps(network, found, bound, protocol, args.objective)
+                    rows.append([np.median(gap), gap.mean(), np.percentile(gap, 99), seconds])
+                results[solver][f"{dbm:g} dBm, {weighting}"] = np.array(rows)
+        for solver, cases in results.items():
+            worst = np.max(list(cases.values()), axis=0)
+            shown = {f"{name}, {k}": v for k, v in cases.items()} if args.all else {name: worst}
+            for label, figures in shown.items():
+                print(f"| {label} | {solver} | {cells(figures)} |", flush=True)
+            median, mean, tail, _ = worst.max(0)
+            convex = protocol != "fd" or loopback_db == -np.inf
+            if not (median <= 1e-4 and tail <= 1e-3 if convex else mean <= 1e-3):
+                missed.append(f"{solver} on {name}")
+    print("\nA gap is median / mean / 99th percentile; 0 is below 1e-9.")
+    if missed and args.objective == "wsr":
+        print("Targets missed:", "; ".join(missed))
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

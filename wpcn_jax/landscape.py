@@ -1,0 +1,365 @@
+"""Maps of the objective under self-interference, and a census of its local optima.
+
+Results are numpy arrays; ``wpcn_jax.plots.landscape`` draws them. Users are numbered from 0, as
+in ``Network``, so user ``k`` has slot ``k + 1``. Each function takes one draw.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from ._network import Network, find_fault
+from ._solution import relative_gap
+from ._solve import solve
+from ._status import FAULTS
+from .gradient._feasible import to_allocation, to_point, wedges_for
+from .gradient._goals import Goal, Objective
+from .gradient._nearest import nearest
+from .gradient._optimize import as_function, as_key, as_rows, check_count, make_plan, optimize
+from .gradient._search import Plan, ascend, map_in_chunks, search
+
+__all__ = ["Census", "Line", "Paths", "PowerMap", "census", "line", "paths", "power_map"]
+
+# The default optimisers cross a map in a few steps. These trace the slope instead.
+_SMALL_STEPS = {"projected": optax.sgd(0.1), "softmax": optax.adam(0.03, b2=0.99)}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class PowerMap:
+    """The objective over the powers in two users' slots, with time re-optimised at each point.
+
+    Attributes:
+        users: the two users.
+        powers: ``(n,)`` watts along either axis.
+        value: ``(n, n)``; ``[i, j]`` has the first user at ``powers[i]``, the second at ``[j]``.
+        tau: ``(n, n, K+1)`` the best time shares.
+        energy: ``(n, n, K+1)`` the energies that go with them, in watts.
+        reference: ``(2,)`` the two users' powers in the reference allocation.
+    """
+
+    users: tuple[int, int]
+    powers: np.ndarray
+    value: np.ndarray
+    tau: np.ndarray
+    energy: np.ndarray
+    reference: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Line:
+    """The objective between two allocations.
+
+    Attributes:
+        fraction: ``(n,)`` from 0 at the first to 1 at the second.
+        value: ``(n,)`` the objective.
+    """
+
+    fraction: np.ndarray
+    value: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Paths:
+    """Local searches, seen in the plane of a ``PowerMap``.
+
+    Attributes:
+        powers: ``(paths, steps + 1, 2)`` watts in the two users' slots.
+        value: ``(paths, steps + 1)`` the objective at each iterate.
+    """
+
+    powers: np.ndarray
+    value: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Census:
+    """The M distinct local optima that many searches ended in, best first.
+
+    Attributes:
+        tau: ``(M, K+1)`` time shares.
+        energy: ``(M, K+1)`` energies, in watts.
+        power: ``(M, K+1)`` mean powers, in watts.
+        value: ``(M,)`` the objective.
+        share: ``(M,)`` the fraction of the starts that ended there.
+        gap: ``(M,)`` relative distance to ``upper_bound``, as ``Solution.gap``.
+        basin: ``(starts,)`` which optimum each start ended in.
+        upper_bound: the exact solver's bound; ``inf`` for a function as the objective.
+    """
+
+    tau: np.ndarray
+    energy: np.ndarray
+    power: np.ndarray
+    value: np.ndarray
+    share: np.ndarray
+    gap: np.ndarray
+    basin: np.ndarray
+    upper_bound: float
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    @property
+    def mean_gap(self) -> float:
+        """The expected gap of one search from a random start."""
+        return float(self.share @ self.gap)
+
+    def allocation(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """One optimum's ``(tau, energy)``."""
+        return self.tau[index], self.energy[index]
+
+
+def power_map(
+    network: Network,
+    users: Sequence[int] = (0, 1),
+    *,
+    resolution: int = 41,
+    reference: Any = None,
+    max_power: float | None = None,
+    objective: Objective = "wsr",
+) -> PowerMap:
+    """The full-duplex objective over a grid of two users' powers.
+
+    At each point the time shares and slot 0's energy are optimised, which is a concave problem
+    for the built-in objectives.
+
+    Args:
+        network: one draw.
+        users: whose slots' powers vary.
+        resolution: grid points along each axis.
+        reference: a ``Solution`` or ``(tau, energy)`` whose powers the other users keep; by
+            default the best known, from ``solve``, or from ``optimize`` for a function.
+        max_power: the end of both axes, in watts; ``p_peak`` by default.
+        objective: as in ``optimize``.
+    """
+    network = _one_draw(network)
+    pair = _pair(network, users)
+    plan = make_plan("fd", "projected", None, None, 1, objective, True)
+    top = float(network.p_peak if max_power is None else max_power)
+    if not 0 < top < np.inf or top > float(network.p_peak) * (1 + 1e-6):
+        raise ValueError(
+            f"the map needs a finite p_peak above 0, or a finite max_power within it; got {top} W"
+        )
+    powers = np.linspace(0, top, check_count("resolution", resolution, 2))
+    if reference is None:
+        solver: Any = optimize if callable(objective) else solve
+        reference = solver(network, "fd", objective=objective)
+    held = _mean_power(*np.asarray(_one_allocation(network, "reference", reference)))
+    limits = np.tile(np.append(network.p_peak, held[1:]), (len(powers), len(powers), 1))
+    limits[..., pair[0] + 1], limits[..., pair[1] + 1] = np.meshgrid(powers, powers, indexing="ij")
+    flat = np.clip(limits, 0, float(network.p_peak)).reshape(-1, len(held)).astype(network.dtype)
+    found = _best_times(plan, network, as_function(objective), flat)
+    tau, energy, value = (np.asarray(x).reshape(limits.shape[:2] + x.shape[1:]) for x in found)
+    return PowerMap(
+        users=pair, powers=powers, value=value, tau=tau, energy=energy, reference=held[1:][[*pair]]
+    )
+
+
+def line(
+    network: Network,
+    first: Any,
+    second: Any,
+    protocol: str = "fd",
+    *,
+    points: int = 101,
+    objective: Objective = "wsr",
+) -> Line:
+    """The objective along the straight line in (τ, energy) between two allocations.
+
+    Each is a ``Solution`` or ``(tau, energy)``. Between feasible ends every point is feasible,
+    and a dip shows that the problem is not concave.
+    """
+    network = _one_draw(network)
+    plan = make_plan(protocol, "projected", None, None, 1, objective, True)
+    ends = (_one_allocation(network, "first", first), _one_allocation(network, "second", second))
+    start, end = (to_point(network, *rows) for rows in ends)
+    fraction = np.linspace(0, 1, check_count("points", points, 2), dtype=network.dtype)
+    values = _between(plan, network, as_function(objective), start[None], end, fraction)
+    return Line(fraction=fraction, value=np.asarray(values[0]))
+
+
+def paths(
+    network: Network,
+    over: PowerMap,
+    origins: Any = None,
+    *,
+    method: str = "projected",
+    optimizer: Any = None,
+    steps: int = 1500,
+    objective: Objective = "wsr",
+) -> Paths:
+    """Run a gradient solver from points of a map, and follow the two users' powers.
+
+    Args:
+        network: the draw that was mapped.
+        over: the map.
+        origins: ``(paths, 2)`` watts, each moved to the nearest grid point; by default a 3 by 3
+            grid. The other users start at the map's powers, and are then free too.
+        method: as in ``optimize``, like ``steps`` and ``objective``.
+        optimizer: any optax transformation; by default one with small steps.
+    """
+    network = _one_draw(network)
+    plan = make_plan("fd", method, optimizer, steps, 1, objective, True)
+    plan = plan._replace(optimizer=optimizer or _SMALL_STEPS[method], record=True)
+    if origins is None:
+        levels = over.powers[-1] * np.array([0.15, 0.5, 0.85])
+        origins = np.stack(np.meshgrid(levels, levels), -1).reshape(-1, 2)
+    origins = np.asarray(origins, float)
+    if origins.ndim != 2 or origins.shape[1] != 2 or not np.isfinite(origins).all():
+        raise ValueError(f"origins must be finite powers of shape (paths, 2); got {origins.shape}")
+    cells = tuple(np.abs(origins[..., None] - over.powers).argmin(-1).T)
+    init = as_rows(network, "the map", (over.tau[cells], over.energy[cells]))
+    ends = search(plan, _repeat(network, len(init)), as_function(objective), init, as_key(None))
+    path = np.asarray(ends.path)[:, 0][..., [user + 1 for user in over.users]]
+    powers = _mean_power(path[..., 0, :], path[..., 1, :]) * float(network.p_avg)
+    return Paths(powers=powers, value=np.asarray(ends.path_value)[:, 0])
+
+
+def census(
+    network: Network,
+    protocol: str = "fd",
+    *,
+    starts: int = 128,
+    key: Array | None = None,
+    method: str = "projected",
+    optimizer: Any = None,
+    steps: int = 1000,
+    objective: Objective = "wsr",
+    depth: float = 1e-5,
+) -> Census:
+    """Search from many random starts, and count the distinct local optima that they end in.
+
+    Two ends are distinct when the objective dips on the line between them, so a concave problem
+    counts one optimum however flat it is. An optimum that no start reaches is not counted.
+
+    Args:
+        network: one draw.
+        protocol: as in ``optimize``, like ``key``, ``method``, ``optimizer``, ``steps`` and
+            ``objective``.
+        starts: how many; time is uniform on the simplex, and powers are uniform up to the peak.
+        depth: the smallest dip that counts, relative to the objective (for proportional
+            fairness, to the geometric-mean rate).
+    """
+    network = _one_draw(network)
+    plan = make_plan(protocol, method, optimizer, steps, 1, objective, True)
+    if not 0 < depth < 1:
+        raise ValueError(f"depth must be between 0 and 1; got {depth!r}")
+    function, count, key = as_function(objective), check_count("starts", starts, 1), as_key(key)
+    ends = search(plan, _repeat(network, count), function, _scatter(network, count, key), key)
+    points, values = np.asarray(ends.point)[:, 0], np.asarray(ends.value)[:, 0]
+    if not np.isfinite(values).all():
+        raise ValueError("the objective is not finite where the searches ended")
+
+    # A true optimum's dip can be very near it, so the samples crowd towards that end.
+    fraction = np.append(np.geomspace(1e-3, 0.1, 8), np.linspace(0.15, 0.95, 17))
+    total_weight = network.weights.sum()
+    size = float(total_weight) if objective == "proportional-fair" else np.abs(values)
+    basin, leaders = np.full(count, -1), []
+    while (basin < 0).any():
+        leaders.append(np.where(basin < 0, values, -np.inf).argmax())
+        between = _between(plan, network, function, points, points[leaders[-1]], fraction)
+        joins = np.asarray(between).min(-1) >= values - depth * size
+        joins[leaders[-1]] = True
+        basin[joins & (basin < 0)] = len(leaders) - 1
+
+    bound = np.inf
+    if plan.objective:
+        bound = float(solve(network, protocol, objective=plan.objective).upper_bound)
+    gap = relative_gap(values, jnp.full_like(values, bound), total_weight, plan.objective or "wsr")
+    tau, energy = points[leaders, 0], points[leaders, 1] * np.asarray(network.p_avg)
+    return Census(
+        tau=tau,
+        energy=energy,
+        power=np.minimum(_mean_power(tau, energy), np.asarray(network.p_peak)),
+        value=values[leaders],
+        share=np.bincount(basin) / count,
+        gap=np.asarray(gap)[leaders],
+        basin=basin,
+        upper_bound=bound,
+    )
+
+
+def _one_draw(network: Network) -> Network:
+    if np.prod(network.batch_shape) != 1:
+        raise ValueError(
+            f"a landscape is of one draw, but the network has batch shape {network.batch_shape}; "
+            "pick one, as in network[0]"
+        )
+    network = network[(0,) * len(network.batch_shape)]
+    if fault := int(find_fault(network)):
+        raise ValueError(FAULTS[fault])
+    return network
+
+
+def _one_allocation(network: Network, name: str, allocation: Any) -> Array:
+    rows = as_rows(network, name, allocation)
+    if np.prod(rows.shape[:-2]) != 1 or not np.isfinite(rows).all():
+        raise ValueError(f"{name} must be one draw's allocation, and finite")
+    return rows.reshape(rows.shape[-2:])
+
+
+def _pair(network: Network, users: Sequence[int]) -> tuple[int, int]:
+    if len(users) != 2 or users[0] == users[1] or not set(users) <= set(range(network.num_users)):
+        raise ValueError(
+            f"users must be two different numbers from 0 to {network.num_users - 1}; got {users}"
+        )
+    return int(users[0]), int(users[1])
+
+
+def _mean_power(tau: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(energy > 0, energy / tau, 0)
+
+
+def _repeat(network: Network, count: int) -> Network:
+    return network.replace(noise=jnp.broadcast_to(network.noise, (count,)))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _scatter(network: Network, count: int, key: Array) -> Array:
+    """``(count, 2, K+1)`` random time shares and energies in watts."""
+    shape = (2, count, network.num_users + 1)
+    size, level = jax.random.uniform(key, shape, jnp.float32).astype(network.dtype)
+    tau = 1e-6 - jnp.log1p(-size)
+    tau /= tau.sum(-1, keepdims=True)
+    top = jnp.where(network.p_peak == jnp.inf, 2 * network.p_avg, network.p_peak)
+    energy = tau * level * top
+    spent = energy.sum(-1, keepdims=True)
+    energy *= jnp.where(spent > network.p_avg, network.p_avg / spent, 1)
+    return jnp.stack([tau, energy], axis=1)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _best_times(
+    plan: Plan, network: Network, function: Any, limits: Array
+) -> tuple[Array, Array, Array]:
+    """For each row of powers, the best allocation that holds every user's slot at its power."""
+    goal = Goal(network, plan.protocol, plan.objective or function)
+    slots = network.num_users + 1
+
+    def one(limit: Array) -> tuple[Array, Array, Array]:
+        wedges = wedges_for(network.p_avg, limit)._replace(pinned=jnp.arange(slots) > 0)
+        tau = jnp.full_like(limit, 1 / slots)
+        power = to_point(network, tau, jnp.minimum(limit, slots * network.p_avg))[1]
+        start = jnp.stack([tau, tau * power]) / jnp.maximum((tau * power).sum(), 1)
+        end = ascend(goal, wedges, nearest(wedges, start), plan)
+        return *to_allocation(network, end.point), end.value
+
+    return map_in_chunks(one, limits, slots)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _between(
+    plan: Plan, network: Network, function: Any, starts: Array, end: Array, fraction: Array
+) -> Array:
+    """``(starts, fractions)`` the objective on the way from each start to one end."""
+    goal = Goal(network, plan.protocol, plan.objective or function)
+    weight = fraction.astype(end.dtype)[None, :, None, None]
+    points = (1 - weight) * starts[:, None] + weight * end[None, None]
+    return jax.vmap(jax.vmap(goal.value))(points)
