@@ -10,7 +10,7 @@ import scipy.io
 from commands import call, finish, read_table, start
 
 import wpcn_jax as wpcn
-from wpcn_jax.cli import COMMANDS
+from wpcn_jax.cli import COMMANDS, programs
 from wpcn_jax.sweeps.chunks import draws_per_chunk, local_chunk_size
 
 DROO = Path(__file__).resolve().parents[2] / "shared" / "droo" / "data_5.mat"
@@ -30,6 +30,13 @@ b,far,3e-6,4e-6
 def _scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("in.csv").write_text(TABLE)
+
+
+@pytest.fixture
+def _shared_compile(monkeypatch):
+    """Have the command call ``solve`` on 64 draws, which other tests have compiled."""
+    monkeypatch.setattr(programs, "stored_solve", wpcn.solve)
+    monkeypatch.setattr("wpcn_jax.sweeps.chunks.local_chunk_size", lambda users: 64)
 
 
 def equal_weight_hd(downlink, uplink, p_avg=0.1, p_peak=0.2, noise=1e-13):
@@ -90,6 +97,7 @@ def test_one_draw_shows_its_allocation(capsys):
     assert "<svg" in Path("one.svg").read_text()
 
 
+@pytest.mark.usefixtures("_shared_compile")
 def test_padding_does_not_count_under_max_min(capsys):
     assert call(capsys, f"solve in.csv {HD} --objective max-min --weights 1,5,2 -o r.csv")[0] == 0
     table = read_table("r.csv")
@@ -98,6 +106,7 @@ def test_padding_does_not_count_under_max_min(capsys):
     np.testing.assert_allclose(table["rate"][-2:] * [1, 2], table["value"][-2:], rtol=1e-5)
 
 
+@pytest.mark.usefixtures("_shared_compile")
 def test_infeasible_demands_come_with_a_factor_that_is_just_enough(capsys):
     status, out, err = call(capsys, f"solve in.csv {HD} --min-rates 5 --out r.csv")
     assert status == 1
@@ -215,13 +224,21 @@ def test_the_compile_cache_serves_other_files_and_mends_itself(tmp_path):
     Path("in.csv").write_text(TABLE + "c,far,1e-6,1e-6\n")
     out, err, after = solve(cache)
     assert ("3 OPTIMAL" in out, err, after) == (True, "", entries)
-    damaged = min(cache.iterdir(), key=lambda entry: entry.stat().st_size)
-    damaged.write_bytes(b"half")
+    for entry in (min(cache.glob("*-cache"), key=os.path.getsize), *cache.glob("traced-*")):
+        entry.write_bytes(b"half")
     assert solve(cache)[:2] == (out, "")
-    assert not damaged.exists() or damaged.read_bytes() != b"half"
+    assert b"half" not in [entry.read_bytes() for entry in cache.iterdir()]
     unwritable_out, err, _ = solve(tmp_path / "in.csv" / "cache")
     assert unwritable_out == out
     assert "WPCN_CACHE_DIR" in err
+
+
+def test_a_later_run_does_not_trace_the_solver(capsys, monkeypatch):
+    pytest.importorskip("flatbuffers")
+    first = call(capsys, f"solve in.csv {HD}")
+    programs._load.cache_clear()
+    monkeypatch.setattr(programs, "solve", None)
+    assert call(capsys, f"solve in.csv {HD}") == first
 
 
 def test_chunks_suit_the_devices():

@@ -6,7 +6,6 @@ imports JAX only inside ``run``, so that ``--help`` answers at once.
 
 import _thread
 import importlib
-import importlib.util
 import io
 import os
 import sys
@@ -44,8 +43,7 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"wpcn-jax {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
     for name in COMMANDS:
-        if importlib.util.find_spec(f"{__name__}.{name}"):
-            importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
+        importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
     return parser
 
 

@@ -1,6 +1,8 @@
 """The JAX settings of the command. The library itself changes none."""
 
+import atexit
 import contextlib
+import gc
 import os
 import re
 import sys
@@ -55,6 +57,11 @@ def _cores() -> int:
 
 def configure() -> None:
     """Switch on float64 and the compile cache, and make each core a device."""
+    # Importing and tracing make millions of objects that stay. Searching them for garbage, as they
+    # are made and again at exit, is a tenth of a short run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
     import jax
 
     warnings.showwarning = show_warning

@@ -5,7 +5,7 @@ Slicing and padding are done in numpy: in JAX each new length would be compiled 
 
 import dataclasses
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,11 +42,12 @@ def solve_chunk(
     objective: str,
     tol: float | None,
     dtype: str,
+    solver: Callable[..., "Solution"] | None = None,
 ) -> "Solution":
     """Solve up to ``size`` draws as a batch of exactly ``size``. The result holds numpy arrays.
 
     ``inputs`` are the fields of a ``Network`` and perhaps ``min_rates``, as arrays that broadcast
-    to the gains, which are ``(draws, K)``.
+    to the gains, which are ``(draws, K)``. ``solver`` stands in for ``solve``.
     """
     import jax
 
@@ -63,7 +64,8 @@ def solve_chunk(
             array[:draws] = value
         padded[name] = array
     min_rates = padded.pop("min_rates", None)
-    found = solve(Network(**padded), protocol, objective=objective, min_rates=min_rates, tol=tol)
+    solver = solver or solve
+    found = solver(Network(**padded), protocol, objective=objective, min_rates=min_rates, tol=tol)
     return jax.tree.map(lambda x: np.asarray(x)[:draws], found)
 
 
@@ -72,7 +74,7 @@ def solve_all(inputs: Mapping[str, np.ndarray], *, progress: bool, **options: An
     draws, users = inputs["downlink"].shape
     size = local_chunk_size(users)
     whole: dict[str, Any] = {}
-    with progress_bar(draws, shown=progress) as bar:
+    with progress_bar(draws, shown=progress and draws > size) as bar:
         for start in range(0, draws, size):
             rows = slice(start, start + size)
             part = solve_chunk({name: x[rows] for name, x in inputs.items()}, size, **options)
@@ -81,6 +83,8 @@ def solve_all(inputs: Mapping[str, np.ndarray], *, progress: bool, **options: An
                 if start == 0:
                     whole[field.name] = np.empty((draws, *array.shape[1:]), array.dtype)
                 whole[field.name][rows] = array
+            if start == 0:
+                bar.unpause()  # Keeps the compilation out of the time left.
             bar.update(len(part.status))
     return dataclasses.replace(part, **whole)
 
@@ -96,9 +100,9 @@ def progress_bar(total: int, *, shown: bool, done: int = 0) -> Any:
         unit=" draws",
         unit_scale=True,
         disable=not shown,
-        delay=1 if terminal else 5,
+        delay=1 if terminal else 2,
         # A log file keeps every update.
-        mininterval=0.2 if terminal else 10,
+        mininterval=0.2 if terminal else 5,
         miniters=1,
         smoothing=0.1,
         leave=not terminal,

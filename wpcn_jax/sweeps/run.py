@@ -124,6 +124,8 @@ def _compute(
                     measures = measure_chunk(settings, *chunk)
                     slot[:, : measures.shape[1]] = measures
                 shared = gather(mine)
+                if state.draws_done(settings) == done:
+                    bar.unpause()  # Keeps the compilation out of the time left.
                 for n, (point, start, size) in enumerate(turn):
                     count = min(size, settings.draws - start)
                     measures = shared[n % processes, n // processes, :, :count]
