@@ -23,7 +23,7 @@ def solve(
     objective: str = "wsr",
     min_rates: Any = None,
     tol: Any = None,
-    max_nodes: int = 2000,
+    max_nodes: int = 10_000,
 ) -> Solution:
     """Find the globally optimal time and power allocation of every draw, with a certificate.
 

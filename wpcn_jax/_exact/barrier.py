@@ -18,7 +18,7 @@ from jax import Array
 
 from .allocation import goal_value
 from .batching import iterate, select
-from .dual import Interval, Relaxed, blend, feasible_scale, replies, scaled
+from .dual import Interval, Relaxed, blend, clear_side, feasible_scale, replies, scaled, stake_of
 from .half_duplex import pooled_price
 from .linear import solve_small
 from .problem import Problem
@@ -236,7 +236,8 @@ def relax(problem: Problem, interval: Interval, goal: str, cutoff: Array | None 
 
         noise = path.barrier + 16 * info.eps * (dual + jnp.abs(term))
         accept = (merit(path.barrier) <= path.merit + noise) & ~path.done
-        found = Relaxed(bound, at.off_price, at.on_price, weight, low_time, high_time, rate)
+        side = clear_side(at.share, high.surplus - low.surplus, stake_of(low, high, at.off_price))
+        found = Relaxed(bound, at.off_price, at.on_price, weight, low_time, high_time, rate, side)
         better = accept & ((reached >= path.reached) | (path.reached <= 0))
         bound = jnp.where(path.done, path.best.bound, jnp.fmin(path.best.bound, bound))
         best = select(better, found, path.best)._replace(bound=bound)
@@ -256,7 +257,7 @@ def relax(problem: Problem, interval: Interval, goal: str, cutoff: Array | None 
         return _Path(*select(accept, onward, back), barrier, best, reached, done), done
 
     one, blank = jnp.ones_like(scale), jnp.zeros_like(first.premium)
-    nothing = Relaxed(one * jnp.inf, one, one, blank + 1, blank, blank, blank)
+    nothing = Relaxed(one * jnp.inf, one, one, blank + 1, blank, blank, blank, blank)
     still = jax.tree.map(jnp.zeros_like, first)
     path = _Path(
         first, still, one, one < 0, one * jnp.inf, one * jnp.inf, barrier, nothing, -one, one < 0

@@ -279,11 +279,11 @@ def newton_solver(
     # A user whose rate is linear in its power has a singular block: the shared equations fix its
     # duty. A slight softening lets it be eliminated like the rest, at an error of √eps.
     block = [[local[j][0][i] for j in range(count)] for i in range(count)]
+    row = [column[1] for column in adjugate(block)]
+    softening = jnp.where(active.between, float(jnp.finfo(row[1].dtype).eps) ** 0.5, 0.0)
+    block[1][1] += jnp.where(dot(block[1], row) * row[1] < 0, -softening, softening)
     cofactors = adjugate(block)
     determinant = dot(block[0], [row[0] for row in cofactors])
-    softening = float(jnp.finfo(determinant.dtype).eps) ** 0.5 * jnp.abs(cofactors[1][1])
-    softening = jnp.where(active.between, softening, 0)
-    determinant = determinant + jnp.where(determinant < 0, -softening, softening)
     determinant = jnp.where(determinant == 0, jnp.inf, determinant)
     inverse = [[entry / determinant for entry in row] for row in cofactors]
 

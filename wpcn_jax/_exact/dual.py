@@ -34,6 +34,7 @@ class Relaxed(NamedTuple):
         low_time: each user's time at its lowest power, per unit of energy radiated.
         high_time: the same at its highest power.
         rate: each user's rate per unit of energy, with its slot so divided.
+        side: −1 or 1 for a user that clearly belongs at its low or high end, otherwise 0.
     """
 
     bound: Array
@@ -43,6 +44,7 @@ class Relaxed(NamedTuple):
     low_time: Array
     high_time: Array
     rate: Array
+    side: Array
 
 
 def scaled(x: Array, factor: Array | float) -> Array | float:
@@ -65,6 +67,17 @@ def replies(
         reply(problem, weight, slot_price(off_price, on_price, duty), duty) for duty in interval
     )
     return low, high
+
+
+def clear_side(share: Array, advantage: Array, stake: Array) -> Array:
+    """``Relaxed.side``: of a share's room and the advantage that it forgoes, the smaller is 0."""
+    room = jnp.where(advantage > 0, 1 - share, share)
+    return jnp.where(room * stake <= jnp.abs(advantage), jnp.where(advantage > 0, 1, -1), 0 * share)
+
+
+def stake_of(low: Reply, high: Reply, off_price: Array) -> Array:
+    """The scale of what a user's choice of end can change."""
+    return low.surplus + high.surplus + off_price * (low.time + high.time)
 
 
 def feasible_scale(problem: Problem, off_time: Array, on_time: Array) -> Array:

@@ -66,4 +66,5 @@ def relax(problem: Problem) -> Relaxed:
     times = jnp.maximum(users.time - users.curvature * change, 0)
     bound = price + jnp.maximum(surplus - pulse * price, 0)
     zero = jnp.zeros_like(price)
-    return Relaxed(bound, price + change, zero, problem.weight, times, blank, times * users.level)
+    rate = times * users.level
+    return Relaxed(bound, price + change, zero, problem.weight, times, blank, rate, blank - 1)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .batching import iterate
-from .dual import Interval, Relaxed, blend, feasible_scale, replies, scaled
+from .dual import Interval, Relaxed, blend, clear_side, feasible_scale, replies, scaled, stake_of
 from .half_duplex import pooled_price
 from .problem import Problem
 from .user import Reply, slot_price
@@ -229,7 +229,7 @@ def relax(
         now = _measure(problem, interval, search, low, high)
         off_step, on_step, share, lost, pressed = _propose(problem, interval, search, low, high, now)
 
-        short = jnp.maximum(jnp.abs(off_step), jnp.abs(on_step)) <= accuracy * off_price
+        short = (abs(off_step) <= accuracy * off_price) & (abs(on_step) <= accuracy * on_price)
         exact = (lost <= 100 * info.eps * (now.off + problem.pulse)) & ~_is_smoothed(search)
         converged = now.tight & short & exact & (now.residual <= accuracy)
         done = search.done | (search.count >= MAX_STEPS - 1) | converged
@@ -280,11 +280,11 @@ def _settle(
     """Apply the last step, and round shares that are all but 0 or 1."""
     low_step, high_step = (slot_price(search.off_step, search.on_step, duty) for duty in interval)
     advantage = high.surplus - high.time * high_step - (low.surplus - low.time * low_step)
-    stake = low.surplus + high.surplus + search.off_price * (low.time + high.time)
-    room = jnp.where(advantage > 0, 1 - search.share, search.share)
-    harmless = bound * problem.tol / (8 * len(room))
-    decided = room * stake <= jnp.minimum(jnp.abs(advantage), harmless)
-    share = jnp.where(decided, advantage > 0, search.share)
+    stake = stake_of(low, high, search.off_price)
+    side = clear_side(search.share, advantage, stake)
+    end = (1 + side) / 2
+    harmless = jnp.abs(end - search.share) * stake <= bound * problem.tol / (8 * len(end))
+    share = jnp.where((side != 0) & harmless, end, search.share)
     low_time = (1 - share) * jnp.maximum(low.time - low.curvature * low_step, 0)
     high_time = share * jnp.maximum(high.time - high.curvature * high_step, 0)
     return Relaxed(
@@ -295,4 +295,5 @@ def _settle(
         low_time,
         high_time,
         low_time * low.level + high_time * high.level,
+        side,
     )

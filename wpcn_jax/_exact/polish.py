@@ -27,7 +27,7 @@ def _round_duties(task: Task, problem: Problem, point: Point) -> Point:
     loss = point.weight * users.power_loss
     trial = point.duty + (point.off_price - point.on_price - loss) / (point.off_price + loss)
     duty = jnp.where(trial <= 0, 0, jnp.where(trial >= 1, 1, point.duty))
-    return _move_duty(task, problem, point, jnp.where(active.between, duty, point.duty))
+    return point._replace(duty=jnp.where(active.between, duty, point.duty))
 
 
 def _step(task: Task, problem: Problem, point: Point) -> tuple[Point, Array]:
@@ -55,15 +55,21 @@ def _step(task: Task, problem: Problem, point: Point) -> tuple[Point, Array]:
     return _move_duty(task, problem, new, duty), short
 
 
-def polish(task: Task, problem: Problem, allocation: Allocation) -> Allocation:
-    """The local optimum next to ``allocation``, or ``allocation`` itself if that is better."""
+def polish(task: Task, problem: Problem, allocation: Allocation, duty: Array | None = None) -> Allocation:
+    """The local optimum next to ``allocation``, or ``allocation`` itself if that is better.
+
+    ``duty`` is a better guess at the powers than the allocation's own.
+    """
 
     def step(state: tuple[Point, Array]) -> tuple[tuple[Point, Array], Array]:
         point, done = state
         new, short = _step(task, problem, point)
         return (select(done, point, new), done | short), done | short
 
-    start = _round_duties(task, problem, conditions.locate(task, problem, allocation))
+    guess = allocation if duty is None else allocation._replace(duty=duty)
+    start = conditions.locate(task, problem, guess)
+    if task.protocol == "fd":
+        start = _round_duties(task, problem, start)
     point, _ = iterate(step, (start, jnp.zeros_like(problem.tol, bool)), problem.tol, MAX_STEPS)
     active = conditions.active_set(task, problem, point)
     time = conditions.terms(task, problem, point, active.present, active.between).time
@@ -71,4 +77,6 @@ def polish(task: Task, problem: Problem, allocation: Allocation) -> Allocation:
     exact = fit(task, problem, time, jnp.where(time > 0, point.duty, 0), prices)
     # Exactness is worth a sliver of the tolerance: near an optimum, rounding decides the order.
     better = (exact.value >= allocation.value * (1 - problem.tol / 16)) & (exact.value >= 0)
+    worth = (exact.weight * exact.rate).sum(0) / exact.off_price
+    better &= (worth > 1e-3) & (worth < jnp.inf)  # Where prices are not unique they can run off.
     return select(better, exact, allocation)

@@ -134,16 +134,18 @@ def normalise(task: Task, inputs: Inputs) -> tuple[Problem, Units]:
     unit = jnp.where(network.p_peak <= network.p_avg, 2 * p_peak, network.p_avg)
     pulse = ratio(unit, jnp.where(p_peak > 0, p_peak, 1))
     pulse = jnp.where(impulse, 0, jnp.maximum(pulse, info.tiny / info.eps))
-    # When slot 0 takes less time than rounding, there is nothing to gain in the other slots.
-    silent = (pulse < info.eps) | (task.protocol == "hd")
-    peak = jnp.where(silent, 0, ratio(jnp.ones_like(pulse), jnp.where(silent, 1, pulse)))
-    jam = ratio(jnp.where(silent, 0, network.si * p_peak), network.noise)
 
     gain, wanted, demand = alpha * unit, weights > 0, None
     if min_rates is not None:
         min_rates = jnp.where(fault == 0, min_rates.T, 0)
         wanted, demand = wanted | (min_rates > 0), jnp.where(gain > 0, min_rates * LN2, 0)
     live = wanted & (gain > 0)
+    # Power in the users' slots gains nothing if slot 0 takes less time than rounding, or if there
+    # is no second user to hear it.
+    silent = (pulse < info.eps) | (live.sum(0) < 2) | (task.protocol == "hd")
+    peak = jnp.where(silent, 0, ratio(jnp.ones_like(pulse), jnp.where(silent, 1, pulse)))
+    jam = ratio(jnp.where(silent, 0, network.si * p_peak), network.noise)
+
     counted = jax.lax.stop_gradient(jnp.where(live, weights, 0))
     scale = counted.sum(0) if task.goal == "proportional-fair" else counted.max(0)
     # If no user that can be served has weight, any weights will do to meet the demands.

@@ -47,7 +47,8 @@ def price_unit(
     if task.goal == "max-min":
         unit = ratio(unit, jnp.where(live, ratio(point.weight, problem.weight), 0).sum(0))
     elif task.goal == "proportional-fair":
-        unit = ratio(unit * LN2, energy * (point.weight * users.rate).sum(0))
+        total = unit * jnp.where(live, problem.weight, 0).sum(0)
+        unit = ratio(total * LN2, energy * (point.weight * users.rate).sum(0))
     if task.objective == "wsr":
         return jnp.where(units.empty, 0, unit)
     return jnp.where(units.empty | starved(task, problem, units), 0, unit)

@@ -18,9 +18,6 @@ from .dual import Interval
 from .node import Cut, solve_node
 from .problem import Problem, Task, with_stand_in
 
-STORE = 256
-"""Open nodes kept per draw. Past that the lowest is dropped, and its bound stays in the result."""
-
 
 class Result(NamedTuple):
     """The best allocation of each draw, a bound on all others, and the nodes solved."""
@@ -39,6 +36,18 @@ class _Lanes(NamedTuple):
     interval: Interval
     cut: Cut
     goal: Array
+
+
+def _dimensions(task: Task, users: int) -> tuple[int, int]:
+    """The lanes, and the open nodes each can store.
+
+    Past that the lowest node is dropped, and its bound stays in the result. Searching the store
+    then costs less than solving a node, and all stores together hold at most 2**26 numbers.
+    """
+    slots = min(max(24 * users, 192), 4096, task.max_nodes + 1, max(2**21 // users, 16))
+    if task.backend == "cpu":
+        return max(8, 160 // users // 8 * 8), slots
+    return max(8, 2**25 // (slots * (users + 1))), slots
 
 
 def _take(tree: Any, index: Array) -> Any:
@@ -110,9 +119,8 @@ def _advance(task: Task, lanes: _Lanes, bounds: Array, store: Array) -> tuple[_L
 def search(task: Task, problem: Problem, roots: Allocation, cuts: Cut, goal: Array) -> Result:
     """Close the gap of every draw whose root left one, or stop once its value reaches ``goal``."""
     users, draws = problem.gain.shape
-    width = min(
-        draws, max(8, 160 // users // 8 * 8) if task.backend == "cpu" else 2**16 // users + 1
-    )
+    width, slots = _dimensions(task, users)
+    width = min(width, draws)
     results = Result(roots, cuts.bound, jnp.ones_like(cuts.user))
     unbounded = results._replace(bound=jnp.full_like(cuts.bound, -jnp.inf))
     is_open = (cuts.bound > _cutoff(problem, unbounded, goal)) & (cuts.user >= 0)
@@ -144,8 +152,8 @@ def search(task: Task, problem: Problem, roots: Allocation, cuts: Cut, goal: Arr
     dtype = problem.gain.dtype
     first = (
         load(jnp.arange(width, dtype=jnp.int32)),
-        jnp.full((STORE, width), -jnp.inf, dtype),
-        jnp.zeros((width, STORE, 2 * users + 2), dtype),
+        jnp.full((slots, width), -jnp.inf, dtype),
+        jnp.zeros((width, slots, 2 * users + 2), dtype),
         jnp.int32(width),
         results,
     )
