@@ -137,7 +137,7 @@ def test_lbfgs_finds_a_known_interior_optimum_under_jit_and_vmap():
 
     def one(draw, scale):
         objective = jax.tree_util.Partial(closeness, scale)
-        settings = {"method": "softmax", "optimizer": optax.lbfgs(), "steps": 40, "starts": 1}
+        settings = {"method": "softmax", "optimizer": optax.lbfgs(), "steps": 100, "starts": 1}
         return wpcn.optimize(draw, objective=objective, **settings)
 
     found = jax.jit(jax.vmap(one))(network, np.float32([1e-6, 1, 30, 1e6]))

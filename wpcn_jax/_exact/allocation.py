@@ -20,7 +20,7 @@ class Allocation(NamedTuple):
         rate: each user's rate, from the model.
         value: the goal; negative if demands are missed.
         off_price: λ.
-        on_price: ν; exactly 0 when slot 0 is used.
+        on_price: ν.
         weight: the multiplier of each user's rate.
     """
 
@@ -69,7 +69,8 @@ def fit(
         else:
             rate = slot_rate(signal, time, on * problem.jam)
     value = goal_value(problem, rate, task.goal)
-    on_price = jnp.where(charging, 0, on_price)
+    # Of ν and the lack, the smaller is the one that is zero at the optimum.
+    on_price = jnp.where(charging & (on_price <= off_price * lack), 0, on_price)
     return Allocation(time, duty, charge, rate, value, off_price, on_price, weight)
 
 

@@ -269,8 +269,6 @@ def relax(
     )
     blank = Reply(*[jnp.zeros_like(worth)] * 4)
     search, low, high, bound = iterate(step, (first, blank, blank, zero), zero, MAX_STEPS)
-    global LAST
-    LAST = search.count
     return _settle(problem, interval, search, low, high, bound)
 
 

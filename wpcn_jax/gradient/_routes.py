@@ -1,6 +1,7 @@
 """The two ways to hand a constrained problem to an unconstrained optax optimiser.
 
-A route keeps a position, says which feasible point it stands for, and takes one step.
+A route keeps a position and takes one step from it, told its ``progress`` from 0 to 1 and the
+``easing`` of ``Goal.climb``.
 """
 
 from typing import Any, NamedTuple
@@ -22,6 +23,9 @@ _TIME_FLOOR, _ENERGY_FLOOR = 1e-3, 1.0
 _FAIR_TIME_FLOOR, _FAIR_ENERGY_FLOOR = 1e-8, 0.1
 # How far inside the set the softmax route starts; on the boundary its parameters are infinite.
 _MARGIN = 0.02
+# A logit thrown far out has no gradient left to bring it back, which stalls L-BFGS. A quadratic
+# penalty beyond this range prevents that, and fades to nothing over the run.
+_FREE_RANGE, _FIRST_TETHER, _LAST_TETHER = 4.0, 1e-4, 1e-13
 
 
 class State(NamedTuple):
@@ -95,7 +99,9 @@ class Projected(NamedTuple):
         prices = jnp.zeros_like(point[:, :2])
         return State(point, prices, self.goal.first_multipliers(), self.optimizer.init(point))
 
-    def step(self, state: State, easing: Array | None) -> tuple[State, Array, Array]:
+    def step(
+        self, state: State, progress: Array, easing: Array | None
+    ) -> tuple[State, Array, Array]:
         """The next state, with the point just left and the objective there."""
         point = state.position
         (height, (value, multipliers)), gradient = jax.value_and_grad(
@@ -134,13 +140,9 @@ class Softmax(NamedTuple):
 
     @staticmethod
     def default_optimizer(steps: int, gentle: bool) -> optax.GradientTransformation:
-        rate, momentum = (0.2, 0.6) if gentle else (0.4, 0.8)
-        schedule = optax.cosine_decay_schedule(rate, steps)
-        # Gradients fade as logits saturate. A short memory keeps the steps from fading with them,
-        # and early weight decay keeps a saturated logit within reach of coming back.
-        decay = optax.linear_schedule(0.05, 0.0, steps // 10 + 1, transition_begin=2 * steps // 5)
-        adamw = optax.inject_hyperparams(optax.adamw, static_args=("b1", "b2", "eps", "eps_root"))
-        return adamw(schedule, momentum, b2=0.9, eps=1e-12, weight_decay=decay)
+        rate, momentum = (0.2, 0.6) if gentle else (0.3, 0.8)
+        # Gradients fade as logits saturate. A short memory keeps the steps from fading with them.
+        return optax.adam(optax.cosine_decay_schedule(rate, steps), momentum, b2=0.85, eps=1e-12)
 
     def start(self, point: Array) -> State:
         params = encode(self.wedges, point, _MARGIN)
@@ -150,15 +152,19 @@ class Softmax(NamedTuple):
         unit = _sensitivity(self.wedges, inside, _finite(gradient))
         return State(params, unit, multipliers, self.optimizer.init(params))
 
-    def step(self, state: State, easing: Array | None) -> tuple[State, Array, Array]:
+    def step(
+        self, state: State, progress: Array, easing: Array | None
+    ) -> tuple[State, Array, Array]:
         """The next state, with the point just left and the objective there."""
+        tether = _FIRST_TETHER * (_LAST_TETHER / _FIRST_TETHER) ** progress
 
         def loss(params: Array) -> tuple[Array, tuple[Array, ...]]:
             point = decode(self.wedges, params)
             height, rest = self.goal.climb(
                 just_inside(self.wedges, point), state.multipliers, easing
             )
-            return -height / state.extra, (point, *rest)
+            saturation = (jax.nn.relu(jnp.abs(params) - _FREE_RANGE) ** 2).sum()
+            return tether * saturation - height / state.extra, (point, *rest)
 
         (level, (point, value, multipliers)), gradient = jax.value_and_grad(loss, has_aux=True)(
             state.position

@@ -96,7 +96,7 @@ def ascend(
     def step(carry: tuple[State, Array, Array], progress: Array) -> tuple[Any, Any]:
         state, best, best_value = carry
         easing = None if eased is None else jnp.where(eased, jnp.clip(3 - 5 * progress, 0, 1), 0)
-        state, point, value = route.step(state, easing)
+        state, point, value = route.step(state, progress, easing)
         better = value >= best_value
         carry = state, jnp.where(better, point, best), jnp.where(better, value, best_value)
         return carry, (point, value) if plan.record else (None, None)
@@ -105,6 +105,10 @@ def ascend(
     (_, best, inside_value), path = jax.lax.scan(
         step, first, jnp.linspace(0, 1, plan.steps + 1, dtype=start.dtype)
     )
+    # The compiler may round a share differently for its own energy cap, so trim what is stored.
+    best = trim(wedges, best)
+    if plan.record:
+        path = jax.vmap(trim, (None, 0))(wedges, path[0]), path[1]
     # Keep the exact zeros, unless the objective is undefined on them.
     value = goal.value(best)
     undefined = ~jnp.isfinite(value) & jnp.isfinite(inside_value)

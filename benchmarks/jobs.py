@@ -1,0 +1,116 @@
+"""This library's side of the benchmark. Each job runs in a fresh process."""
+
+import resource
+import sys
+from typing import Any
+
+import numpy as np
+from peers import allocation_loss
+from timing import Timing, time_pieces, time_whole
+
+import wpcn_jax as wpcn
+
+
+def _network(draws: int, dtype: str = "float64", loopback_db: float = -np.inf, **more: Any) -> Any:
+    import jax
+
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    jax.config.update("jax_enable_compilation_cache", False)
+    network = wpcn.scenarios.paper(draws, si=wpcn.scenarios.paper_si(loopback_db), **more)
+    return jax.block_until_ready(network)
+
+
+def _time_solver(solver: Any, network: Any, certified: bool = True) -> Timing:
+    import jax
+
+    timing = time_whole(lambda: jax.block_until_ready(solver(network)).value, len(network.noise))
+    if certified:
+        solver(network).check()
+    return timing
+
+
+def describe() -> str:
+    """The versions and devices in use."""
+    import jax
+
+    return f"JAX {jax.__version__} on {jax.local_device_count()} {jax.devices()[0].device_kind}"
+
+
+def snr(draws: int) -> np.ndarray:
+    """The draws as the peers take them."""
+    n = _network(draws)
+    scale = n.p_avg / (n.noise * n.snr_gap)
+    return np.asarray(n.downlink * n.uplink * n.efficiency * scale[:, None])
+
+
+def solve(draws: int, protocol: str, objective: str = "wsr", **setting: Any) -> Timing:
+    """A plain call."""
+    network = _network(draws, **setting)
+    return _time_solver(lambda n: wpcn.solve(n, protocol, objective=objective), network)
+
+
+def vmapped(draws: int, protocol: str, **setting: Any) -> Timing:
+    """The same draws through ``jax.vmap``, with no ``jit`` around it."""
+    import jax
+
+    return _time_solver(jax.vmap(lambda n: wpcn.solve(n, protocol)), _network(draws, **setting))
+
+
+def one_at_a_time(draws: int) -> Timing:
+    """A call per draw, with its value read back."""
+    import jax
+
+    network = jax.device_get(_network(draws))
+    singles = np.empty(draws, object)
+    for index in range(draws):
+        singles[index] = jax.device_put(network[index])
+    return time_pieces(lambda some: [float(wpcn.solve(one).value) for one in some], singles)
+
+
+def gradient(draws: int, protocol: str = "fd", of_value: bool = False, **setting: Any) -> Timing:
+    """The solve and a gradient in the log gains, through the allocation or of the value."""
+    import jax
+
+    network = _network(draws, **setting)
+
+    @jax.jit
+    def run(downlink: jax.Array) -> jax.Array:
+        def loss(gains: jax.Array) -> jax.Array:
+            best = wpcn.solve(network.replace(downlink=gains), protocol)
+            if of_value:
+                return best.value.sum()
+            return allocation_loss(best.tau, best.energy / network.p_avg[:, None])
+
+        return jax.grad(loss)(downlink) * downlink
+
+    return time_whole(lambda: run(network.downlink).block_until_ready(), draws)
+
+
+def baseline(draws: int, name: str, **setting: Any) -> Timing:
+    """One of the paper's algorithms, batched and compiled."""
+    return _time_solver(getattr(wpcn.baselines, name), _network(draws, **setting), certified=False)
+
+
+def with_hard_draw(draws: int) -> tuple[Timing, Timing, int]:
+    """Finite SI without and with one draw of nearly identical users, and that draw's nodes."""
+    plain = _network(draws, loopback_db=-60)
+    gains = 2e-5 * (1 + 1e-3 * np.arange(plain.num_users))
+    hard = plain.replace(
+        downlink=plain.downlink.at[0].set(gains), uplink=plain.uplink.at[0].set(gains)
+    )
+    timings = _time_solver(wpcn.solve, plain), _time_solver(wpcn.solve, hard)
+    return *timings, int(wpcn.solve(hard).nodes[0])
+
+
+def large(draws: int, protocol: str, **setting: Any) -> tuple[Timing, float]:
+    """A plain call, and the process's peak memory in GB, inputs and results included."""
+    import jax
+
+    network = _network(draws, **setting)
+
+    def run() -> jax.Array:
+        return wpcn.solve(network, protocol).check().value
+
+    timing = time_whole(run, draws)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return timing, peak * (1 if sys.platform == "darwin" else 1024) / 1e9

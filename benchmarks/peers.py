@@ -1,0 +1,118 @@
+"""The alternatives, each set up as favourably as we know how.
+
+All get the problem already normalised: ``snr`` is each user's SNR at ``p_avg``, and energy is in
+units of ``p_avg``. Conic problems are built once, with the SNRs as their only parameter, and are
+solved to a gap of 1e-6 instead of the solvers' slower default.
+"""
+
+from typing import Any
+
+import numpy as np
+from timing import REPEATS, Timing, time_pieces
+
+PEAK_RATIO = 2.0
+LN2 = np.log(2)
+TOLERANCES = {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7}
+
+
+def allocation_loss(tau: Any, energy: Any) -> Any:
+    """A loss whose gradient has to pass through both parts of the allocation."""
+    return (tau**2).sum() + 0.1 * (energy**2).sum()
+
+
+def _conic(users: int, protocol: str, objective: str = "wsr") -> tuple[Any, Any, list[Any]]:
+    import cvxpy as cp
+
+    snr, tau = cp.Parameter(users, nonneg=True), cp.Variable(users + 1)
+    if protocol == "hd":
+        energy = heard = cp.Variable()
+        limits = [energy <= PEAK_RATIO * tau[0], energy <= 1]
+    else:
+        # With the total as a variable, each cone's row stays sparse.
+        energy, total = cp.Variable(users + 1, nonneg=True), cp.Variable()
+        heard = total - energy[1:]
+        limits = [energy <= PEAK_RATIO * tau, cp.sum(energy) == total, total <= 1]
+    rates = -cp.rel_entr(tau[1:], tau[1:] + cp.multiply(snr, heard)) / LN2
+    goal = cp.sum(rates) if objective == "wsr" else cp.min(rates)
+    return cp.Problem(cp.Maximize(goal), [*limits, cp.sum(tau) <= 1]), snr, [tau, energy]
+
+
+def cvxpy_loop(snr: np.ndarray, protocol: str, objective: str = "wsr") -> Timing:
+    """Parametrised CVXPY with Clarabel, a draw at a time."""
+    import cvxpy as cp
+
+    problem, parameter, _ = _conic(snr.shape[1], protocol, objective)
+
+    def one(row: np.ndarray) -> float:
+        parameter.value = row
+        try:
+            problem.solve("CLARABEL", enforce_dpp=True, **TOLERANCES)
+        except cp.SolverError:
+            return np.nan
+        return problem.solution.opt_val
+
+    return time_pieces(lambda rows: [one(row) for row in rows], snr)
+
+
+def _sum_rate(snr: np.ndarray, tau: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    time = np.maximum(tau[..., 1:], 1e-300)
+    heard = np.maximum(energy.sum(-1, keepdims=True) - energy[..., 1:], 0)
+    return (time * np.log1p(snr * heard / time)).sum(-1) / LN2
+
+
+def moreau(snr: np.ndarray, gradient: bool) -> Timing:
+    """cvxpylayers with Moreau, batched and compiled; perfect cancellation.
+
+    The answer is the sum rate, or the gradient of ``allocation_loss`` in the log SNRs.
+    """
+    import jax
+    from cvxpylayers.jax import CvxpyLayer
+
+    jax.config.update("jax_enable_x64", True)
+    problem, parameter, variables = _conic(snr.shape[1], "fd")
+    options = {"ipm_settings": TOLERANCES}
+    layer = CvxpyLayer(problem, [parameter], variables, solver="MOREAU", solver_args=options)
+    forward = jax.jit(layer)
+    backward = jax.jit(jax.grad(lambda rows: allocation_loss(*layer(rows))))
+
+    def run(rows: np.ndarray) -> np.ndarray:
+        if gradient:
+            return np.asarray(backward(rows)) * rows
+        return _sum_rate(rows, *map(np.asarray, forward(rows)))
+
+    return time_pieces(run, snr, warm_up=len(snr) // REPEATS)
+
+
+def slsqp(snr: np.ndarray) -> Timing:
+    """SciPy's SLSQP with analytic derivatives; perfect cancellation."""
+    from scipy.optimize import minimize
+
+    slots = snr.shape[1] + 1
+    ones, zeros, eye = np.ones((1, slots)), np.zeros((1, slots)), np.eye(slots)
+    matrix = np.block([[-ones, zeros], [zeros, -ones], [PEAK_RATIO * eye, -eye]])
+    offset = np.r_[1, 1, np.zeros(slots)]
+    limits = {"type": "ineq", "fun": lambda x: matrix @ x + offset, "jac": lambda _: matrix}
+
+    def loss(x: np.ndarray, row: np.ndarray) -> tuple[float, np.ndarray]:
+        time, energy = x[1:slots], x[slots:]
+        sinr = row * (energy.sum() - energy[1:]) / time
+        level, slope = np.log1p(sinr), row / (1 + sinr)
+        by_time, by_energy = level - sinr / (1 + sinr), slope.sum() - np.r_[0, slope]
+        return -time @ level, -np.r_[0, by_time, by_energy]
+
+    def one(row: np.ndarray) -> float:
+        # Time in proportion to SNR is optimal without a peak limit, and so a good start.
+        start = np.r_[0.25, 0.75 * row / row.sum()]
+        found = minimize(
+            loss,
+            np.r_[start, start],
+            args=(row,),
+            jac=True,
+            method="SLSQP",
+            bounds=[(1e-12, 1)] * slots + [(0, 1)] * slots,
+            constraints=limits,
+            options={"ftol": 1e-8, "maxiter": 300},
+        )
+        return -found.fun / LN2
+
+    return time_pieces(lambda rows: [one(row) for row in rows], snr)
