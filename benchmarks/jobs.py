@@ -1,8 +1,10 @@
 """This library's side of the benchmark. Each job runs in a fresh process."""
 
+import collections
 import resource
 import sys
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from peers import allocation_loss
@@ -16,8 +18,9 @@ def _network(draws: int, dtype: str = "float64", loopback_db: float = -np.inf, *
 
     jax.config.update("jax_enable_x64", dtype == "float64")
     jax.config.update("jax_enable_compilation_cache", False)
-    network = wpcn.scenarios.paper(draws, si=wpcn.scenarios.paper_si(loopback_db), **more)
-    return jax.block_until_ready(network)
+    with jax.enable_x64(True):
+        network = wpcn.scenarios.paper(draws, si=wpcn.scenarios.paper_si(loopback_db), **more)
+        return jax.block_until_ready(network.astype(dtype))
 
 
 def _time_solver(solver: Any, network: Any, certified: bool = True) -> Timing:
@@ -104,8 +107,6 @@ def with_hard_draw(draws: int) -> tuple[Timing, Timing, int]:
 
 def large(draws: int, protocol: str, **setting: Any) -> tuple[Timing, float]:
     """A plain call, and the process's peak memory in GB, inputs and results included."""
-    import jax
-
     network = _network(draws, **setting)
 
     def run() -> jax.Array:
@@ -114,3 +115,50 @@ def large(draws: int, protocol: str, **setting: Any) -> tuple[Timing, float]:
     timing = time_whole(run, draws)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return timing, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def _seconds_each(name: str, dtype: Any) -> float:
+    """The time of one evaluation, in a compiled loop over numbers that stay in the cache."""
+    import jax
+
+    function, rounds = getattr(jax.numpy, name), 2000
+    sign = -1 if name in ("exp", "expm1") else 1
+    x = jax.numpy.linspace(0.5, 3, 480, dtype=dtype)
+
+    @jax.jit
+    def run(x: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, rounds, lambda _, y: function(sign * (y + 2)), x)
+
+    return time_whole(lambda: run(x).block_until_ready(), rounds * x.size, 0.02).median / 1e6
+
+
+def floor(protocol: str, draws: int = 20, **setting: Any) -> tuple[float, float]:
+    """The exponentials and logarithms that a draw needs, and the microseconds they alone take.
+
+    They are counted by running draws singly and uncompiled, so no draw waits for another.
+    """
+    import jax
+
+    from wpcn_jax._exact.pipeline import solve_flat
+    from wpcn_jax._exact.problem import Inputs, Task
+    from wpcn_jax._solution import default_tolerance
+
+    network, counts = _network(draws, **setting), collections.Counter()
+    task = Task(protocol, "wsr", bool(network.si.any()), 10_000, "cpu")
+    tol = default_tolerance(network.dtype)
+
+    def counting(name: str) -> Any:
+        function = getattr(jax.numpy, name)
+
+        def call(x: jax.Array) -> jax.Array:
+            counts[name, x.dtype] += 0 if isinstance(x, jax.core.Tracer) else x.size / draws
+            return function(x)
+
+        return call
+
+    counters = {name: counting(name) for name in ("exp", "expm1", "log", "log1p")}
+    with jax.disable_jit(), mock.patch.multiple(jax.numpy, **counters):
+        for index in range(draws):
+            inputs = Inputs(network[index : index + 1], None, jax.numpy.full(1, tol, network.dtype))
+            solve_flat(task, inputs)
+    return counts.total(), 1e6 * sum(n * _seconds_each(*kind) for kind, n in counts.items())

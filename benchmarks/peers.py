@@ -5,6 +5,7 @@ units of ``p_avg``. Conic problems are built once, with the SNRs as their only p
 solved to a gap of 1e-6 instead of the solvers' slower default.
 """
 
+import os
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,11 @@ def _conic(users: int, protocol: str, objective: str = "wsr") -> tuple[Any, Any,
         limits = [energy <= PEAK_RATIO * tau[0], energy <= 1]
     else:
         # With the total as a variable, each cone's row stays sparse.
-        energy, total = cp.Variable(users + 1, nonneg=True), cp.Variable()
+        energy, total = cp.Variable(users + 1), cp.Variable()
         heard = total - energy[1:]
         limits = [energy <= PEAK_RATIO * tau, cp.sum(energy) == total, total <= 1]
+        # CVXPY 1.9 hands Moreau an unscaled sign constraint apart, and cvxpylayers 1.2 drops it.
+        limits.append(2 * energy >= 0)
     rates = -cp.rel_entr(tau[1:], tau[1:] + cp.multiply(snr, heard)) / LN2
     goal = cp.sum(rates) if objective == "wsr" else cp.min(rates)
     return cp.Problem(cp.Maximize(goal), [*limits, cp.sum(tau) <= 1]), snr, [tau, energy]
@@ -66,11 +69,16 @@ def moreau(snr: np.ndarray, gradient: bool) -> Timing:
     The answer is the sum rate, or the gradient of ``allocation_loss`` in the log SNRs.
     """
     import jax
+    from moreau import device_available
+
+    on_gpu = device_available("cuda")
+    jax.config.update("jax_platforms", "cuda" if on_gpu else "cpu")
+    jax.config.update("jax_enable_x64", True)
     from cvxpylayers.jax import CvxpyLayer
 
-    jax.config.update("jax_enable_x64", True)
     problem, parameter, variables = _conic(snr.shape[1], "fd")
-    options = {"ipm_settings": TOLERANCES}
+    # Given tolerances but no method, Moreau 0.4 returns wrong answers.
+    options = {"ipm_settings": {**TOLERANCES, "direct_solve_method": "cudss" if on_gpu else "qdldl"}}
     layer = CvxpyLayer(problem, [parameter], variables, solver="MOREAU", solver_args=options)
     forward = jax.jit(layer)
     backward = jax.jit(jax.grad(lambda rows: allocation_loss(*layer(rows))))
@@ -85,6 +93,7 @@ def moreau(snr: np.ndarray, gradient: bool) -> Timing:
 
 def slsqp(snr: np.ndarray) -> Timing:
     """SciPy's SLSQP with analytic derivatives; perfect cancellation."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Threads only slow matrices this small.
     from scipy.optimize import minimize
 
     slots = snr.shape[1] + 1
