@@ -78,7 +78,9 @@ def moreau(snr: np.ndarray, gradient: bool) -> Timing:
 
     problem, parameter, variables = _conic(snr.shape[1], "fd")
     # Given tolerances but no method, Moreau 0.4 returns wrong answers.
-    options = {"ipm_settings": {**TOLERANCES, "direct_solve_method": "cudss" if on_gpu else "qdldl"}}
+    options = {
+        "ipm_settings": {**TOLERANCES, "direct_solve_method": "cudss" if on_gpu else "qdldl"}
+    }
     layer = CvxpyLayer(problem, [parameter], variables, solver="MOREAU", solver_args=options)
     forward = jax.jit(layer)
     backward = jax.jit(jax.grad(lambda rows: allocation_loss(*layer(rows))))

@@ -180,8 +180,8 @@ def _broadcast(arrays: dict[str, Any], shape: tuple[int, ...], dtype: np.dtype) 
     }
 
 
-def find_fault(network: Network, min_rates: Array | None = None) -> Array:
-    """Per draw, the index into ``FAULTS`` of the first input out of range, or 0."""
+def find_fault(network: Network, min_rates: Array | None = None, axis: int = -1) -> Array:
+    """Per draw, the ``FAULTS`` index of the first input out of range, or 0. Users are on ``axis``."""
 
     def bad(x: Array) -> Array:
         return ~((x >= 0) & (x < jnp.inf))
@@ -190,24 +190,27 @@ def find_fault(network: Network, min_rates: Array | None = None) -> Array:
     faults = [
         bad(n.downlink),
         bad(n.uplink),
-        bad(n.p_avg)[..., None],
-        ~(n.p_peak >= 0)[..., None],
-        (bad(n.noise) | (n.noise == 0))[..., None],
+        bad(n.p_avg),
+        ~(n.p_peak >= 0),
+        bad(n.noise) | (n.noise == 0),
         bad(n.efficiency) | (n.efficiency > 1),
-        (bad(n.snr_gap) | (n.snr_gap == 0))[..., None],
-        bad(n.si)[..., None],
+        bad(n.snr_gap) | (n.snr_gap == 0),
+        bad(n.si),
         bad(n.weights),
         *([] if min_rates is None else [bad(min_rates)]),
     ]
     none = len(faults) + 1
     code = jnp.full(n.downlink.shape, none, jnp.int32)
     for index, fault in reversed(list(enumerate(faults, start=1))):
+        fault = fault if fault.ndim == code.ndim else jnp.expand_dims(fault, axis)
         code = jnp.where(fault, index, code)
-    return code.min(-1) % none
+    first = code.min(axis)
+    return jnp.where(first == none, 0, first)
 
 
-def mask_draws(network: Network, keep: Array) -> Network:
+def mask_draws(network: Network, keep: Array, axis: int = -1) -> Network:
     """Swap the other draws for a harmless one, so their NaNs reach no value and no gradient."""
+    per_user = jnp.expand_dims(keep, axis)
     return jax.tree.map(
-        lambda x: jnp.where(keep if x.ndim == keep.ndim else keep[..., None], x, 1), network
+        lambda x: jnp.where(keep if x.ndim == keep.ndim else per_user, x, 1), network
     )

@@ -1,5 +1,6 @@
 """Loops over a batch: in lockstep within a chunk, and chunk after chunk."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -23,17 +24,23 @@ def chunk_size(users: int, backend: str) -> int:
     return max(16, entries // users // 16 * 16)
 
 
-def one_kernel(function: Callable[..., State], backend: str) -> Callable[..., State]:
+def is_bulk(draws: int, users: int) -> bool:
+    """Whether a batch is large enough for its run time to matter beside its compile time."""
+    return draws * users >= 20_000
+
+
+def one_kernel(function: Callable[..., State], backend: str, entries: int) -> Callable[..., State]:
     """Ask XLA's CPU compiler to emit ``function``, loops and all, as a single kernel.
 
     It would otherwise launch each of a hundred small kernels by itself, and split the larger
-    across threads at a loss. The arguments are float arrays with draws last.
+    across threads at a loss. The arguments are float arrays with draws last, and no sum
+    inside may read more than ``entries`` numbers.
     """
+    if backend != "cpu" or not FUSES or entries > FUSED_ENTRIES:
+        return function
 
     def call(*args: Any) -> State:
         leaves, structure = jax.tree.flatten(args)
-        if backend != "cpu" or not FUSES or max(x.size for x in leaves) > FUSED_ENTRIES:
-            return function(*args)
         rows = [x.reshape(-1, x.shape[-1]) for x in leaves]
         ends = list(itertools.accumulate(map(len, rows)))
 
@@ -77,7 +84,7 @@ def map_chunks(function: Callable[[Any], Any], batch: Any, size: int, axis: int)
     """Apply ``function`` to pieces of about ``size`` draws along ``axis`` (0 or -1)."""
     reference = jax.tree.leaves(batch)[0]
     draws = reference.shape[axis]
-    if draws <= size + size // 4:
+    if draws <= size:
         return function(batch)
     pieces = -(-draws // size)
     size = min(size, -(-draws // (16 * pieces)) * 16)
@@ -103,6 +110,39 @@ def map_chunks(function: Callable[[Any], Any], batch: Any, size: int, axis: int)
     return jax.lax.fori_loop(0, -(-draws // size), body, blank)
 
 
+def map_linear(rule: Callable[[Any, Any], Any], fixed: Any, linear: Any, size: int) -> Any:
+    """Apply ``rule``, which wants draws last, to pieces of a batch that has them first.
+
+    Unlike ``map_chunks`` it transposes well in ``linear``: reverse mode works through the pieces
+    again, each within the cache, instead of storing every intermediate for the whole batch.
+    """
+    draws = len(jax.tree.leaves(fixed)[0])
+    pieces = -(-draws // size)
+    size = -(-draws // pieces)
+
+    def stacked(mode: str, x: Array) -> Array:
+        x = jnp.pad(x, [(0, pieces * size - draws)] + [(0, 0)] * (x.ndim - 1), mode)
+        return jnp.moveaxis(x.reshape(pieces, size, *x.shape[1:]), 1, -1)
+
+    fixed = jax.tree.map(functools.partial(stacked, "edge"), fixed)
+    linear = jax.tree.map(functools.partial(stacked, "constant"), linear)
+    again = jax.checkpoint(lambda both: rule(*both), prevent_cse=False)
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1])[:draws],
+        jax.lax.map(again, (fixed, linear)),
+    )
+
+
 def select(condition: Array, if_true: State, if_false: State) -> State:
     """Per draw, one of two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), if_true, if_false)
+
+
+def take(tree: State, draws: Array) -> State:
+    """Some draws of a pytree that has draws last."""
+    return jax.tree.map(lambda x: x.at[..., draws].get(mode="clip"), tree)
+
+
+def transposed(tree: State) -> State:
+    """From draws first, as users see them, to draws last, which vectorises; or back."""
+    return jax.tree.map(lambda x: x.T, tree)

@@ -88,6 +88,10 @@ def terms(task: Task, problem: Problem, point: Point, present: Array, between: A
     """Evaluate each user at ``point``."""
     y, duty = jnp.where(present, point.level, 1), point.duty
     t, rest, cost = exp_terms(y)
+    if task.protocol == "hd":  # The same as below at zero duty, which XLA would not simplify.
+        reach, zero = jnp.where(present, problem.gain * t, 0), jnp.zeros_like(t)
+        time, by_gain = ratio(reach, rest), jnp.where(present, t, 0)
+        return Terms(time, time * y, point.weight * reach, cost, zero, by_gain, zero, zero)
     divided = between if task.protocol == "split" else False
     clear = _inverse(1 + problem.jam * jnp.where(divided, 1, duty))
     reach = jnp.where(present, problem.gain * clear * t, 0)
@@ -154,6 +158,7 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
     """Read the active set off a point: of a multiplier and its slack, the smaller is zero."""
     present = point.level < priced_out_ratio(point.level)
     between = present & (point.duty > 0) & (point.duty < 1) & (problem.gain > 0)
+    between &= task.protocol != "hd"
     users = terms(task, problem, point, present, between)
     off, on, surplus = (x.sum(0) for x in user_sums(point, users))
     held = users.rate > 0
@@ -164,6 +169,7 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
         )
     time = off + problem.pulse
     charging = (point.on_price <= point.off_price * (1 - on * problem.peak)) | (problem.peak == 0)
+    charging |= task.protocol == "hd"
     spent = (time - 1) * time * point.off_price < net_surplus(problem, point, surplus)
     return Active(present, between, held, charging, spent)
 

@@ -17,7 +17,7 @@ from .._numerics import ratio
 from .._solution import Solution
 from .._status import Status
 from . import conditions
-from .batching import select
+from .batching import FUSED_ENTRIES, is_bulk, map_linear, select, transposed
 from .conditions import Active, Point, Unknowns
 from .problem import Inputs, Problem, Task, Units, normalise, with_stand_in
 from .report import allocation_fields, price_fields, price_unit
@@ -35,10 +35,13 @@ def _point_tangent(
 
     drift = jax.jvp(lambda p: residuals(p, at), (problem,), (moved,))[1]
     solve = conditions.newton_solver(task, *jax.lax.stop_gradient((problem, active, point)))
+    # JAX transposes the solve only if every part of its right side depends on the tangents. This
+    # makes it so on paper, and the compiler removes it.
+    anchor = sum(x[0] for x in drift[0]) + sum(drift[1])
     # Higher derivatives come from the exact Jacobian here, not from how it is inverted.
     step = jax.lax.custom_linear_solve(
         lambda x: jax.jvp(functools.partial(residuals, problem), (at,), (x,))[1],
-        jax.tree.map(jnp.negative, drift),
+        jax.tree.map(lambda x: jnp.where(False, anchor, -x), drift),
         lambda _, right: solve(right),
         lambda _, right: jax.linear_transpose(solve, right)(right)[0],
     )
@@ -109,18 +112,18 @@ def _zero(x: Array) -> Array | np.ndarray:
     return jnp.zeros_like(x) if floating else np.zeros(x.shape, jax.dtypes.float0)
 
 
-def tangents(
-    task: Task, inputs: Inputs, moved: Inputs, solution: Solution, point: Point
-) -> tuple[Solution, Point]:
-    """The tangents of ``solve_flat``'s results. Draws without an allocation get zeros."""
+def _tangents(
+    task: Task, given: tuple[Inputs, Solution, Point], moved: Inputs
+) -> tuple[dict[str, Array], Point]:
+    """The tangents of the ``Solution``'s fields and of the point, all with draws last."""
+    inputs, solution, point = given
     refused = solution.status > Status.GAP.value
 
     def prepare(inputs: Inputs) -> tuple[Problem, Units]:
-        problem, units = normalise(task, inputs)
+        problem, units = normalise(task, inputs, solution.fault)
         return with_stand_in(problem, refused), units
 
     (problem, units), (d_problem, d_units) = jax.jvp(prepare, (inputs,), (moved,))
-    point = Point(*(x.T for x in point))
     active = conditions.active_set(task, *jax.lax.stop_gradient((problem, point)))
     d_point = _point_tangent(task, problem, d_problem, active, point)
     fields = jax.jvp(
@@ -128,11 +131,21 @@ def tangents(
         (problem, units, point),
         (d_problem, d_units, d_point),
     )[1]
-    rates, value = select(jnp.isfinite(solution.value), (solution.rates.T, solution.value), (0, 0))
+    rates, value = select(jnp.isfinite(solution.value), (solution.rates, solution.value), (0, 0))
     fields["value"] = fields["upper_bound"] = _lagrangian_slope(
         task, active, point, rates, value, (problem, units), (d_problem, d_units)
     )
-    fields = {name: jnp.where(refused, 0, x).T for name, x in fields.items()}
-    return dataclasses.replace(jax.tree.map(_zero, solution), **fields), Point(
-        *(x.T for x in d_point)
-    )
+    return {name: jnp.where(refused, 0, x) for name, x in fields.items()}, d_point
+
+
+def tangents(
+    task: Task, inputs: Inputs, moved: Inputs, solution: Solution, point: Point
+) -> tuple[Solution, Point]:
+    """The tangents of ``solve_flat``'s results. Draws without an allocation get zeros."""
+    rule, given = functools.partial(_tangents, task), (inputs, solution, point)
+    draws, users = solution.rates.shape
+    if task.backend == "cpu" and is_bulk(draws, users):
+        fields, d_point = map_linear(rule, given, moved, max(FUSED_ENTRIES // users // 8 * 8, 8))
+    else:
+        fields, d_point = transposed(rule(*transposed((given, moved))))
+    return dataclasses.replace(jax.tree.map(_zero, solution), **fields), d_point

@@ -49,7 +49,9 @@ def relax(problem: Problem) -> Relaxed:
         change = price * jnp.where(x > 0, x, x / (1 - x))
         # A price that is too low loosens the bound by its error times the time per unit of energy.
         error = jnp.where(x > 0, x * jnp.maximum(time + pulse, 1), -x)
-        rough = (error > jnp.minimum(problem.tol / 8, 0.3 * info.eps**0.5)) & (abs(x) > 2 * info.eps)
+        rough = (error > jnp.minimum(problem.tol / 8, 0.3 * info.eps**0.5)) & (
+            abs(x) > 2 * info.eps
+        )
         done = ~rough | (price + change < info.tiny**0.9)
         return (price, jnp.where(done, 0, change), users), done
 

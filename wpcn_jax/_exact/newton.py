@@ -8,18 +8,20 @@ exactly 0 and 1. While steps are long the kinks are rounded off, so that a step 
 that it will cross.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .batching import iterate
+from .batching import iterate, select
 from .dual import Interval, Relaxed, blend, clear_side, feasible_scale, replies, scaled, stake_of
 from .half_duplex import pooled_price
 from .problem import Problem
 from .user import Reply, slot_price
 
 MAX_STEPS = 150
+SKETCH_STEPS = 9
 BOLD_STEPS = 12
 PATIENCE = 30
 """After this many steps a closed gap is enough; rounding can keep the residual from falling."""
@@ -147,7 +149,9 @@ class _Standing(NamedTuple):
     residual: Array
 
 
-def _measure(problem: Problem, interval: Interval, search: _Search, low: Reply, high: Reply) -> _Standing:
+def _measure(
+    problem: Problem, interval: Interval, search: _Search, low: Reply, high: Reply
+) -> _Standing:
     off_price, on_price, share = search[:3]
     advantage = high.surplus - low.surplus
     off, on = (x.sum(0) for x in blend((1 - share) * low.time, share * high.time, interval))
@@ -179,7 +183,9 @@ def _propose(
     bends = (1 - share) * low.curvature, share * high.curvature
 
     def hessian(first: tuple, second: tuple, kink: Array) -> Array:
-        return sum((scaled(c, x * y) for c, x, y in zip(bends, first, second, strict=True)), kink).sum(0)
+        return sum(
+            (scaled(c, x * y) for c, x, y in zip(bends, first, second, strict=True)), kink
+        ).sum(0)
 
     quiet, loud = (1 - interval.low, 1 - interval.high), interval
     # With every user at one end the dual is linear in the other price.
@@ -209,16 +215,10 @@ def _propose(
 State = tuple[_Search, Reply, Reply, Array]
 
 
-def relax(
-    problem: Problem,
-    interval: Interval,
-    start: tuple[Array, Array] | None = None,
-    cutoff: Array | None = None,
-) -> Relaxed:
-    """Minimise the dual over ``interval``.
-
-    With a ``cutoff`` only the bound matters: the search ends once it is tight or below that.
-    """
+def _descend(
+    problem: Problem, interval: Interval, first: _Search, cutoff: Array | None, limit: int
+) -> State:
+    """Step until every draw is done, or ``limit`` times. Also returns the replies and the bound."""
     info = jnp.finfo(problem.tol.dtype)
     accuracy = 4 * info.eps**0.5
 
@@ -227,7 +227,9 @@ def relax(
         off_price, on_price = search.off_price, search.on_price
         low, high = replies(problem, interval, problem.weight, off_price, on_price)
         now = _measure(problem, interval, search, low, high)
-        off_step, on_step, share, lost, pressed = _propose(problem, interval, search, low, high, now)
+        off_step, on_step, share, lost, pressed = _propose(
+            problem, interval, search, low, high, now
+        )
 
         short = (abs(off_step) <= accuracy * off_price) & (abs(on_step) <= accuracy * on_price)
         exact = (lost <= 100 * info.eps * (now.off + problem.pulse)) & ~_is_smoothed(search)
@@ -251,13 +253,19 @@ def relax(
         )
         return (search, low, high, now.bound), done
 
+    blank, zero = Reply(*[jnp.zeros_like(problem.gain)] * 4), jnp.zeros_like(problem.tol)
+    return iterate(step, (first, blank, blank, zero), zero, limit)
+
+
+def _cold_start(problem: Problem, prices: tuple[Array, Array] | None) -> _Search:
+    tiny = jnp.finfo(problem.tol.dtype).tiny
     # The stronger a user, the likelier it is to be given a silent slot.
     worth, loud = problem.weight * problem.gain, problem.peak > 0
-    strength = worth * (1.3 * len(worth) ** 0.5 / jnp.maximum(worth.sum(0), info.tiny))
+    strength = worth * (1.3 * len(worth) ** 0.5 / jnp.maximum(worth.sum(0), tiny))
     zero = jnp.zeros_like(problem.tol)
-    first = _Search(
-        *(_first_prices(problem) if start is None else start),
-        share=jnp.where(loud, problem.pulse, 0) / (problem.pulse + strength + info.tiny),
+    return _Search(
+        *(_first_prices(problem) if prices is None else prices),
+        share=jnp.where(loud, problem.pulse, 0) / (problem.pulse + strength + tiny),
         off_step=zero,
         on_step=zero,
         radius=zero + 1,
@@ -267,9 +275,47 @@ def relax(
         done=zero > 0,
         count=zero.astype(jnp.int32),
     )
-    blank = Reply(*[jnp.zeros_like(worth)] * 4)
-    search, low, high, bound = iterate(step, (first, blank, blank, zero), zero, MAX_STEPS)
-    return _settle(problem, interval, search, low, high, bound)
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+
+def _sketch(problem: Problem, interval: Interval, cold: _Search) -> _Search:
+    """Take the first steps in float32, at a third of the cost, for draws well within its range."""
+    worth = (problem.weight * problem.gain).sum(0)
+    fits = (worth > 1e-4) & (problem.weight.min(0) > 1e-12) & (problem.jam < 1e12)
+    fits &= (problem.pulse == 0) | (problem.pulse > 1e-4)
+    rough = _cast(problem._replace(tol=jnp.full_like(worth, 1e-5)), jnp.float32)
+    first = _cast(cold._replace(done=~fits), jnp.float32)
+    search = _cast(_descend(rough, interval, first, None, SKETCH_STEPS)[0], worth.dtype)
+    # A search that ended has not yet taken its last step.
+    off_price = search.off_price + jnp.where(search.done, search.off_step, 0)
+    on_price = jnp.maximum(search.on_price + jnp.where(search.done, search.on_step, 0), 0)
+    usable = fits & (off_price > 0) & jnp.isfinite(off_price + on_price + search.share.sum(0))
+    smoothing = jnp.where(search.done, jnp.minimum(search.smoothing, 1e-7), search.smoothing)
+    warm = search._replace(
+        off_price=off_price, on_price=on_price, smoothing=smoothing, done=cold.done
+    )
+    return select(usable, warm, cold)
+
+
+def relax(
+    problem: Problem,
+    interval: Interval,
+    start: tuple[Array, Array] | None = None,
+    cutoff: Array | None = None,
+    sketch: bool = False,
+) -> Relaxed:
+    """Minimise the dual over ``interval``.
+
+    With a ``cutoff`` only the bound matters: the search ends once it is tight or below that.
+    ``sketch`` trades compile time for speed in float64, and leaves the accuracy as it is.
+    """
+    first = _cold_start(problem, start)
+    if sketch and problem.tol.dtype == jnp.float64:
+        first = _sketch(problem, interval, first)
+    return _settle(problem, interval, *_descend(problem, interval, first, cutoff, MAX_STEPS))
 
 
 def _settle(

@@ -30,7 +30,9 @@ def _choose_cut(problem: Problem, interval: Interval, relaxed: Relaxed, merged: 
     loss = jnp.where(divided & (interval.high > interval.low), jnp.maximum(loss, 0), -1)
     most, index = loss.max(0), jnp.arange(len(loss), dtype=jnp.int32)[:, None]
     user = jnp.where(loss == most, index, len(loss)).min(0)
-    low, high, duty = (jnp.where(index == user, x, jnp.zeros_like(loss)).sum(0) for x in (*interval, merged.duty))
+    low, high, duty = (
+        jnp.where(index == user, x, jnp.zeros_like(loss)).sum(0) for x in (*interval, merged.duty)
+    )
     # Both children must shrink. Strong interference bends the rate most near zero power.
     stretch = problem.jam / (1 + problem.jam * low)
     least = jnp.expm1(0.1 * jnp.log1p(stretch * (high - low))) / jnp.where(stretch > 0, stretch, 1)
@@ -55,12 +57,14 @@ def solve_node(
     elif task.protocol == "hd":
         relaxed = half_duplex.relax(problem)
     else:
-        relaxed = newton.relax(problem, interval, start, cutoff)
+        relaxed = newton.relax(problem, interval, start, cutoff, task.bulk and start is None)
     merged = merge(task, problem, interval, relaxed)
     cut = _choose_cut(problem, interval, relaxed, merged)
     if task.goal == "wsr":
         return merged, cut
     # The barrier leaves every power a little inside its interval, and merging breaks the balance
     # of rates. Polishing mends both.
-    end = jnp.where(relaxed.side > 0, interval.high, jnp.where(relaxed.side < 0, interval.low, merged.duty))
+    end = jnp.where(
+        relaxed.side > 0, interval.high, jnp.where(relaxed.side < 0, interval.low, merged.duty)
+    )
     return polish(task, problem, merged, jnp.where(merged.duty > 0, end, 0)), cut

@@ -12,29 +12,47 @@ from .._model import LN2
 from .._solution import Solution
 from .._status import Status
 from .allocation import Allocation
-from .batching import chunk_size, map_chunks, one_kernel, select
+from .batching import chunk_size, is_bulk, map_chunks, one_kernel, select, take, transposed
 from .conditions import Point, locate
-from .node import solve_node
+from .node import Cut, solve_node
 from .polish import polish
-from .problem import Inputs, Problem, Task, Units, normalise, with_stand_in
+from .problem import Inputs, Problem, Task, Units, normalise, validate, with_stand_in
 from .report import report
 from .tree import Result, search
 
-TREE_CHUNKS = 256
-"""Chunks whose open draws share one tree search. More would only cost memory."""
+BLOCK_CHUNKS = 256
+"""Chunks whose draws are sorted together and share one tree search. More only costs memory."""
+
+KERNEL_CHUNKS = 16
+"""Chunks solved per launch of the kernel, where no draw needs a tree."""
 
 
 def _in_chunks(task: Task, function: Callable[..., Any], problem: Problem, *more: Any) -> Any:
-    kernel = one_kernel(functools.partial(function, task), task.backend)
-    size = chunk_size(len(problem.gain), task.backend)
+    function = functools.partial(function, task)
+    if task.fused:
+        return function(problem, *more)
+    # The barrier method carries twice the state per draw.
+    size = chunk_size(len(problem.gain) * (1 if task.goal == "wsr" else 2), task.backend)
+    kernel = one_kernel(
+        function, task.backend, min(size, len(problem.tol)) * (len(problem.gain) + 1)
+    )
     return map_chunks(lambda piece: kernel(*piece), (problem, *more), size, -1)
+
+
+def _solve_roots(task: Task, problem: Problem) -> tuple[Allocation, Cut]:
+    if task.goal != "max-min" or not task.bulk or task.backend != "cpu":
+        return _in_chunks(task, solve_node, problem)
+    # A draw with one clear bottleneck takes twice the steps, so such draws go in the same chunks.
+    need = jnp.where(problem.gain > 0, 1 / (problem.weight * problem.gain), 0)
+    order = jnp.argsort(need.max(0) / need.sum(0))
+    return take(_in_chunks(task, solve_node, take(problem, order)), jnp.argsort(order))
 
 
 def _optimise(
     task: Task, problem: Problem, known: Allocation | None = None, enough: float = jnp.inf
 ) -> Result:
     """Solve a normalised problem, given perhaps one feasible allocation and a value to stop at."""
-    best, cuts = _in_chunks(task, solve_node, problem)
+    best, cuts = _solve_roots(task, problem)
     if known is not None:
         best = select(best.value >= known.value, best, known)
     if not task.branch:
@@ -86,20 +104,27 @@ def _meet_demands(
 
 
 def _solve_block(task: Task, inputs: Inputs) -> tuple[Solution, Point]:
-    problem, units = normalise(task, inputs)
+    problem, units = normalise(task, inputs, validate(inputs))
     if task.goal == "min-rates":
         problem, result, demand_scale, refusal = _meet_demands(task, problem, units)
     else:
         result = _optimise(task, problem)
         demand_scale, refusal = jnp.ones_like(problem.tol), jnp.zeros_like(units.fault)
     point = locate(task, problem, result.allocation)
-    solution = report(task, problem, units, result, point, demand_scale, refusal)
-    return solution, Point(*(x.T for x in point))
+    return report(task, problem, units, result, point, demand_scale, refusal), point
 
 
 def solve_flat(task: Task, inputs: Inputs) -> tuple[Solution, Point]:
     """Solve ``(B, K)`` inputs. The ``Point``, draws first, is what derivatives need."""
-    size = chunk_size(inputs.network.num_users, task.backend)
-    if task.branch and task.backend == "cpu":
-        size *= TREE_CHUNKS
-    return map_chunks(functools.partial(_solve_block, task), inputs, size, 0)
+    draws, users = inputs.network.downlink.shape
+    task = dataclasses.replace(task, bulk=is_bulk(draws, users))
+    size = chunk_size(users, task.backend)
+    if task.goal == "wsr" and not task.branch:
+        whole = functools.partial(_solve_block, dataclasses.replace(task, fused=True))
+        chunks = functools.partial(map_chunks, whole, size=size, axis=-1)
+        block = one_kernel(chunks, task.backend, min(size, draws) * (users + 1))
+        size *= KERNEL_CHUNKS if task.backend == "cpu" else 1
+    else:
+        block = functools.partial(_solve_block, task)
+        size *= BLOCK_CHUNKS if task.backend == "cpu" else 1
+    return map_chunks(lambda piece: transposed(block(transposed(piece))), inputs, size, 0)

@@ -55,7 +55,9 @@ def _step(task: Task, problem: Problem, point: Point) -> tuple[Point, Array]:
     return _move_duty(task, problem, new, duty), short
 
 
-def polish(task: Task, problem: Problem, allocation: Allocation, duty: Array | None = None) -> Allocation:
+def polish(
+    task: Task, problem: Problem, allocation: Allocation, duty: Array | None = None
+) -> Allocation:
     """The local optimum next to ``allocation``, or ``allocation`` itself if that is better.
 
     ``duty`` is a better guess at the powers than the allocation's own.

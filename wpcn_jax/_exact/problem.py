@@ -27,6 +27,8 @@ class Task:
         branch: whether any draw may need branch and bound.
         max_nodes: the budget of each tree.
         backend: the kind of device, which sets how many draws are worked on at once.
+        bulk: the batch is large enough to repay code that takes longer to compile.
+        fused: this is already inside ``one_kernel``.
     """
 
     protocol: str
@@ -34,6 +36,8 @@ class Task:
     branch: bool
     max_nodes: int
     backend: str
+    bulk: bool = False
+    fused: bool = False
 
     @property
     def objective(self) -> str:
@@ -41,7 +45,7 @@ class Task:
 
 
 class Inputs(NamedTuple):
-    """The arguments of ``solve`` that are arrays, all with the network's batch axes first."""
+    """The arguments of ``solve`` that are arrays, all with the network's batch axes."""
 
     network: Network
     min_rates: Array | None
@@ -111,21 +115,25 @@ def with_stand_in(problem: Problem, unused: Array) -> Problem:
 
 def _snr_per_watt(network: Network) -> Array:
     # Dividing by the noise first keeps the product of two small gains from underflowing.
-    heard = ratio(network.downlink, network.noise[:, None]) * network.efficiency
-    return ratio(heard * network.uplink, network.snr_gap[:, None])
+    heard = ratio(network.downlink, network.noise) * network.efficiency
+    return ratio(heard * network.uplink, network.snr_gap)
 
 
-def normalise(task: Task, inputs: Inputs) -> tuple[Problem, Units]:
-    """Validate a flat batch and strip its units. Differentiable, with finite derivatives."""
+def validate(inputs: Inputs) -> Array:
+    """``Solution.fault`` for a flat batch, draws last."""
+    network = inputs.network
+    fault = find_fault(network, inputs.min_rates, axis=0)
+    network = mask_draws(network, fault == 0, axis=0)
+    loudest = _snr_per_watt(network).max(0) * jnp.minimum(network.p_avg, network.p_peak)
+    return jnp.where(loudest <= MAX_GAIN, fault, len(FAULTS) - 1)
+
+
+def normalise(task: Task, inputs: Inputs, fault: Array) -> tuple[Problem, Units]:
+    """Strip the units from a flat batch, draws last. The derivatives are finite."""
     network, min_rates, tol = inputs
     info = jnp.finfo(network.dtype)
-    fault = find_fault(network, min_rates)
-    network = mask_draws(network, fault == 0)
-    most = jnp.minimum(network.p_avg, network.p_peak)
-    loud = ~(_snr_per_watt(network).max(-1) * most <= MAX_GAIN)
-    fault = jnp.where(loud, len(FAULTS) - 1, fault)
-    network = mask_draws(network, ~loud)
-    alpha, weights = _snr_per_watt(network).T, network.weights.T
+    network = mask_draws(network, fault == 0, axis=0)
+    alpha, weights = _snr_per_watt(network), network.weights
 
     # At or below p_avg the peak limit alone binds. A unit it cannot reach keeps κ at 1/2, and
     # avoids κ = 1, where both limits are active and their prices are not unique.
@@ -137,7 +145,7 @@ def normalise(task: Task, inputs: Inputs) -> tuple[Problem, Units]:
 
     gain, wanted, demand = alpha * unit, weights > 0, None
     if min_rates is not None:
-        min_rates = jnp.where(fault == 0, min_rates.T, 0)
+        min_rates = jnp.where(fault == 0, min_rates, 0)
         wanted, demand = wanted | (min_rates > 0), jnp.where(gain > 0, min_rates * LN2, 0)
     live = wanted & (gain > 0)
     # Power in the users' slots gains nothing if slot 0 takes less time than rounding, or if there

@@ -16,7 +16,7 @@ from .tree import Result
 def allocation_fields(
     problem: Problem, units: Units, time: Array, duty: Array, charge: Array, rate: Array
 ) -> dict[str, Array]:
-    """``tau``, ``energy``, ``power`` and ``rates``, still with draws last."""
+    """``tau``, ``energy``, ``power`` and ``rates``, draws last."""
     impulse = units.p_peak == jnp.inf
     p_peak = jnp.where(impulse, 0, units.p_peak)
     tau = jnp.where(units.empty, 0, jnp.concatenate([(charge * problem.pulse)[None], time]))
@@ -112,7 +112,7 @@ def report(
     demand_scale: Array,
     refusal: Array,
 ) -> Solution:
-    """The ``Solution``, draws first. ``refusal`` is a status that overrides, or 0."""
+    """The ``Solution``, draws last. ``refusal`` is a status that overrides, or 0."""
     best = result.allocation
     fields = allocation_fields(problem, units, best.time, best.duty, best.charge, best.rate)
     fields |= price_fields(task, problem, units, point, active_set(task, problem, point))
@@ -126,7 +126,7 @@ def report(
     refusal = jnp.where(units.fault != 0, Status.INVALID_INPUT.value, refusal)
     fields |= {"value": value, "upper_bound": bound, "gap": gap}
     return Solution(
-        **jax.tree.map(lambda x: jnp.where(refusal == 0, x, jnp.nan).T, fields),
+        **jax.tree.map(lambda x: jnp.where(refusal == 0, x, jnp.nan), fields),
         status=jnp.where(refusal == 0, status, refusal).astype(jnp.int32),
         fault=units.fault,
         demand_scale=jnp.where(units.fault == 0, demand_scale, jnp.nan),

@@ -5,14 +5,14 @@ finish. So a draw costs only its own nodes, and its search does not depend on an
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .allocation import Allocation
-from .batching import like, one_kernel, select
+from .batching import like, one_kernel, select, take
 from .conditions import twins_of
 from .dual import Interval
 from .node import Cut, solve_node
@@ -48,10 +48,6 @@ def _dimensions(task: Task, users: int) -> tuple[int, int]:
     if task.backend == "cpu":
         return max(8, 160 // users // 8 * 8), slots
     return max(8, 2**25 // (slots * (users + 1))), slots
-
-
-def _take(tree: Any, index: Array) -> Any:
-    return jax.tree.map(lambda x: x.at[..., index].get(mode="clip"), tree)
 
 
 def _first_where(mask: Array) -> Array:
@@ -107,7 +103,7 @@ def _advance(task: Task, lanes: _Lanes, bounds: Array, store: Array) -> tuple[_L
     interval = Interval(row[:users], row[users : 2 * users])
     # A parent's prices are a good start, unless it pressed λ towards zero.
     start = (jnp.maximum(row[-2], 0.01 * row[-1]), row[-1])
-    found, cut = one_kernel(functools.partial(solve_node, task), task.backend)(
+    found, cut = one_kernel(functools.partial(solve_node, task), task.backend, problem.gain.size)(
         with_stand_in(problem, ~busy), interval, start, jnp.where(busy, cutoff, jnp.inf)
     )
     best = select(busy & (found.value > result.allocation.value), found, result.allocation)
@@ -128,7 +124,7 @@ def search(task: Task, problem: Problem, roots: Allocation, cuts: Cut, goal: Arr
 
     def load(place: Array) -> _Lanes:
         draw = queue[jnp.minimum(place, draws)]
-        taken, result, cut, enough = _take((problem, unbounded, cuts, goal), draw)
+        taken, result, cut, enough = take((problem, unbounded, cuts, goal), draw)
         whole = Interval(jnp.zeros_like(taken.gain), jnp.ones_like(taken.gain))
         cut = cut._replace(bound=jnp.where(draw < draws, cut.bound, -jnp.inf))
         return _Lanes(draw, taken, result, whole, cut, enough)

@@ -10,6 +10,7 @@ keeps the result of a division, so each costly intermediate here ends in one.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,6 +34,7 @@ def priced_out_ratio(x: Array) -> float:
     return 600.0 if x.dtype == jnp.float64 else 60.0
 
 
+@jax.custom_jvp
 def exp_terms(y: Array) -> tuple[Array, Array, Array]:
     """``t = exp(−y)``, ``1 − t`` and ``y − 1 + t``; a series keeps low SNR from cancelling."""
     t = jnp.exp(-y)
@@ -41,6 +43,12 @@ def exp_terms(y: Array) -> tuple[Array, Array, Array]:
     order = 12 if y.dtype == jnp.float64 else 7
     series = x * x * _polynomial([(-1) ** n / math.factorial(n) for n in range(2, order + 1)], x)
     return t, jnp.where(small, y - series, 1 - t), jnp.where(small, series, y - 1 + t)
+
+
+@exp_terms.defjvp
+def _exp_terms_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (t, rest, cost), (dy,) = exp_terms(*primals), tangents
+    return (t, rest, cost), (-t * dy, t * dy, rest * dy)
 
 
 def _guess(price: Array, leak: Array | float) -> Array:
