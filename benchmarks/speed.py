@@ -52,7 +52,7 @@ def spread(timing: Timing) -> str:
 
 
 def difference(answer: np.ndarray, reference: np.ndarray, limit: float, share: float = 99) -> str:
-    """The relative difference that ``share`` percent of draws stay within; an error above ``limit``."""
+    """The relative difference of ``share`` percent of the draws; an error above ``limit``."""
     count = min(len(answer), len(reference))
     x, y = (np.reshape(z[:count], (count, -1)) for z in (answer, reference))
     errors = np.nan_to_num(np.abs(x - y).max(-1) / np.abs(y).max(-1), nan=np.inf)

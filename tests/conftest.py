@@ -1,5 +1,6 @@
 """Tests run with float64 available, and reach float32 by passing float32 inputs."""
 
+import gc
 import os
 import tempfile
 
@@ -14,7 +15,7 @@ if "WPCN_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="wpcn-tests-")
     os.environ["WPCN_CACHE_DIR"] = _cache.name
 jax.config.update("jax_compilation_cache_dir", os.environ["WPCN_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -22,3 +23,20 @@ def _bounded_memory():
     """Thousands of live executables exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="run the slow variants too, fully optimised")
+
+
+def pytest_configure(config):
+    gc.set_threshold(100_000)  # Tracing makes millions of objects that stay.
+    if not config.getoption("--exhaustive"):
+        # Unoptimised machine code compiles three times as fast. Commands inherit this too.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--exhaustive"):
+        config.hook.pytest_deselected(items=[x for x in items if "exhaustive" in x.keywords])
+        items[:] = [x for x in items if "exhaustive" not in x.keywords]

@@ -80,7 +80,7 @@ def _value(problem):
 
 
 def conic_optimum(n, protocol, objective="wsr", min_rates=None):
-    """One draw under "hd" or "split" (which is "fd" when si is 0), as an exponential-cone program."""
+    """One draw under "hd" or "split" (which is "fd" when si is 0), as a conic program."""
     import cvxpy as cp
 
     users, ratio = n.num_users, float(n.p_peak / n.p_avg)
@@ -98,7 +98,7 @@ def conic_optimum(n, protocol, objective="wsr", min_rates=None):
 
 
 def grid_optimum(n, levels, objective="wsr", min_rates=None):
-    """The best of one draw under "fd" over a grid of powers, each with its times by a conic solve."""
+    """The best of one draw under "fd" over a grid of powers, with times by a conic solve."""
     import cvxpy as cp
 
     users, ratio = n.num_users, float(n.p_peak / n.p_avg)

@@ -181,7 +181,7 @@ def _broadcast(arrays: dict[str, Any], shape: tuple[int, ...], dtype: np.dtype) 
 
 
 def find_fault(network: Network, min_rates: Array | None = None, axis: int = -1) -> Array:
-    """Per draw, the ``FAULTS`` index of the first input out of range, or 0. Users are on ``axis``."""
+    """Per draw, the first of ``FAULTS`` that applies, or 0. Users are on ``axis``."""
 
     def bad(x: Array) -> Array:
         return ~((x >= 0) & (x < jnp.inf))

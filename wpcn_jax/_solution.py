@@ -1,7 +1,6 @@
 """The one result type, and the rule that turns a value and a bound into a status."""
 
 import dataclasses
-import math
 from typing import Any, Self
 
 import jax
@@ -12,7 +11,7 @@ from jax import Array
 from ._model import objective_value, rates
 from ._network import Network, find_fault, index_batch, mask_draws
 from ._numerics import ratio
-from ._status import FAULTS, Status
+from ._status import FAULTS, Status, rounded_down
 
 
 @jax.tree_util.register_dataclass
@@ -77,10 +76,8 @@ class Solution:
             cause = FAULTS[int(self.fault[index])]
         elif status in (Status.INFEASIBLE, Status.UNDECIDED):
             verdict = "cannot be met" if status == Status.INFEASIBLE else "may be out of reach"
-            scale = float(self.demand_scale[index])
-            # Rounded down, so that the printed factor is itself feasible.
-            unit = 10.0 ** (math.floor(math.log10(scale)) - 5) if scale > 0 else 1.0
-            cause = f"min_rates {verdict}; multiply them by {scale // unit * unit:.6g} or less"
+            scale = rounded_down(float(self.demand_scale[index]))
+            cause = f"min_rates {verdict}; multiply them by {scale} or less"
         else:
             cause = (
                 f"value {float(self.value[index]):.9g}, upper bound "
@@ -104,6 +101,15 @@ class Solution:
 def default_tolerance(dtype: Any) -> float:
     """The relative gap certified when ``tol`` is not given."""
     return 1e-6 if np.dtype(dtype) == np.float64 else 1e-4
+
+
+def check_tolerance(tol: Any) -> Any:
+    """``tol`` as a float, or as it is if absent or traced."""
+    if tol is None or isinstance(tol, jax.core.Tracer):
+        return tol
+    if np.ndim(tol) != 0 or not 0 < tol < 1:
+        raise ValueError(f"tol must be one relative gap between 0 and 1; got {tol!r}")
+    return float(tol)
 
 
 def relative_gap(value: Array, bound: Array, total_weight: Array, objective: str) -> Array:

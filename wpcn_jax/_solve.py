@@ -12,7 +12,7 @@ from ._exact.problem import Inputs, Task
 from ._exact.transforms import optimum
 from ._network import Network, as_real_array
 from ._sharding import across_devices, spread
-from ._solution import Solution, default_tolerance
+from ._solution import Solution, check_tolerance, default_tolerance
 from ._status import OBJECTIVES, PROTOCOLS, check_choice
 
 
@@ -51,10 +51,6 @@ def solve(
     check_choice("objective", objective, OBJECTIVES)
     if not isinstance(max_nodes, int | np.integer) or not 1 <= max_nodes < 2**31:
         raise ValueError(f"max_nodes must be a positive integer; got {max_nodes!r}")
-    if tol is not None and not isinstance(tol, jax.core.Tracer):
-        if np.ndim(tol) != 0 or not 0 < tol < 1:
-            raise ValueError(f"tol must be one relative gap between 0 and 1; got {tol!r}")
-        tol = float(tol)
     if min_rates is not None:
         if objective != "wsr":
             raise ValueError(f"min_rates goes with objective='wsr', not {objective!r}")
@@ -67,7 +63,7 @@ def solve(
         int(max_nodes),
         jax.default_backend(),
     )
-    return _solve(task, spread(network), min_rates, tol)
+    return _solve(task, spread(network), min_rates, check_tolerance(tol))
 
 
 def _may_interfere(si: Any) -> bool:

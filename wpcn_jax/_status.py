@@ -1,6 +1,7 @@
 """The names a caller chooses from and the verdicts it gets back. Imports no JAX."""
 
 import enum
+import math
 
 PROTOCOLS = ("fd", "hd", "split")
 OBJECTIVES = ("wsr", "max-min", "proportional-fair")
@@ -42,3 +43,9 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def rounded_down(scale: float) -> str:
+    """A factor on demands, never rounded up to one that they cannot meet."""
+    unit = 10.0 ** (math.floor(math.log10(scale)) - 5) if scale > 0 else 1.0
+    return f"{scale // unit * unit:.6g}"

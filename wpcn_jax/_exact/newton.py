@@ -173,7 +173,7 @@ def _measure(
 def _propose(
     problem: Problem, interval: Interval, search: _Search, low: Reply, high: Reply, now: _Standing
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """The price steps, the new shares, the time lost by clipping them, and whether ν was stopped."""
+    """The price steps, the new shares, the time lost by clipping them, and if ν was stopped."""
     off_price, on_price, share = search[:3]
     info = jnp.finfo(share.dtype)
     # How the advantage of the high end grows with each price.

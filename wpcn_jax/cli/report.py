@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._status import Status
+from .._status import Status, rounded_down
 from .._units import linear_to_db, watts_to_dbm
 from ..io import Channels
 from ..io.channels import in_range
@@ -55,12 +55,6 @@ def quantity(name: str, value: float) -> str:
     if 0 < value < math.inf and name in ("si", "snr_gap"):
         return f"{round(linear_to_db(value), 2) + 0:g} dB"
     return f"{value:.4g}"
-
-
-def rounded_down(scale: float) -> str:
-    """A factor on demands, never rounded up to one that they cannot meet."""
-    unit = 10.0 ** (math.floor(math.log10(scale)) - 5) if scale > 0 else 1.0
-    return f"{scale // unit * unit:.6g}"
 
 
 def has_allocation(solution: "Solution") -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._status import rounded_down
 from ..sweeps import sweep
 from ..sweeps.settings import Point, make_settings
 from . import options, report, study
@@ -93,7 +94,7 @@ def _report(args: argparse.Namespace, table: Mapping[str, np.ndarray]) -> None:
     if count := table["infeasible"].sum():
         note(
             f"INFEASIBLE, and left out of the means: {report.plural(count, 'draw')}; for all to be "
-            f"feasible, multiply the demands by {report.rounded_down(table['demand_scale'].min())}"
+            f"feasible, multiply the demands by {rounded_down(table['demand_scale'].min())}"
         )
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._model import as_slots
 from .._network import Network
-from .._solution import Solution, default_tolerance, score
+from .._solution import Solution, check_tolerance, default_tolerance, score
 from .._solve import solve
 from .._status import OBJECTIVES, PROTOCOLS, Status, check_choice
 from ._feasible import broadcast_draws, stack_rows
@@ -165,10 +165,7 @@ def _run(
 ) -> tuple[Solution, Ends, Network]:
     if not isinstance(network, Network):
         raise TypeError(f"network must be a Network; got {type(network).__name__}")
-    if tol is None:
-        tol = default_tolerance(network.dtype)
-    elif not isinstance(tol, jax.core.Tracer) and (np.ndim(tol) != 0 or not 0 < tol < 1):
-        raise ValueError(f"tol must be one relative gap between 0 and 1; got {tol!r}")
+    tol = default_tolerance(network.dtype) if tol is None else check_tolerance(tol)
     draws = network
     if init is not None:
         draws, init = broadcast_draws(network, "init", as_rows(network, "init", init), 2)

@@ -1,0 +1,30 @@
+site_name: wpcn-jax
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Library:
+      - The model: model.md
+      - Derivatives: derivatives.md
+      - Fairness: fairness.md
+      - Rate regions: regions.md
+      - Gradient solvers: gradient-solvers.md
+      - Landscapes: landscape.md
+      - Devices: devices.md
+      - API reference: api.md
+  - Command:
+      - The command: command.md
+      - Files: files.md
+      - Sweeps: sweeps.md
+  - The solver:
+      - Algorithms: algorithms.md
+      - Performance: performance.md
+      - Limits: limits.md
+  - The paper:
+      - Reproduction: paper.md
+      - Baselines: baselines.md
+      - Equations: equations.md
+  - Development: development.md

@@ -1,0 +1,62 @@
+"""Small networks. Compiling dominates the tests' time, so most share one shape."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import wpcn_jax as wpcn
+
+DRAWS, USERS = 64, 4
+SHARED = Path(__file__).parents[2] / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data is not here")
+
+
+def unit(downlink, **fields):
+    """A network whose gains are its SNRs."""
+    return wpcn.Network(downlink=downlink, **{"uplink": 1, "p_avg": 1, "noise": 1, **fields})
+
+
+def moderate(seed=0, users=USERS, draws=DRAWS):
+    """Varied draws in physical units, all well conditioned enough for a conic solver."""
+    rng = np.random.default_rng(seed)
+    p_avg = 10 ** rng.uniform(-2, 0, draws)
+    return wpcn.scenarios.paper(
+        draws,
+        users,
+        seed=seed,
+        rician_k=3.0,
+        p_avg=p_avg,
+        peak_ratio=rng.choice([0.5, 1.3, 2, 5], draws),
+        efficiency=rng.uniform(0.3, 0.7, (draws, users)),
+        si=10 ** rng.uniform(-1.5, 1, draws) * 1e-13 / p_avg,
+        weights=rng.uniform(0.5, 2, (draws, users)),
+    )
+
+
+def on_host(tree):
+    return jax.tree.map(np.asarray, tree)
+
+
+def padded(network):
+    """Up to ``DRAWS`` draws repeated to that many, with silent users added up to ``USERS``."""
+
+    def grown(x):
+        x = np.reshape(x, (-1, *x.shape[len(network.batch_shape) :]))
+        x = x[np.arange(DRAWS) % len(x)]
+        return x if x.ndim == 1 else np.pad(x, [(0, 0), (0, USERS - x.shape[1])])
+
+    return jax.tree.map(grown, network)
+
+
+def solved(network, protocol="fd", *, min_rates=None, **options):
+    """``solve`` at the shared shape, cut back to the given draws. The silent users stay."""
+    if min_rates is not None:
+        given = network.replace(weights=np.broadcast_to(min_rates, network.weights.shape))
+        min_rates = padded(given).weights
+    whole = padded(network)
+    if protocol == "fd" and not whole.si.any():
+        whole.si[-1] = 1e-300 if whole.dtype == np.float64 else 1e-35  # One program serves both.
+    solution = on_host(wpcn.solve(whole, protocol, min_rates=min_rates, **options))
+    return solution[: network.batch_shape[0]] if network.batch_shape else solution[0]

@@ -1,0 +1,65 @@
+"""The code in the docs runs, their names exist, and the examples do what they say."""
+
+import functools
+import inspect
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import wpcn_jax as wpcn
+
+ROOT = Path(__file__).parents[1]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text(encoding="utf-8")))
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code_of(page), str(page), "exec"), {})
+
+
+def test_the_reference_has_every_public_name_with_its_arguments():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert not [name for name in wpcn.__all__ if not re.search(rf"`{name}[`(.]", text)]
+    for name, arguments in re.findall(r"`(?!help)([\w.]+)\((.*?)\)`", text):
+        signature = inspect.signature(functools.reduce(getattr, name.split("."), wpcn))
+        assert re.findall(r"\w+", arguments) == list(signature.parameters), name
+
+
+@pytest.fixture
+def printed(capsys, tmp_path, monkeypatch):
+    """Run a script as a user would, in float32, and return the first number on each line."""
+
+    def run(line):
+        script, *flags = line.split()
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [script, *flags])
+        with jax.enable_x64(False):
+            runpy.run_path(str(ROOT / script), run_name="__main__")
+        rows = re.findall(r"(?m)^(\w.*?) +(\d+\.\d+)", capsys.readouterr().out)
+        return {name: float(number) for name, number in rows}
+
+    return run
+
+
+@pytest.mark.exhaustive
+def test_the_access_point_ends_no_worse_than_the_grid(printed):
+    rate = printed("examples/access_point.py --draws 32 --grid 13")
+    assert rate["gradient ascent"] >= rate["grid search"]
+    assert Path("access_point.png").exists()
+
+
+@pytest.mark.exhaustive
+def test_the_tuned_beam_beats_its_baselines(printed):
+    rate = printed("examples/beamformer.py --draws 16")
+    assert rate["tuned beam"] > 1.2 * max(rate["eigen-beam"], rate["one antenna"])

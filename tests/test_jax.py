@@ -1,0 +1,87 @@
+"""The library as a JAX citizen: transformations, settings, devices and CUDA."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from cases import moderate, on_host, solved, unit
+from numpy.testing import assert_allclose, assert_array_equal
+
+import wpcn_jax as wpcn
+
+half_duplex = functools.partial(wpcn.solve, protocol="hd")
+
+
+def run_python(*arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, *arguments], env={**os.environ, **environment}, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr.decode()
+
+
+def test_importing_changes_no_setting_and_loads_no_file_or_plot_library():
+    run_python(
+        "-c",
+        "import sys, jax\n"
+        "before = dict(jax.config.values)\n"
+        "import wpcn_jax\n"
+        "wpcn_jax.solve, wpcn_jax.optimize, wpcn_jax.scenarios, wpcn_jax.baselines\n"
+        "assert not {'matplotlib', 'scipy.io', 'h5py'} & set(sys.modules)\n"
+        "from wpcn_jax import *\n"
+        "assert before.items() <= jax.config.values.items()",
+    )
+
+
+def test_vmap_needs_no_axes_and_equals_a_sweep_by_broadcasting():
+    network = on_host(moderate()).replace(p_avg=0.1)
+    expected = solved(network, "hd").value
+    assert_allclose(jax.vmap(half_duplex)(network).value, expected, 1e-12)
+    swept = half_duplex(network[:8].replace(p_avg=[[0.1], [0]]))
+    assert_allclose(swept.value, [expected[:8], np.zeros(8)], 1e-12)
+    assert half_duplex(network[:0]).tau.shape == (0, 5)
+
+
+def test_new_values_do_not_compile_again():
+    first, second = moderate(0), moderate(1)
+    half_duplex(first, tol=1e-5)
+    with jax.no_tracing(True):
+        assert half_duplex(second, tol=1e-7).gap.max() <= 1e-7
+
+
+def test_float32_is_the_same_with_x64_off():
+    network = on_host(moderate().astype(np.float32))
+    expected = solved(network, "hd")
+    with jax.enable_x64(False):
+        assert unit([1.0]).dtype == np.float32
+        assert_array_equal(solved(network, "hd").tau, expected.tau)
+
+
+def test_shards_are_solved_with_no_collectives():
+    run_python(str(Path(__file__).with_name("sharded.py")), JAX_NUM_CPU_DEVICES="2")
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    "function",
+    [
+        pytest.param(wpcn.solve, id="solve"),
+        pytest.param(jax.grad(lambda n: (wpcn.solve(n).tau ** 2).sum()), id="gradient"),
+        pytest.param(functools.partial(wpcn.solve, min_rates=0.1), id="demands"),
+    ],
+)
+def test_it_lowers_for_cuda(function, dtype, monkeypatch):
+    network = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((10**6, *x.shape[1:]), dtype), on_host(moderate())
+    )
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    flat = jax.jit(lambda *x: jax.tree.leaves(function(wpcn.Network.tree_unflatten(None, x))))
+    text = jax.export.export(flat, platforms=["cuda"])(*jax.tree.leaves(network)).mlir_module()
+    assert "callback" not in text
+    assert "xla_cpu_small_call" not in text
+    if function is wpcn.solve:
+        assert "tensor<4x1000000x" in text, "a GPU gets the batch whole, not in cache-sized pieces"
