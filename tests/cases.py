@@ -43,7 +43,7 @@ def padded(network):
     """Up to ``DRAWS`` draws repeated to that many, with silent users added up to ``USERS``."""
 
     def grown(x):
-        x = np.reshape(x, (-1, *x.shape[len(network.batch_shape) :]))
+        x = np.asarray(x).reshape((-1, *x.shape[len(network.batch_shape) :]))
         x = x[np.arange(DRAWS) % len(x)]
         return x if x.ndim == 1 else np.pad(x, [(0, 0), (0, USERS - x.shape[1])])
 

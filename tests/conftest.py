@@ -26,7 +26,9 @@ def _bounded_memory():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--exhaustive", action="store_true", help="run the slow variants too, fully optimised")
+    parser.addoption(
+        "--exhaustive", action="store_true", help="run the slow variants too, fully optimised"
+    )
 
 
 def pytest_configure(config):

@@ -24,7 +24,9 @@ def model_rates(n, tau, energy, protocol):
     time, own = tau[..., 1:], energy[..., 1:]
     heard = energy[..., :1] + (own @ (1 - np.eye(own.shape[-1])) if protocol != "hd" else 0)
     signal, jam = snr_per_watt(n) * heard, np.asarray(n.si / n.noise)[..., None]
-    if protocol != "split":
+    if protocol == "hd":
+        return _shannon(time, signal, 1)
+    if protocol == "fd":
         return _shannon(time, signal, 1 + jam * own / np.where(time > 0, time, 1))
     peak = np.asarray(n.p_peak)[..., None]
     peak = np.where((peak > 0) & (peak < np.inf), peak, 1)

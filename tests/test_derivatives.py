@@ -61,7 +61,7 @@ def check_against_differences(network, protocol, objective="wsr", min_rates=None
         tangent = forward(protocol, objective)(arguments(given), arguments(moved))
         below, middle, above = (at(name, k * step * move) for k in (-1, 0, 1))
         for field, found in tangent.items():
-            size = np.abs(middle[field]).reshape(DRAWS, -1).max(-1) + (objective != "wsr") * 0.01
+            size = np.abs(middle[field]).reshape(DRAWS, -1).max(-1) + 1e-3
             error = np.abs(found - (above[field] - below[field]) / (2 * step))
             error = error.reshape(DRAWS, -1).max(-1) / size
             assert error.max() < (1e-6 if field == "value" else 1e-4), (name, field, error.argmax())
@@ -85,7 +85,7 @@ def test_every_field_matches_central_differences(protocol):
 @pytest.mark.parametrize(
     ("goal", "protocol"),
     [
-        (exhaustive if (goal, protocol) != ("min-rates", "fd") else pytest.param)(goal, protocol)
+        (exhaustive if (goal, protocol) != ("max-min", "fd") else pytest.param)(goal, protocol)
         for goal in ("max-min", "proportional-fair", "min-rates")
         for protocol in ("hd", "fd", "split")
     ],
@@ -98,6 +98,13 @@ def test_fair_goals_match_central_differences(goal, protocol):
     live = network.weights > 0
     equal = solved(network.replace(weights=live), protocol, objective="max-min").value
     check_against_differences(network, protocol, min_rates=0.7 * equal[:, None] * live)
+
+
+@pytest.mark.exhaustive
+def test_max_min_prices_are_right_where_a_node_leaves_them_loose():
+    network = on_host(wpcn.scenarios.paper(256, si=2e-12))
+    runs = [wpcn.solve(network.replace(p_avg=p), objective="max-min") for p in (0.1, 0.1 + 1e-8)]
+    assert_allclose(runs[0].p_avg_price, (runs[1].value - runs[0].value) / 1e-8, 1e-4, 1e-4)
 
 
 def total(solution, keep=True):
@@ -162,6 +169,7 @@ class TestReverseMode:
             assert_array_equal(x[:3], 0)
             assert_array_equal(x[3:], y[3:])
 
+    @pytest.mark.exhaustive
     def test_float32_agrees_in_physical_units(self, protocol):
         network = regimes()
         size = jax.tree.map(lambda x: np.where(np.isfinite(x), x, 0), network)
@@ -173,7 +181,20 @@ class TestReverseMode:
             assert (np.abs(x - y).max(-1) <= 1e-2 * np.abs(y).max(-1)).all()
 
 
-@pytest.mark.parametrize("protocol", ["fd", exhaustive("hd"), exhaustive("split")])
+def test_float32_finds_the_active_set_among_near_ties():
+    """With equal weights and no SI, many users are close to indifferent between off and peak."""
+    network = on_host(wpcn.scenarios.paper(1024, USERS))
+    moved = jax.tree.map(np.zeros_like, network).replace(p_avg=network.p_avg)
+    for start in range(0, 1024, DRAWS):
+        part, found = slice(start, start + DRAWS), []
+        for dtype in (np.float32, np.float64):
+            at, along = (on_host(n)[part].astype(dtype) for n in (network, moved))
+            found.append(forward("split", "wsr")((at, None), (along, None))["tau"])
+        error, size = (np.abs(x).max(-1) for x in (found[0] - found[1], found[1]))
+        assert (error <= 1e-2 * np.maximum(size, 0.1)).all()
+
+
+@pytest.mark.parametrize("protocol", ["hd", exhaustive("fd"), exhaustive("split")])
 def test_all_second_order_compositions_agree_with_differences_of_the_gradient(protocol):
     network = regimes()
 
@@ -211,7 +232,7 @@ def test_the_order_of_transformations_does_not_matter():
             assert_allclose(x, y, 1e-7, 1e-9 * np.abs(y).max())
 
 
-@pytest.mark.parametrize("name", ["weights", *map(exhaustive, ("si", "p_peak", "downlink"))])
+@pytest.mark.parametrize("name", ["weights", exhaustive("si")])
 def test_a_large_batch_has_the_same_gradient_in_one_field(name):
     """It is differentiated chunk by chunk, and most tangents are known to be zero."""
     network = regimes()

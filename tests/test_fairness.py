@@ -14,7 +14,7 @@ PROTOCOLS = ["fd", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in ("hd
 
 
 def options_for(goal, network, protocol):
-    """Demands are most of the equal rate that half duplex could give, so some bind."""
+    """Demands are most of the max-min rate, so some bind."""
     if goal != "min-rates":
         return {"objective": goal}
     equal = solved(network.replace(weights=1), protocol, objective="max-min").value

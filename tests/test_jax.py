@@ -50,7 +50,8 @@ def test_new_values_do_not_compile_again():
     first, second = moderate(0), moderate(1)
     half_duplex(first, tol=1e-5)
     with jax.no_tracing(True):
-        assert half_duplex(second, tol=1e-7).gap.max() <= 1e-7
+        best = half_duplex(second, tol=1e-7)
+    assert best.gap.max() <= 1e-7
 
 
 def test_float32_is_the_same_with_x64_off():

@@ -171,6 +171,14 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
     charging = (point.on_price <= point.off_price * (1 - on * problem.peak)) | (problem.peak == 0)
     charging |= task.protocol == "hd"
     spent = (time - 1) * time * point.off_price < net_surplus(problem, point, surplus)
+    if task.goal == "max-min":
+        # With energy to spare, the power in a lone bottleneck's slot is arbitrary. It stays put.
+        between &= ~(charging & ~spent & (problem.jam == 0) & (users.surplus > 0.999 * surplus))
+    if task.goal in ("max-min", "min-rates"):
+        # With every rate and power fixed, only one of these two limits can bind.
+        freedom = between.sum(0) + ((users.rate > 0) & ~held).sum(0) - (task.goal == "min-rates")
+        torn, slack = (freedom <= 0) & spent & ~charging, 1 - on * problem.peak >= time - 1
+        charging, spent = charging | (torn & slack), spent & (slack | ~torn)
     return Active(present, between, held, charging, spent)
 
 
@@ -282,12 +290,20 @@ def newton_solver(
     sums = [x.sum(0) for x in per_user(own + shared)[1]]
     outer = _partials(joint, shared + sums)
 
-    # A user whose rate is linear in its power has a singular block: the shared equations fix its
-    # duty. A slight softening lets it be eliminated like the rest, at an error of √eps.
+    # Two kinds of user have a singular block, because the shared equations fix an unknown of
+    # theirs: the duty of one whose rate is linear in its power, and the weight of one held at the
+    # most it can send while time at peak is free. A slight softening lets them be eliminated like
+    # the rest, at an error of √eps.
     block = [[local[j][0][i] for j in range(count)] for i in range(count)]
-    row = [column[1] for column in adjugate(block)]
-    softening = jnp.where(active.between, float(jnp.finfo(row[1].dtype).eps) ** 0.5, 0.0)
-    block[1][1] += jnp.where(dot(block[1], row) * row[1] < 0, -softening, softening)
+    slight = float(jnp.finfo(point.duty.dtype).eps) ** 0.5
+    softenings = {1: jnp.where(active.between, slight, 0.0)}
+    if task.goal in ("max-min", "min-rates"):
+        capped = active.held & active.charging & (point.duty == 1)
+        softenings[2] = jnp.where(capped, slight / (point.weight + point.off_price), 0)
+    for i, softening in softenings.items():
+        row = [column[i] for column in adjugate(block)]
+        pivot = dot(block[i], row) / jnp.where(row[i] == 0, 1, row[i])
+        block[i][i] += jnp.where(pivot < 0, -1, 1) * jnp.maximum(softening - jnp.abs(pivot), 0)
     cofactors = adjugate(block)
     determinant = dot(block[0], [row[0] for row in cofactors])
     determinant = jnp.where(determinant == 0, jnp.inf, determinant)

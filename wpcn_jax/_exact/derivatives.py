@@ -4,12 +4,11 @@ The rule is written in differentiable operations on the solver's own outputs, so
 for derivatives of any order. No iteration is ever differentiated.
 """
 
-import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._model import LN2
@@ -21,6 +20,16 @@ from .batching import FUSED_ENTRIES, is_bulk, map_linear, select, transposed
 from .conditions import Active, Point, Unknowns
 from .problem import Inputs, Problem, Task, Units, normalise, with_stand_in
 from .report import allocation_fields, price_fields, price_unit
+
+Linear = Callable[[Unknowns], Unknowns]
+
+
+def _refined(solve: Linear, apply: Linear, right: Unknowns) -> Unknowns:
+    """Invert ``apply``. In float32 the softening in ``solve`` shows, so it takes a second pass."""
+    first = solve(right)
+    if right[1][0].dtype == jnp.float64:
+        return first
+    return jax.tree.map(jnp.add, first, solve(jax.tree.map(jnp.subtract, right, apply(first))))
 
 
 def _point_tangent(
@@ -42,8 +51,8 @@ def _point_tangent(
     step = jax.lax.custom_linear_solve(
         lambda x: jax.jvp(functools.partial(residuals, problem), (at,), (x,))[1],
         jax.tree.map(lambda x: jnp.where(False, anchor, -x), drift),
-        lambda _, right: solve(right),
-        lambda _, right: jax.linear_transpose(solve, right)(right)[0],
+        functools.partial(_refined, solve),
+        functools.partial(_refined, lambda x: jax.linear_transpose(solve, x)(x)[0]),
     )
     return conditions.with_unknowns(
         task, moved, point._replace(target=jnp.zeros_like(point.target)), step
@@ -107,11 +116,6 @@ def _lagrangian_slope(
     return slope + (rates * d_units.weights).sum(0) + jax.jvp(first_order, (units,), (d_units,))[1]
 
 
-def _zero(x: Array) -> Array | np.ndarray:
-    floating = jnp.issubdtype(x.dtype, jnp.floating)
-    return jnp.zeros_like(x) if floating else np.zeros(x.shape, jax.dtypes.float0)
-
-
 def _tangents(
     task: Task, given: tuple[Inputs, Solution, Point], moved: Inputs
 ) -> tuple[dict[str, Array], Point]:
@@ -140,12 +144,10 @@ def _tangents(
 
 def tangents(
     task: Task, inputs: Inputs, moved: Inputs, solution: Solution, point: Point
-) -> tuple[Solution, Point]:
-    """The tangents of ``solve_flat``'s results. Draws without an allocation get zeros."""
+) -> tuple[dict[str, Array], Point]:
+    """The tangents of ``solve_flat``'s fields and point. Draws without an allocation get zeros."""
     rule, given = functools.partial(_tangents, task), (inputs, solution, point)
     draws, users = solution.rates.shape
     if task.backend == "cpu" and is_bulk(draws, users):
-        fields, d_point = map_linear(rule, given, moved, max(FUSED_ENTRIES // users // 8 * 8, 8))
-    else:
-        fields, d_point = transposed(rule(*transposed((given, moved))))
-    return dataclasses.replace(jax.tree.map(_zero, solution), **fields), d_point
+        return map_linear(rule, given, moved, max(FUSED_ENTRIES // users // 8 * 8, 8))
+    return transposed(rule(*transposed((given, moved))))

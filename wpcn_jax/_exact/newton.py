@@ -170,10 +170,29 @@ def _measure(
     return _Standing(off, on, net, bound, bound <= reached * (1 + problem.tol / 4), residual)
 
 
+class _Proposal(NamedTuple):
+    """A step.
+
+    Attributes:
+        off_step: of λ.
+        on_step: of ν.
+        share: the new shares.
+        lost: the time lost by clipping them.
+        stray: what is at stake in shares that are neither at an end nor at a tie.
+        pressed: the step of ν was stopped short.
+    """
+
+    off_step: Array
+    on_step: Array
+    share: Array
+    lost: Array
+    stray: Array
+    pressed: Array
+
+
 def _propose(
     problem: Problem, interval: Interval, search: _Search, low: Reply, high: Reply, now: _Standing
-) -> tuple[Array, Array, Array, Array, Array]:
-    """The price steps, the new shares, the time lost by clipping them, and if ν was stopped."""
+) -> _Proposal:
     off_price, on_price, share = search[:3]
     info = jnp.finfo(share.dtype)
     # How the advantage of the high end grows with each price.
@@ -207,9 +226,12 @@ def _propose(
         (jnp.maximum(-reach / (1 + search.radius), info.tiny**0.9 - off_price), reach),
         (floor, search.radius * jnp.maximum(off_price, on_price)),
     )
-    wanted = share + pull + stiffness * (by_off * off_step + by_on * on_step)
-    moved = jnp.clip(wanted, 0, 1)
-    return off_step, on_step, moved, (jnp.abs(wanted - moved) * span).sum(0), on_step <= floor
+    gained = by_off * off_step + by_on * on_step
+    wanted = share + pull + stiffness * gained
+    moved, advantage = jnp.clip(wanted, 0, 1), high.surplus - low.surplus + gained
+    room = jnp.where(advantage > 0, 1 - moved, moved) * stake_of(low, high, off_price)
+    lost, stray = jnp.abs(wanted - moved) * span, jnp.minimum(room, jnp.abs(advantage))
+    return _Proposal(off_step, on_step, moved, lost.sum(0), stray.sum(0), on_step <= floor)
 
 
 State = tuple[_Search, Reply, Reply, Array]
@@ -227,16 +249,20 @@ def _descend(
         off_price, on_price = search.off_price, search.on_price
         low, high = replies(problem, interval, problem.weight, off_price, on_price)
         now = _measure(problem, interval, search, low, high)
-        off_step, on_step, share, lost, pressed = _propose(
+        off_step, on_step, share, lost, stray, pressed = _propose(
             problem, interval, search, low, high, now
         )
 
         short = (abs(off_step) <= accuracy * off_price) & (abs(on_step) <= accuracy * on_price)
         exact = (lost <= 100 * info.eps * (now.off + problem.pulse)) & ~_is_smoothed(search)
-        converged = now.tight & short & exact & (now.residual <= accuracy)
+        # Near a kink the residual falls long before the shares settle, and derivatives need them.
+        settled = stray <= now.bound * problem.tol / 16
+        converged = now.tight & short & exact & settled & (now.residual <= accuracy)
         done = search.done | (search.count >= MAX_STEPS - 1) | converged
         if cutoff is None:
-            done |= now.tight & ((search.count >= PATIENCE) | (now.residual < 16 * info.eps))
+            done |= now.tight & (
+                (search.count >= PATIENCE) | (settled & (now.residual < 16 * info.eps))
+            )
         else:
             done |= now.tight | (now.bound <= cutoff)
         # A converged draw keeps its prices; its last step is applied to first order afterwards.
@@ -327,7 +353,11 @@ def _settle(
     stake = stake_of(low, high, search.off_price)
     side = clear_side(search.share, advantage, stake)
     end = (1 + side) / 2
-    harmless = jnp.abs(end - search.share) * stake <= bound * problem.tol / (8 * len(end))
+    loss, allowed = (
+        jnp.where(side != 0, jnp.abs(end - search.share) * stake, 0),
+        bound * problem.tol / 8,
+    )
+    harmless = (loss.sum(0) <= allowed) | (loss * len(loss) <= allowed)
     share = jnp.where((side != 0) & harmless, end, search.share)
     low_time = (1 - share) * jnp.maximum(low.time - low.curvature * low_step, 0)
     high_time = share * jnp.maximum(high.time - high.curvature * high_step, 0)

@@ -15,7 +15,7 @@ from .allocation import Allocation
 from .batching import chunk_size, is_bulk, map_chunks, one_kernel, select, take, transposed
 from .conditions import Point, locate
 from .node import Cut, solve_node
-from .polish import polish
+from .polish import polish_both_ways
 from .problem import Inputs, Problem, Task, Units, normalise, validate, with_stand_in
 from .report import report
 from .tree import Result, search
@@ -61,7 +61,7 @@ def _optimise(
     if task.goal != "wsr":
         return result
     # The tree finds the value to within tol, but a power between 0 and peak only roughly.
-    exact = _in_chunks(task, polish, problem, result.allocation)
+    exact = _in_chunks(task, polish_both_ways, problem, result.allocation)
     return result._replace(allocation=select(problem.jam > 0, exact, result.allocation))
 
 

@@ -1,5 +1,6 @@
 """Newton's method on the optimality conditions, to make an allocation exact to rounding."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -55,12 +56,10 @@ def _step(task: Task, problem: Problem, point: Point) -> tuple[Point, Array]:
     return _move_duty(task, problem, new, duty), short
 
 
-def polish(
-    task: Task, problem: Problem, allocation: Allocation, duty: Array | None = None
-) -> Allocation:
+def polish(task: Task, problem: Problem, allocation: Allocation, duty: Array) -> Allocation:
     """The local optimum next to ``allocation``, or ``allocation`` itself if that is better.
 
-    ``duty`` is a better guess at the powers than the allocation's own.
+    ``duty`` is the first guess at the powers.
     """
 
     def step(state: tuple[Point, Array]) -> tuple[tuple[Point, Array], Array]:
@@ -68,7 +67,7 @@ def polish(
         new, short = _step(task, problem, point)
         return (select(done, point, new), done | short), done | short
 
-    guess = allocation if duty is None else allocation._replace(duty=duty)
+    guess = allocation._replace(duty=duty)
     start = conditions.locate(task, problem, guess)
     if task.protocol == "fd":
         start = _round_duties(task, problem, start)
@@ -82,3 +81,16 @@ def polish(
     worth = (exact.weight * exact.rate).sum(0) / exact.off_price
     better &= (worth > 1e-3) & (worth < jnp.inf)  # Where prices are not unique they can run off.
     return select(better, exact, allocation)
+
+
+def polish_both_ways(task: Task, problem: Problem, allocation: Allocation) -> Allocation:
+    """Polish as it is, then from the nearest on/off pattern.
+
+    Under interference, a power between 0 and the peak can be stationary without being a maximum.
+    """
+
+    def attempt(index: Array, best: Allocation) -> Allocation:
+        found = polish(task, problem, best, jnp.where(index == 0, best.duty, jnp.round(best.duty)))
+        return select((index == 0) | (found.value > best.value), found, best)
+
+    return jax.lax.fori_loop(0, 2, attempt, allocation)

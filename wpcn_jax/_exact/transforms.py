@@ -1,5 +1,6 @@
 """Make the solver a JAX citizen: any batch shape, ``vmap``, and derivatives."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -62,4 +63,6 @@ def optimum(task: Task, inputs: Inputs) -> tuple[Solution, Point]:
 def _optimum_jvp(task: Task, primals: tuple[Inputs], moved: tuple[Inputs]) -> tuple[Any, Any]:
     results = optimum(task, *primals)
     rule = functools.partial(tangents, task)
-    return results, _flattened(rule, primals[0].tol.shape, *primals, *moved, *results)
+    fields, point = _flattened(rule, primals[0].tol.shape, *primals, *moved, *results)
+    still = jax.tree.map(jax.custom_derivatives.zero_from_primal, results[0])
+    return results, (dataclasses.replace(still, **fields), point)
