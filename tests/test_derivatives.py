@@ -209,7 +209,7 @@ def test_all_second_order_compositions_agree_with_differences_of_the_gradient(pr
     # Without SI the root node is the optimum, which keeps four programs small.
     network = network.replace(si=0) if protocol == "fd" else network
     slope = quick(jax.grad(loss))
-    expected = (slope(1 + 1e-5) - slope(1 - 1e-5)) / 2e-5
+    expected = (slope(1 + 1e-3) - slope(1 - 1e-3)) / 2e-3
     found = [quick(f(g(loss)))(1.0) for f in (ahead, jax.grad) for g in (ahead, jax.grad)]
     assert_allclose(found, expected, 1e-4)
     assert_allclose(found, found[0], 1e-6)

@@ -62,6 +62,17 @@ def test_float32_is_the_same_with_x64_off():
         assert_array_equal(solved(network, "hd").tau, expected.tau)
 
 
+@pytest.mark.parametrize("protocol", ["hd", pytest.param("fd", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "options", [{"objective": "proportional-fair"}, {"min_rates": np.float64(0.1)}], ids=str
+)
+def test_fair_goals_and_their_tangents_stay_in_float32(protocol, options):
+    def both(network):
+        return jax.jvp(lambda n: wpcn.solve(n, protocol, **options).tau, (network,), (network,))
+
+    assert [x.dtype for x in jax.eval_shape(both, moderate().astype(np.float32))] == ["float32"] * 2
+
+
 def test_shards_are_solved_with_no_collectives():
     run_python(str(Path(__file__).with_name("sharded.py")), JAX_NUM_CPU_DEVICES="2")
 

@@ -56,7 +56,7 @@ def blend(low: Array, high: Array, interval: Interval) -> tuple[Array, Array]:
     """Split times at the two ends into their worth in silent time and in time at peak."""
     off = scaled(low, 1 - interval.low) + scaled(high, 1 - interval.high)
     on = scaled(low, interval.low) + scaled(high, interval.high)
-    return jnp.broadcast_to(off, low.shape), jnp.broadcast_to(on, low.shape)
+    return jnp.full_like(low, off), jnp.full_like(low, on)
 
 
 def replies(

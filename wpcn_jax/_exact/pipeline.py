@@ -54,7 +54,9 @@ def _optimise(
     """Solve a normalised problem, given perhaps one feasible allocation and a value to stop at."""
     best, cuts = _solve_roots(task, problem)
     if known is not None:
-        best = select(best.value >= known.value, best, known)
+        # Its own prices belong to another goal.
+        known = known._replace(off_price=best.off_price, on_price=best.on_price, weight=best.weight)
+        best = select(best.value >= known.value * (1 - problem.tol / 16), best, known)
     if not task.branch:
         return Result(best, cuts.bound, jnp.ones_like(cuts.user))
     result = search(task, problem, best, cuts, jnp.full_like(cuts.bound, enough))
