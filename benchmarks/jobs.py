@@ -1,6 +1,7 @@
 """This library's side of the benchmark. Each job runs in a fresh process."""
 
 import collections
+import math
 import resource
 import sys
 import time
@@ -14,9 +15,13 @@ from timing import Timing, time_pieces, time_whole
 import wpcn_jax as wpcn
 
 
-def _network(draws: int, dtype: str = "float64", loopback_db: float = -np.inf, **more: Any) -> Any:
+def _network(
+    draws: int, dtype: str = "float64", loopback_db: float = -np.inf, cores: int = 0, **more: Any
+) -> Any:
     import jax
 
+    if cores:
+        jax.config.update("jax_num_cpu_devices", cores)
     jax.config.update("jax_enable_x64", dtype == "float64")
     jax.config.update("jax_enable_compilation_cache", False)
     with jax.enable_x64(True):
@@ -76,18 +81,23 @@ def gradient(draws: int, protocol: str = "fd", of_value: bool = False, **setting
     import jax
 
     network = _network(draws, **setting)
+    # Under jit, solve follows the placement of its inputs.
+    devices = jax.devices()[: math.gcd(draws, jax.device_count())]
+    if len(devices) > 1:
+        mesh = jax.sharding.Mesh(devices, "draws")
+        network = jax.device_put(network, jax.NamedSharding(mesh, jax.P("draws")))
 
     @jax.jit
-    def run(downlink: jax.Array) -> jax.Array:
+    def run(network: wpcn.Network) -> jax.Array:
         def loss(gains: jax.Array) -> jax.Array:
             best = wpcn.solve(network.replace(downlink=gains), protocol)
             if of_value:
                 return best.value.sum()
             return allocation_loss(best.tau, best.energy / network.p_avg[:, None])
 
-        return jax.grad(loss)(downlink) * downlink
+        return jax.grad(loss)(network.downlink) * network.downlink
 
-    return time_whole(lambda: run(network.downlink).block_until_ready(), draws)
+    return time_whole(lambda: run(network).block_until_ready(), draws)
 
 
 def baseline(draws: int, name: str, **setting: Any) -> Timing:
@@ -136,7 +146,7 @@ def _seconds_each(name: str, dtype: Any) -> float:
     return time_whole(lambda: run(x).block_until_ready(), rounds * x.size, 0.02).median / 1e6
 
 
-def floor(protocol: str, draws: int = 20, **setting: Any) -> tuple[float, float]:
+def floor(protocol: str, draws: int = 12, **setting: Any) -> tuple[float, float]:
     """The exponentials and logarithms that a draw needs, and the microseconds they alone take.
 
     They are counted by running draws singly and uncompiled, so no draw waits for another.
@@ -149,7 +159,7 @@ def floor(protocol: str, draws: int = 20, **setting: Any) -> tuple[float, float]
 
     network, counts = _network(draws, **setting), collections.Counter()
     task = Task(protocol, "wsr", bool(network.si.any()), 10_000, "cpu")
-    tol = default_tolerance(network.dtype)
+    tol = jax.numpy.full(1, default_tolerance(network.dtype), network.dtype)
 
     def counting(name: str) -> Any:
         function = getattr(jax.numpy, name)
@@ -163,6 +173,5 @@ def floor(protocol: str, draws: int = 20, **setting: Any) -> tuple[float, float]
     counters = {name: counting(name) for name in ("exp", "expm1", "log", "log1p")}
     with jax.disable_jit(), mock.patch.multiple(jax.numpy, **counters):
         for index in range(draws):
-            inputs = Inputs(network[index : index + 1], None, jax.numpy.full(1, tol, network.dtype))
-            solve_flat(task, inputs)
+            solve_flat(task, Inputs(network[index : index + 1], None, tol))
     return counts.total(), 1e6 * sum(n * _seconds_each(*kind) for kind, n in counts.items())

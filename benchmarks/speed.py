@@ -25,6 +25,8 @@ KERNELS = {
     "certified, φ = −60 dB": {"protocol": "fd", "loopback_db": -60},
 }
 DTYPES = ("float64", "float32")
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+SHARDED = "wpcn-jax, float64, a device per core"
 
 
 @functools.cache
@@ -80,6 +82,10 @@ def against_peers(peer_draws: int) -> dict[str, dict[str, float]]:
         show(work, "wpcn-jax, float64", exact, peer, "")
         agreement = difference(single.answer, exact.answer, 1e-4, share=100)
         show(work, "wpcn-jax, float32", single, peer, agreement)
+        sharded = isolated(jobs.solve, DRAWS, cores=CORES, **KERNELS[work])
+        show(
+            work, SHARDED, sharded, peer, difference(sharded.answer, exact.answer, 1e-6, share=100)
+        )
 
     def show_others(work: str, exact: Timing, peer: Timing, others: dict[str, Timing]) -> None:
         for solver, timing in others.items():
@@ -114,6 +120,8 @@ def against_peers(peer_draws: int) -> dict[str, dict[str, float]]:
     layer = isolated(peers.moreau, snr, gradient=True)
     show(work, "cvxpylayers, Moreau", layer, layer, difference(layer.answer, exact.answer, 0.1, 50))
     show(work, "wpcn-jax, float64", exact, layer, "")
+    sharded = isolated(jobs.gradient, DRAWS, cores=CORES)
+    show(work, SHARDED, sharded, layer, difference(sharded.answer, exact.answer, 1e-4))
 
     work, exact = "max-min", isolated(jobs.solve, DRAWS, "fd", "max-min")
     conic = isolated(peers.cvxpy_loop, snr, "fd", "max-min")
@@ -137,16 +145,15 @@ def transforms() -> None:
 
 
 def scaling() -> None:
-    header("µs per draw", "10⁴ draws", "10⁵ draws", "10⁶ draws", "peak GB at 10⁶")
+    header("µs per draw", "10⁴ draws", "10⁶ draws", "peak GB at 10⁶")
     for name, setting in KERNELS.items():
-        medium, (large, memory) = (
-            isolated(jobs.solve, 10**5, **setting),
-            isolated(jobs.large, 10**6, **setting),
-        )
-        row(name, *(figure(x.median) for x in (ours(name), medium, large)), f"{memory:.2f}")
+        large, memory = isolated(jobs.large, 10**6, **setting)
+        row(name, figure(ours(name).median), figure(large), f"{memory:.2f}")
     header("µs per draw", "K = 10", "K = 100", "K = 1,000", "K = 10,000")
     for name, setting in list(KERNELS.items())[:2]:
-        larger = [isolated(jobs.solve, 10**6 // k, users=k, **setting) for k in (100, 1000, 10_000)]
+        larger = [
+            isolated(jobs.solve, 3 * 10**5 // k, users=k, **setting) for k in (100, 1000, 10_000)
+        ]
         row(name, *(figure(x.median) for x in (ours(name), *larger)))
 
 
@@ -163,7 +170,7 @@ def plot(medians: dict[str, dict[str, float]], path: Path) -> None:
     from wpcn_jax.plots import style
 
     heights = [len(solvers) + 0.4 for solvers in medians.values()]
-    fig, axes = style.figure(len(medians), size=(7.5, 7), sharex=True, height_ratios=heights)
+    fig, axes = style.figure(len(medians), size=(7.5, 8), sharex=True, height_ratios=heights)
     for ax, (work, solvers) in zip(axes, medians.items(), strict=True):
         for solver, micros in sorted(solvers.items(), key=lambda item: item[1]):
             look = style.bar(0 if solver.startswith("wpcn") else 1, hatch="")
@@ -182,7 +189,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     args = parser.parse_args(arguments)
     if unknown := set(args.parts) - {"peers", *parts}:
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
-    print(f"{isolated(jobs.describe)}, {os.cpu_count()} cores")
+    print(f"{isolated(jobs.describe)}, {CORES} cores")
     for part in args.parts or ["peers", *parts]:
         if part != "peers":
             parts[part]()

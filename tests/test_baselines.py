@@ -153,6 +153,7 @@ def test_the_sweeps_converge_to_the_fixed_point_that_replaces_them(energy_price)
     np.testing.assert_allclose(alternate(draw, prices, 500), alternate(draw, prices, None))
 
 
+@pytest.mark.exhaustive
 def test_table_one_with_literal_sweeps_ends_close_by():
     network = wpcn.scenarios.paper(64)
     literal = baselines.perfect_sic(network, sweeps=200)
@@ -180,6 +181,7 @@ def test_the_steps_of_table_two_match_a_conic_solver(seed):
     np.testing.assert_allclose(jax.jit(project_power)(draw, tau, target), x.value, atol=2e-4)
 
 
+@pytest.mark.exhaustive
 def test_table_two_improves_on_its_start_and_then_spends_everything():
     network = wpcn.scenarios.paper(64, si=wpcn.scenarios.paper_si(-50))
     start, found = baselines.perfect_sic(network), baselines.finite_si(network)
@@ -190,6 +192,7 @@ def test_table_two_improves_on_its_start_and_then_spends_everything():
     np.testing.assert_allclose(found.energy[moved].sum(1), 0.1, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_absent_users_change_nothing_and_float32_is_kept():
     padded = wpcn.scenarios.paper(64, si=2e-12, weights=np.arange(10) < 3)
     small = wpcn.scenarios.paper(21, 3, si=2e-12, dtype=np.float32)

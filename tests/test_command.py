@@ -46,6 +46,7 @@ def equal_weight_hd(downlink, uplink, p_avg=0.1, p_peak=0.2, noise=1e-13):
     return ((1 - tau) * np.log2(1 + snr)).max()
 
 
+@pytest.mark.exhaustive
 def test_every_flag_reaches_the_solver_and_every_format_agrees(capsys):
     assert call(capsys, "generate --draws 64 --users 3 --seed 5 --out in.mat")[0] == 0
     network = wpcn.scenarios.paper(64, 3, seed=5, si=10**-11.7, weights=[1, 1.5, 1])
@@ -97,6 +98,7 @@ def test_one_draw_shows_its_allocation(capsys):
     assert "<svg" in Path("one.svg").read_text()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("_shared_compile")
 def test_padding_does_not_count_under_max_min(capsys):
     assert call(capsys, f"solve in.csv {HD} --objective max-min --weights 1,5,2 -o r.csv")[0] == 0
@@ -106,6 +108,7 @@ def test_padding_does_not_count_under_max_min(capsys):
     np.testing.assert_allclose(table["rate"][-2:] * [1, 2], table["value"][-2:], rtol=1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("_shared_compile")
 def test_infeasible_demands_come_with_a_factor_that_is_just_enough(capsys):
     status, out, err = call(capsys, f"solve in.csv {HD} --min-rates 5 --out r.csv")

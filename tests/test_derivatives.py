@@ -181,6 +181,7 @@ class TestReverseMode:
             assert (np.abs(x - y).max(-1) <= 1e-2 * np.abs(y).max(-1)).all()
 
 
+@pytest.mark.exhaustive
 def test_float32_finds_the_active_set_among_near_ties():
     """With equal weights and no SI, many users are close to indifferent between off and peak."""
     network = on_host(wpcn.scenarios.paper(1024, USERS))

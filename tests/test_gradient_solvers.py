@@ -74,6 +74,7 @@ def test_defaults_meet_the_targets_with_every_iterate_feasible(method):
         assert found.gap.mean() <= 1e-3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("protocol", "method", "objective", "dtype"),
     [
@@ -108,6 +109,7 @@ def naive_wsr(network, tau, energy):
     return (network.weights * tau[1:] * jnp.log2(1 + snr)).sum()
 
 
+@pytest.mark.exhaustive
 def test_own_objective_with_adam_from_a_given_start():
     network = awkward()
     exact = wpcn.solve(network)
@@ -192,6 +194,7 @@ def run_example(monkeypatch, capsys, name, arguments):
     return capsys.readouterr().out.splitlines()
 
 
+@pytest.mark.exhaustive
 def test_a_policy_learns_without_labels(monkeypatch, capsys):
     lines = run_example(monkeypatch, capsys, "learned_policy.py", "--steps 400 --draws 64")
     untrained, trained = (float(line.split()[3].rstrip("%")) for line in lines[-2:])
@@ -199,6 +202,7 @@ def test_a_policy_learns_without_labels(monkeypatch, capsys):
     assert 98 <= trained <= 100
 
 
+@pytest.mark.exhaustive
 def test_saturation_costs_the_linear_allocation_more_at_high_power(monkeypatch, capsys):
     lines = run_example(monkeypatch, capsys, "saturating_harvester.py", "--draws 64 --users 3")
     losses = [float(line.split()[-1].rstrip("%")) for line in lines[2:]]
