@@ -237,7 +237,6 @@ def test_the_compile_cache_serves_other_files_and_mends_itself(tmp_path):
 
 
 def test_a_later_run_does_not_trace_the_solver(capsys, monkeypatch):
-    pytest.importorskip("flatbuffers")
     first = call(capsys, f"solve in.csv {HD}")
     programs._load.cache_clear()
     monkeypatch.setattr(programs, "solve", None)

@@ -7,7 +7,6 @@ tracing, which is half of a short run. The traced program is therefore kept too,
 import contextlib
 import functools
 import hashlib
-import importlib.util
 import os
 import sys
 from collections.abc import Callable
@@ -45,7 +44,7 @@ def stored_solve(
 ) -> Solution:
     """``solve``, through the program kept in the compile cache's folder if there is one."""
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or not importlib.util.find_spec("flatbuffers"):
+    if not folder:
         return solve(network, protocol, objective=objective, min_rates=min_rates, tol=tol)
     arguments = {**vars(spread(network)), "min_rates": min_rates, "tol": tol}
     # As a constant, zero self-interference lets solve leave out the tree search.
