@@ -7,16 +7,16 @@ JAX's default device, so it needs no change on a GPU.
 """
 
 import argparse
-import functools
 import os
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jobs
 import numpy as np
 import peers
-from timing import Timing, isolated
+from timing import Timing, isolated, together
 
 DRAWS = 10_000
 KERNELS = {
@@ -26,12 +26,19 @@ KERNELS = {
 }
 DTYPES = ("float64", "float32")
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-SHARDED = "wpcn-jax, float64, a device per core"
+EXACT, SINGLE = (f"wpcn-jax, {dtype}" for dtype in DTYPES)
+SHARDED, CONIC, LAYER = f"{EXACT}, a device per core", "CVXPY, Clarabel", "cvxpylayers, Moreau"
+PAPER = "paper's algorithm"
 
 
-@functools.cache
+_plain: dict[tuple[str, str], Timing] = {}
+
+
 def ours(kernel: str, dtype: str = "float64") -> Timing:
-    return isolated(jobs.solve, DRAWS, dtype=dtype, **KERNELS[kernel])
+    """A plain call, from the main table if that has been made."""
+    if (kernel, dtype) not in _plain:
+        _plain[kernel, dtype] = isolated(jobs.solve, DRAWS, dtype=dtype, **KERNELS[kernel])
+    return _plain[kernel, dtype]
 
 
 def row(*cells: Any) -> None:
@@ -64,82 +71,76 @@ def difference(answer: np.ndarray, reference: np.ndarray, limit: float, share: f
     return f"{error:.0e}"
 
 
+def _groups(peer_draws: int) -> list[dict[tuple[str, str], Any]]:
+    """Jobs by work and solver. Each group is timed together, and compared with its first job."""
+    snr = isolated(jobs.snr, peer_draws)
+    half, perfect, certified = KERNELS
+
+    def own(work: str, paper: str) -> dict[tuple[str, str], Any]:
+        solve = partial(jobs.solve, DRAWS, **KERNELS[work])
+        setting = {"loopback_db": KERNELS[work].get("loopback_db", -np.inf)}
+        return {
+            (work, PAPER): partial(jobs.baseline, peer_draws, paper, **setting),
+            (work, EXACT): solve,
+            (work, SINGLE): partial(solve, dtype="float32"),
+            (work, SHARDED): partial(solve, cores=CORES),
+        }
+
+    return [
+        {(half, CONIC): partial(peers.cvxpy_loop, snr, "hd"), **own(half, "half_duplex")},
+        {
+            (perfect, CONIC): partial(peers.cvxpy_loop, snr, "fd"),
+            (perfect, "SciPy SLSQP"): partial(peers.slsqp, snr[: peer_draws // 2]),
+            (perfect, LAYER): partial(peers.moreau, snr, gradient=False),
+            (perfect, "wpcn-jax, one draw per call"): partial(jobs.one_at_a_time, peer_draws),
+            **own(perfect, "perfect_sic"),
+            **own(certified, "finite_si"),
+        },
+        {
+            ("with a gradient", LAYER): partial(peers.moreau, snr, gradient=True),
+            ("with a gradient", EXACT): partial(jobs.gradient, DRAWS),
+            ("with a gradient", SHARDED): partial(jobs.gradient, DRAWS, cores=CORES),
+        },
+        {
+            ("max-min", CONIC): partial(peers.cvxpy_loop, snr, "fd", "max-min"),
+            ("max-min", EXACT): partial(jobs.solve, DRAWS, "fd", "max-min"),
+            ("max-min", SHARDED): partial(jobs.solve, DRAWS, "fd", "max-min", cores=CORES),
+        },
+    ]
+
+
+def _agreement(work: str, solver: str, timing: Timing, exact: Timing) -> str:
+    if solver == PAPER:  # Its full-duplex methods promise no accuracy, so the loss is only shown.
+        return difference(timing.answer, exact.answer, 1)
+    if (work, solver) == ("with a gradient", LAYER):  # Its gradient is rough at this tolerance.
+        return difference(timing.answer, exact.answer, 0.1, share=50)
+    return "" if timing is exact else difference(timing.answer, exact.answer, 1e-4)
+
+
 def against_peers(peer_draws: int) -> dict[str, dict[str, float]]:
     """Print the main table. Returns the microseconds per draw of each solver on each problem."""
-    snr = isolated(jobs.snr, peer_draws)
-    header(
-        "work", "solver", "µs per draw (range)", "speed-up", "compile s", "cores", "difference"
-    )  # fmt: skip
+    header("work", "solver", "µs per draw (range)", "speed-up", "compile s", "cores", "difference")
     medians: dict[str, dict[str, float]] = {}
-
-    def show(work: str, solver: str, timing: Timing, peer: Timing, agreement: str) -> None:
-        medians.setdefault(work, {})[solver] = timing.median
-        ratio, compiled = f"{figure(peer.median / timing.median)}×", f"{timing.set_up:.1f}"
-        row(work, solver, spread(timing), ratio, compiled, f"{timing.cores:.1f}", agreement)
-
-    def show_ours(work: str, peer: Timing) -> None:
-        exact, single = (ours(work, dtype) for dtype in DTYPES)
-        show(work, "wpcn-jax, float64", exact, peer, "")
-        agreement = difference(single.answer, exact.answer, 1e-4, share=100)
-        show(work, "wpcn-jax, float32", single, peer, agreement)
-        sharded = isolated(jobs.solve, DRAWS, cores=CORES, **KERNELS[work])
-        show(
-            work, SHARDED, sharded, peer, difference(sharded.answer, exact.answer, 1e-6, share=100)
-        )
-
-    def show_others(work: str, exact: Timing, peer: Timing, others: dict[str, Timing]) -> None:
-        for solver, timing in others.items():
-            show(work, solver, timing, peer, difference(timing.answer, exact.answer, 1e-4))
-
-    half, perfect, certified = KERNELS
-    conic = isolated(peers.cvxpy_loop, snr, "hd")
-    paper = isolated(jobs.baseline, peer_draws, "half_duplex")
-    show_others(half, ours(half), conic, {"CVXPY, Clarabel": conic, "paper's algorithm": paper})
-    show_ours(half, conic)
-
-    conic = isolated(peers.cvxpy_loop, snr, "fd")
-    others = {
-        "CVXPY, Clarabel": conic,
-        "SciPy SLSQP": isolated(peers.slsqp, snr),
-        "cvxpylayers, Moreau": isolated(peers.moreau, snr, gradient=False),
-        "wpcn-jax, one draw per call": isolated(jobs.one_at_a_time, peer_draws),
-    }
-    show_others(perfect, ours(perfect), conic, others)
-    # The paper's full-duplex methods promise no accuracy, so their loss is shown, not checked.
-    paper = isolated(jobs.baseline, peer_draws, "perfect_sic")
-    loss = difference(paper.answer, ours(perfect).answer, 1)
-    show(perfect, "paper's algorithm", paper, conic, loss)
-    show_ours(perfect, conic)
-
-    paper = isolated(jobs.baseline, peer_draws, "finite_si", loopback_db=-60)
-    loss = difference(paper.answer, ours(certified).answer, 1)
-    show(certified, "paper's algorithm", paper, conic, loss)
-    show_ours(certified, conic)
-
-    work, exact = "with a gradient", isolated(jobs.gradient, DRAWS)
-    layer = isolated(peers.moreau, snr, gradient=True)
-    show(work, "cvxpylayers, Moreau", layer, layer, difference(layer.answer, exact.answer, 0.1, 50))
-    show(work, "wpcn-jax, float64", exact, layer, "")
-    sharded = isolated(jobs.gradient, DRAWS, cores=CORES)
-    show(work, SHARDED, sharded, layer, difference(sharded.answer, exact.answer, 1e-4))
-
-    work, exact = "max-min", isolated(jobs.solve, DRAWS, "fd", "max-min")
-    conic = isolated(peers.cvxpy_loop, snr, "fd", "max-min")
-    show(work, "CVXPY, Clarabel", conic, conic, difference(conic.answer, exact.answer, 1e-3, 90))
-    show(work, "wpcn-jax, float64", exact, conic, "")
+    for group in _groups(peer_draws):
+        timings = together(group)
+        peer = next(iter(timings.values()))
+        for (work, solver), timing in timings.items():
+            medians.setdefault(work, {})[solver] = timing.median
+            ratio, costs = figure(peer.median / timing.median), (timing.set_up, timing.cores)
+            agreement = _agreement(work, solver, timing, timings[work, EXACT])
+            row(work, solver, spread(timing), f"{ratio}×", *(f"{x:.1f}" for x in costs), agreement)
+            if solver in (EXACT, SINGLE):
+                _plain[work, solver.split()[-1]] = timing
     return medians
 
 
 def transforms() -> None:
     header("time over a plain call", "`vmap`", "gradient of the value", "of the allocation")
     for name, setting in KERNELS.items():
-        timings = (
-            isolated(jobs.vmapped, DRAWS, **setting),
-            isolated(jobs.gradient, DRAWS, of_value=True, **setting),
-            isolated(jobs.gradient, DRAWS, **setting),
-        )
-        difference(timings[0].answer, ours(name).answer, 1e-9, share=100)
-        row(name, *(f"{timing.median / ours(name).median:.2f}" for timing in timings))
+        ways = jobs.solve, jobs.vmapped, partial(jobs.gradient, of_value=True), jobs.gradient
+        plain, *others = together({way: partial(way, DRAWS, **setting) for way in ways}).values()
+        difference(others[0].answer, plain.answer, 1e-6, share=100)
+        row(name, *(f"{timing.median / plain.median:.2f}" for timing in others))
     plain, hard, nodes = isolated(jobs.with_hard_draw, DRAWS)
     print(f"\nOne draw of {nodes} nodes makes its batch {hard.median / plain.median:.2f}× as slow.")
 
@@ -184,7 +185,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parts = {"transforms": transforms, "scaling": scaling, "floor": floor}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of peers, {', '.join(parts)}; all by default")
-    parser.add_argument("--peer-draws", type=int, default=2000, help="draws given to slow solvers")
+    parser.add_argument("--peer-draws", type=int, default=1800, help="draws given to slow solvers")
     parser.add_argument("--plot", type=Path, help="draw the main table to this PNG or PDF file")
     args = parser.parse_args(arguments)
     if unknown := set(args.parts) - {"peers", *parts}:

@@ -1,6 +1,8 @@
-"""Time a job, in a process of its own."""
+"""Time jobs, each in a process of its own."""
 
 import concurrent.futures
+import contextlib
+import functools
 import multiprocessing
 import time
 from collections.abc import Callable, Sequence
@@ -8,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-REPEATS = 5
+REPEATS = 9
+_turn: dict[str, Any] = {"left": 0}
 
 
 class Timing(NamedTuple):
@@ -31,14 +34,23 @@ class Timing(NamedTuple):
         return float(np.median(self.micros))
 
 
+def _pass_turn() -> None:
+    """Wait while every other job of the group takes one turn."""
+    if _turn["left"]:
+        _turn["left"] -= 1
+        _turn["next"].release()
+        _turn["own"].acquire()
+
+
 def _timed(run: Callable[[Any], Any], inputs: Sequence[Any], draws: Sequence[int]) -> tuple:
-    answers, seconds, processor = [], [], time.process_time()
+    answers, seconds, processor = [], [], 0.0
     for item in inputs:
-        began = time.perf_counter()
+        _pass_turn()
+        began, busy = time.perf_counter(), time.process_time()
         answers.append(run(item))
         seconds.append(time.perf_counter() - began)
-    cores = (time.process_time() - processor) / sum(seconds)
-    return answers, 1e6 * np.array(seconds) / draws, cores
+        processor += time.process_time() - busy
+    return answers, 1e6 * np.array(seconds) / draws, processor / sum(seconds)
 
 
 def _first_call(run: Callable[[Any], Any], item: Any) -> float:
@@ -48,15 +60,15 @@ def _first_call(run: Callable[[Any], Any], item: Any) -> float:
 
 
 def time_pieces(run: Callable[[np.ndarray], Any], draws: np.ndarray, warm_up: int = 1) -> Timing:
-    """Time a slow job, with a fifth of the draws in each repeat."""
+    """Time a slow job, with a share of the draws in each repeat."""
     first = _first_call(run, draws[:warm_up])
-    pieces = np.array_split(draws, REPEATS)
+    pieces = np.split(draws[: len(draws) // REPEATS * REPEATS], REPEATS)
     answers, micros, cores = _timed(run, pieces, [len(piece) for piece in pieces])
     set_up = first - warm_up * np.median(micros) / 1e6
     return Timing(np.concatenate(answers), micros, max(set_up, 0), cores)
 
 
-def time_whole(run: Callable[[], Any], draws: int, least_seconds: float = 0.3) -> Timing:
+def time_whole(run: Callable[[], Any], draws: int, least_seconds: float = 0.2) -> Timing:
     """Time a fast job on all draws. A repeat is as many calls as fill ``least_seconds``."""
     first = _first_call(lambda _: run(), None)
     once = _first_call(lambda _: run(), None)
@@ -71,8 +83,38 @@ def time_whole(run: Callable[[], Any], draws: int, least_seconds: float = 0.3) -
     return Timing(np.asarray(answers[0]), micros, max(first - once, 0), cores)
 
 
-def isolated(job: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """Call ``job`` in a fresh process, so that no library's settings or threads reach another."""
+def _join(own: Any, following: Any) -> None:
+    _turn.update(own=own, next=following, left=REPEATS)
+
+
+def _in_turns(job: Callable[[], Any]) -> Any:
+    _turn["own"].acquire()
+    try:
+        return job()
+    finally:
+        while _turn["left"]:  # A job that failed must not leave the others waiting.
+            _pass_turn()
+        _turn["next"].release()
+
+
+def together(jobs: dict[Any, Callable[[], Any]]) -> dict[Any, Any]:
+    """Run jobs in fresh processes, so that no library's settings or threads reach another.
+
+    Only one runs at a time, and they take turns repeat by repeat. A shared machine's speed drifts
+    by tens of percent over minutes, and this lets the drift reach all alike.
+    """
     context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(job, *args, **kwargs).result()
+    turns = [context.Semaphore(0) for _ in jobs]
+    with contextlib.ExitStack() as stack:
+        futures = {}
+        for (name, job), *pair in zip(jobs.items(), turns, turns[1:] + turns[:1], strict=True):
+            pool = concurrent.futures.ProcessPoolExecutor(1, context, _join, tuple(pair))
+            stack.enter_context(pool).submit(int).result()  # Started before any timing.
+            futures[name] = pool.submit(_in_turns, job)
+        turns[0].release()
+        return {name: future.result() for name, future in futures.items()}
+
+
+def isolated(job: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Call one job in a fresh process."""
+    return together({0: functools.partial(job, *args, **kwargs)})[0]

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,14 +58,18 @@ def _optimise(
         # Its own prices belong to another goal.
         known = known._replace(off_price=best.off_price, on_price=best.on_price, weight=best.weight)
         best = select(best.value >= known.value * (1 - problem.tol / 16), best, known)
-    if not task.branch:
-        return Result(best, cuts.bound, jnp.ones_like(cuts.user))
-    result = search(task, problem, best, cuts, jnp.full_like(cuts.bound, enough))
-    if task.goal != "wsr":
-        return result
-    # The tree finds the value to within tol, but a power between 0 and peak only roughly.
-    exact = _in_chunks(task, polish_both_ways, problem, result.allocation)
-    return result._replace(allocation=select(problem.jam > 0, exact, result.allocation))
+    root = Result(best, cuts.bound, jnp.ones_like(cuts.user))
+
+    def branch() -> Result:
+        result = search(task, problem, best, cuts, jnp.full_like(cuts.bound, enough))
+        if task.goal != "wsr":
+            return result
+        # The tree finds the value to within tol, but a power between 0 and peak only roughly.
+        exact = _in_chunks(task, polish_both_ways, problem, result.allocation)
+        return result._replace(allocation=select(problem.jam > 0, exact, result.allocation))
+
+    # Under jit or vmap, it shows only now whether there is any interference.
+    return jax.lax.cond((problem.jam > 0).any(), branch, lambda: root) if task.branch else root
 
 
 def _meet_demands(
