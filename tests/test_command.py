@@ -214,6 +214,7 @@ def test_help_has_examples_and_does_not_import_jax(capsys):
         assert f"  wpcn {command}" in out
 
 
+@pytest.mark.exhaustive
 def test_the_compile_cache_serves_other_files_and_mends_itself(tmp_path):
     cache = tmp_path / "cache"
 

@@ -85,7 +85,7 @@ def test_every_field_matches_central_differences(protocol):
 @pytest.mark.parametrize(
     ("goal", "protocol"),
     [
-        (exhaustive if (goal, protocol) != ("max-min", "fd") else pytest.param)(goal, protocol)
+        (exhaustive if (goal, protocol) != ("max-min", "hd") else pytest.param)(goal, protocol)
         for goal in ("max-min", "proportional-fair", "min-rates")
         for protocol in ("hd", "fd", "split")
     ],
@@ -216,6 +216,7 @@ def test_all_second_order_compositions_agree_with_differences_of_the_gradient(pr
     assert_allclose(found, found[0], 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_the_order_of_transformations_does_not_matter():
     network = on_host(moderate())[:8]
 

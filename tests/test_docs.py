@@ -22,7 +22,13 @@ def code_of(page):
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+SLOW = {"baselines", "gradient-solvers", "landscape", "paper", "regions"}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, id=x.stem, marks=[pytest.mark.exhaustive] * (x.stem in SLOW)) for x in PAGES],
+)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(code_of(page), str(page), "exec"), {})

@@ -10,7 +10,7 @@ from stress import audit, hard_network
 import wpcn_jax as wpcn
 
 GOALS = ["max-min", "proportional-fair", "min-rates"]
-PROTOCOLS = ["fd", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in ("hd", "split"))]
+PROTOCOLS = ["hd", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in ("fd", "split"))]
 
 
 def options_for(goal, network, protocol):
@@ -45,6 +45,7 @@ def test_convex_problems_match_a_conic_solver(goal, protocol):
         assert -1e-11 < spare.min() < 1e-9
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("users", "levels"), [(2, 13), (3, 5)])
 @pytest.mark.parametrize("goal", GOALS)
 def test_no_grid_of_powers_beats_branch_and_bound(goal, users, levels):
@@ -70,9 +71,14 @@ def test_hard_inputs_pass_the_audit(objective, protocol):
 
 
 @pytest.mark.parametrize(("objective", "worst"), [("max-min", 0), ("proportional-fair", -np.inf)])
-def test_a_user_without_gain_fixes_the_value_and_one_without_weight_is_ignored(objective, worst):
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_a_user_without_gain_fixes_the_value_and_one_without_weight_is_ignored(
+    objective, worst, protocol
+):
     def solve(gains, weights):
-        return solved(unit(gains, p_peak=2, si=0.5, weights=weights), objective=objective).check()
+        return solved(
+            unit(gains, p_peak=2, si=0.5, weights=weights), protocol, objective=objective
+        ).check()
 
     pair = solve([20, 5], 1)
     starved, ignored = solve([20, 5, 0], 1), solve([20, 5, 50], [1, 1, 0])
@@ -82,28 +88,30 @@ def test_a_user_without_gain_fixes_the_value_and_one_without_weight_is_ignored(o
         assert_allclose(three.rates, pair.rates, 1e-6)
 
 
-def test_demands_inside_on_and_beyond_the_boundary():
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_demands_inside_on_and_beyond_the_boundary(protocol):
     network = on_host(moderate())[:8]
-    edge = solved(network.replace(weights=1), objective="max-min").value[:, None]
-    free = solved(network, min_rates=0).check()
-    assert_allclose(free.value, solved(network).value, 1e-6)
-    assert_array_equal(solved(network, min_rates=0.9 * edge).check().demand_scale, 1)
+    edge = solved(network.replace(weights=1), protocol, objective="max-min").value[:, None]
+    free = solved(network, protocol, min_rates=0).check()
+    assert_allclose(free.value, solved(network, protocol).value, 1e-6)
+    assert_array_equal(solved(network, protocol, min_rates=0.9 * edge).check().demand_scale, 1)
 
-    exact = solved(network, min_rates=edge)
+    exact = solved(network, protocol, min_rates=edge)
     assert (exact.status <= wpcn.Status.GAP).all()
     assert (exact.rates >= edge * (1 - 1e-6)).all()
     assert_allclose(exact.demand_scale, 1, 1e-6)
 
-    beyond = solved(network, min_rates=1.25 * edge)
+    beyond = solved(network, protocol, min_rates=1.25 * edge)
     assert (beyond.status == wpcn.Status.INFEASIBLE).all()
     assert np.isnan(beyond.value).all()
     assert_allclose(beyond.demand_scale, 0.8, 2e-6)
     assert "multiply them by 0." in beyond.explain(0)
 
 
-def test_demands_on_users_without_gain_or_weight():
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_demands_on_users_without_gain_or_weight(protocol):
     network = unit([[20, 0], [20, 5], [20, 5]], p_peak=2, si=0.5, weights=[1, 0])
-    best = solved(network, min_rates=[[0, 0.1], [0, 0.5], [0, np.nan]])
+    best = solved(network, protocol, min_rates=[[0, 0.1], [0, 0.5], [0, np.nan]])
     status = wpcn.Status
     assert list(best.status) == [status.INFEASIBLE, status.OPTIMAL, status.INVALID_INPUT]
     assert best.demand_scale[0] == 0

@@ -44,7 +44,9 @@ def awkward(si=0.0):
     return n.replace(uplink=n.uplink.at[6, 0].set(0), weights=n.weights.at[7, 1].set(0))
 
 
-@pytest.mark.parametrize("method", ["projected", "softmax"])
+@pytest.mark.parametrize(
+    "method", ["projected", pytest.param("softmax", marks=pytest.mark.exhaustive)]
+)
 def test_defaults_meet_the_targets_with_every_iterate_feasible(method):
     # One row with interference lets every case share the exact solver's compile.
     convex = wpcn.scenarios.paper(
@@ -130,6 +132,7 @@ def test_own_objective_with_adam_from_a_given_start():
     assert (found.upper_bound[1:] == np.inf).all()
 
 
+@pytest.mark.exhaustive
 def test_lbfgs_finds_a_known_interior_optimum_under_jit_and_vmap():
     network = wpcn.scenarios.paper(4, 2, dtype=np.float32)
     wanted = np.float32([[0.5, 0.3, 0.2], [0.03, 0.01, 0.02]])

@@ -83,7 +83,9 @@ def test_shards_are_solved_with_no_collectives():
     [
         pytest.param(wpcn.solve, id="solve"),
         pytest.param(jax.grad(lambda n: (wpcn.solve(n).tau ** 2).sum()), id="gradient"),
-        pytest.param(functools.partial(wpcn.solve, min_rates=0.1), id="demands"),
+        pytest.param(
+            functools.partial(wpcn.solve, min_rates=0.1), id="demands", marks=pytest.mark.exhaustive
+        ),
     ],
 )
 def test_it_lowers_for_cuda(function, dtype, monkeypatch):

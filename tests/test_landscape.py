@@ -28,6 +28,7 @@ def best_at_powers(n, powers):
     return cp.Problem(cp.Maximize(rate), limits).solve(cp.CLARABEL)
 
 
+@pytest.mark.exhaustive
 def test_map_matches_a_conic_solver_and_peaks_at_the_optimum():
     best = wpcn.solve(NETWORK)
     surface = landscape.power_map(NETWORK, (2, 0))
@@ -67,6 +68,7 @@ def test_a_concave_problem_has_one_optimum_even_when_it_is_flat():
         assert found.mean_gap < 1e-4
 
 
+@pytest.mark.exhaustive
 def test_paths_climb_from_the_map_to_the_optima():
     surface = landscape.power_map(NETWORK, (0, 2))
     paths = landscape.paths(NETWORK, surface)
@@ -111,6 +113,7 @@ def table(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.exhaustive
 def test_command_gives_the_same_for_a_scenario_and_a_file(table, capsys):
     status, out, _ = call(capsys, "landscape --arrays built_in.npz")
     assert status == 0

@@ -50,6 +50,7 @@ def jammed():
     return [wpcn.rate_region(two_users(si=3.0), trace=trace) for trace in ("profiles", "weights")]
 
 
+@pytest.mark.exhaustive
 def test_profiles_match_a_brute_force_grid_under_self_interference(jammed):
     region = jammed[0]
     region.solution.check()
@@ -59,12 +60,14 @@ def test_profiles_match_a_brute_force_grid_under_self_interference(jammed):
         assert found >= region.solution.value[index] * (1 - 1e-4)
 
 
+@pytest.mark.exhaustive
 def test_each_point_is_achieved_by_its_allocation(jammed):
     for region in jammed:
         achieved = wpcn.rates(two_users(si=3.0), region.solution.tau, region.solution.energy)
         assert (achieved >= region.rates * (1 - 1e-12)).all()
 
 
+@pytest.mark.exhaustive
 def test_the_region_is_not_convex_and_weights_trace_its_hull(jammed):
     true, hull = jammed
     support = np.asarray(hull.directions @ true.rates.T).max(1)
@@ -77,6 +80,7 @@ def test_the_region_is_not_convex_and_weights_trace_its_hull(jammed):
     assert (reach / true.solution.upper_bound[1:-1]).max() > 1.035
 
 
+@pytest.mark.exhaustive
 def test_points_run_evenly_from_one_user_to_the_other(jammed):
     rates = np.asarray(jammed[0].rates)
     assert rates.shape == (64, 2)
@@ -85,6 +89,7 @@ def test_points_run_evenly_from_one_user_to_the_other(jammed):
     assert steps.max() < 1.5 * steps.min()
 
 
+@pytest.mark.exhaustive
 def test_without_self_interference_both_traces_give_one_boundary():
     hull = wpcn.rate_region(two_users(), trace="weights")
     again = wpcn.rate_region(two_users(), directions=hull.rates)
@@ -141,6 +146,7 @@ def test_bad_options_are_named(options, message):
         wpcn.rate_region(two_users(), **options)
 
 
+@pytest.mark.exhaustive
 def test_more_users_need_directions():
     network = wpcn.scenarios.paper(1, 3, peak_ratio=np.inf)[0]
     with pytest.raises(ValueError, match="give directions"):

@@ -34,6 +34,7 @@ def folder(tmp_path_factory):
     return out
 
 
+@pytest.mark.exhaustive
 def test_every_figure_is_written_with_its_settings(folder):
     assert len(SCRIPTS) == 9
     for script in SCRIPTS:
@@ -48,6 +49,7 @@ def test_every_figure_is_written_with_its_settings(folder):
     assert record["uncertified"] == record["above_bound"] == 0
 
 
+@pytest.mark.exhaustive
 def test_a_row_of_the_table_can_be_recomputed_from_its_settings(folder):
     wanted = {"method": "paper", "users": "4", "loopback_db": "-60"}
     rows = table(folder / "fig9_rate_vs_users.csv")
@@ -71,17 +73,20 @@ def test_the_optimum_is_never_below_half_duplex_or_the_paper():
     assert (study.gains(points[::3], "paper") >= -2e-6 * best[::3]).all()
 
 
+@pytest.mark.exhaustive
 def test_the_documented_claims_are_those_that_are_computed(folder):
     page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
     documented = re.findall(r"(?m)^\| (?:Figs?|Prop)\. [\d., ]+ \| (.*?) \|", page)
     assert documented == [row["claim"] for row in table(folder / "claims.csv")]
 
 
+@pytest.mark.exhaustive
 def test_what_the_paper_proves_is_found_to_hold(folder):
     rows = [r for r in table(folder / "claims.csv") if r["source"] in ("Fig. 5", "Prop. 4.1")]
     assert [row["verdict"] for row in rows] == ["holds"] * 6
 
 
+@pytest.mark.exhaustive
 def test_verdicts_follow_the_data():
     def crossover(**settings):
         claims = power_per_si_claims(Study(Settings(draws=64, **settings)))

@@ -68,6 +68,7 @@ def test_every_row_matches_numpy_on_the_same_draws():
     assert sorted(y for line in lines for y in line[0].get_ydata()) == sorted(table["mean"])
 
 
+@pytest.mark.exhaustive
 def test_proportional_fairness_has_percentiles_below_zero():
     table = wpcn.sweep(**SMALL, objective="proportional-fair", draws=192)
     value, *_ = solve_192("hd", objective="proportional-fair")
@@ -76,6 +77,7 @@ def test_proportional_fairness_has_percentiles_below_zero():
     assert table["p5"] == pytest.approx([np.percentile(value, 5)], abs=3 * 5.1e-4)
 
 
+@pytest.mark.exhaustive
 def test_infeasible_draws_are_counted_and_left_out_of_the_mean(capsys):
     line = "sweep --users 3 --protocol hd --chunk-size 64 --draws 192 --min-rates 0.3 -o t.csv"
     status, _, err = call(capsys, line)

@@ -111,7 +111,7 @@ def index_batch(tree: Any, index: Any, batch_rank: int) -> Any:
 def as_real_array(name: str, value: Any) -> Any:
     """``value`` as a numpy or JAX array of real numbers, or an error that names it."""
     if np.ma.isMaskedArray(value):
-        value = value.astype(np.result_type(value, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
     if not isinstance(value, Array):
         traced = isinstance(value, list | tuple) and any(
             isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)

@@ -271,7 +271,8 @@ def census(
     bound = np.inf
     if plan.objective:
         bound = float(solve(network, protocol, objective=plan.objective).upper_bound)
-    gap = relative_gap(values, jnp.full_like(values, bound), total_weight, plan.objective or "wsr")
+    bounds = jnp.full_like(values, bound)
+    gap = relative_gap(jnp.asarray(values), bounds, total_weight, plan.objective or "wsr")
     tau, energy = points[leaders, 0], points[leaders, 1] * np.asarray(network.p_avg)
     return Census(
         tau=tau,

@@ -118,7 +118,7 @@ def _direction(
     # Each user's Hessian is a sum of four terms c·v·vᵀ in (λ, ν, premium).
     reach = at.premium / jnp.where(free, floor + at.premium, 1)
     kink = (*blend(low.time, -high.time, interval), (high_rate - low_rate) * at.premium)
-    terms = [
+    terms: list[tuple] = [
         (at.spent * bend, 1 - duty, duty, -slot_price(at.off_price, at.on_price, duty) * reach)
         for bend, duty in zip(
             ((1 - at.share) * low.curvature, at.share * high.curvature), interval, strict=True
@@ -130,7 +130,8 @@ def _direction(
     # Projecting each term, instead of subtracting from their sum, avoids cancellation at a tie.
     projected = [(c, x - w * follow[0], y - w * follow[1]) for c, x, y, w in terms]
     hessian = [
-        [sum(t[0] * t[i] * t[j] for t in projected).sum(0) for j in range(i, 3)] for i in (1, 2)
+        [jnp.sum(sum(t[0] * t[i] * t[j] for t in projected), 0) for j in range(i, 3)]
+        for i in (1, 2)
     ]
     matrix = [
         [hessian[0][0] * (1 + 4 * eps) + at.idle / at.off_price, hessian[0][1]],
@@ -139,7 +140,7 @@ def _direction(
     right = [(follow[0] * by_premium).sum(0) - by_off, (follow[1] * by_premium).sum(0) - by_on]
 
     # Rank-one terms that couple all users enter as extra unknowns.
-    couplings = [(*net_by, compliance)]
+    couplings: list[tuple] = [(*net_by, compliance)]
     if goal == "max-min":
         couplings.append((0.0, 0.0, asked * at.premium, 1.0))
     for i, (x, y, w, soft) in enumerate(couplings):

@@ -48,7 +48,9 @@ def one_kernel(function: Callable[..., State], backend: str, entries: int) -> Ca
         @jax.jit
         def kernel(packed: Array) -> State:
             parts = zip(jnp.split(packed, ends[:-1]), leaves, strict=True)
-            return function(*structure.unflatten([part.reshape(x.shape) for part, x in parts]))
+            return function(
+                *jax.tree.unflatten(structure, [part.reshape(x.shape) for part, x in parts])
+            )
 
         results = kernel(jnp.concatenate(rows))
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")

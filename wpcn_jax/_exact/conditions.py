@@ -96,7 +96,8 @@ def terms(task: Task, problem: Problem, point: Point, present: Array, between: A
     clear = _inverse(1 + problem.jam * jnp.where(divided, 1, duty))
     reach = jnp.where(present, problem.gain * clear * t, 0)
     leak, jammed = reach * problem.peak, problem.jam * clear
-    worth, loss, slope, extra = cost - leak * duty, leak + rest * jammed, rest + leak * duty, 0.0
+    worth, loss, slope = cost - leak * duty, leak + rest * jammed, rest + leak * duty
+    extra: Array | float = 0.0
     if task.protocol == "split":
         # The off part of a divided slot is filled to the same water level as the on part.
         lift = jnp.log1p(problem.jam)

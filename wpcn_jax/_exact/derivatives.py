@@ -16,7 +16,7 @@ from .._numerics import ratio
 from .._solution import Solution
 from .._status import Status
 from . import conditions
-from .batching import FUSED_ENTRIES, is_bulk, map_linear, select, transposed
+from .batching import FUSED_ENTRIES, is_bulk, map_linear, transposed
 from .conditions import Active, Point, Unknowns
 from .problem import Inputs, Problem, Task, Units, normalise, with_stand_in
 from .report import allocation_fields, price_fields, price_unit
@@ -104,7 +104,7 @@ def _lagrangian_slope(
         return slope + (jnp.log(jnp.where(counted & (rates > 0), rates, 1)) * d_units.weights).sum(
             0
         )
-    if task.goal == "min-rates":
+    if d_units.min_rates is not None:
         premium = jnp.where(active.held, point.weight - problem.weight, 0) * unit
         slope = slope - (premium * d_units.min_rates).sum(0)
 
@@ -135,7 +135,8 @@ def _tangents(
         (problem, units, point),
         (d_problem, d_units, d_point),
     )[1]
-    rates, value = select(jnp.isfinite(solution.value), (solution.rates, solution.value), (0, 0))
+    finite = jnp.isfinite(solution.value)
+    rates, value = (jnp.where(finite, x, 0) for x in (solution.rates, solution.value))
     fields["value"] = fields["upper_bound"] = _lagrangian_slope(
         task, active, point, rates, value, (problem, units), (d_problem, d_units)
     )

@@ -40,7 +40,7 @@ class _Search(NamedTuple):
     least_residual: Array
     pressed: Array
     done: Array
-    count: Array
+    steps: Array
 
 
 class _Model(NamedTuple):
@@ -129,7 +129,7 @@ def _safeguards(search: _Search, off_step: Array, on_step: Array, residual: Arra
     # A search this long may be cycling. From here on every turn costs more than a step regains.
     cautious = jnp.where(turned, 0.6 * jnp.maximum(size, before), 1.25 * search.radius)
     cautious = jnp.minimum(cautious, jnp.where(turned, 0.6 * search.radius, 4))
-    radius = jnp.where(search.count >= BOLD_STEPS, cautious, radius)
+    radius = jnp.where(search.steps >= BOLD_STEPS, cautious, radius)
     radius = jnp.minimum(radius, jnp.maximum(3.2 * size, 2 / users * jnp.sqrt(least)))
     radius = jnp.maximum(radius, jnp.finfo(size.dtype).eps ** 0.5)
     old = search.smoothing
@@ -202,9 +202,8 @@ def _propose(
     bends = (1 - share) * low.curvature, share * high.curvature
 
     def hessian(first: tuple, second: tuple, kink: Array) -> Array:
-        return sum(
-            (scaled(c, x * y) for c, x, y in zip(bends, first, second, strict=True)), kink
-        ).sum(0)
+        smooth = (scaled(c, x * y) for c, x, y in zip(bends, first, second, strict=True))
+        return jnp.sum(sum(smooth, kink), 0)
 
     quiet, loud = (1 - interval.low, 1 - interval.high), interval
     # With every user at one end the dual is linear in the other price.
@@ -258,10 +257,10 @@ def _descend(
         # Near a kink the residual falls long before the shares settle, and derivatives need them.
         settled = stray <= now.bound * problem.tol / 16
         converged = now.tight & short & exact & settled & (now.residual <= accuracy)
-        done = search.done | (search.count >= MAX_STEPS - 1) | converged
+        done = search.done | (search.steps >= MAX_STEPS - 1) | converged
         if cutoff is None:
             done |= now.tight & (
-                (search.count >= PATIENCE) | (settled & (now.residual < 16 * info.eps))
+                (search.steps >= PATIENCE) | (settled & (now.residual < 16 * info.eps))
             )
         else:
             done |= now.tight | (now.bound <= cutoff)
@@ -275,7 +274,7 @@ def _descend(
             on_step=jnp.where(search.done, search.on_step, jnp.where(take, on_step, 0)),
             pressed=pressed,
             done=done,
-            count=search.count + ~search.done,
+            steps=search.steps + ~search.done,
         )
         return (search, low, high, now.bound), done
 
@@ -299,7 +298,7 @@ def _cold_start(problem: Problem, prices: tuple[Array, Array] | None) -> _Search
         least_residual=zero + 1,
         pressed=zero > 0,
         done=zero > 0,
-        count=zero.astype(jnp.int32),
+        steps=zero.astype(jnp.int32),
     )
 
 

@@ -84,7 +84,7 @@ def _log_unspent(log_wish: Array, log_cap: Array) -> Array:
     """ln q, by Newton's method in a bracket."""
     eps = jnp.finfo(log_wish.dtype).eps
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: tuple[Array, ...]) -> Any:
         root, below, above, last, steps, _ = state
         energy, slopes = _spend(root, log_wish, log_cap)
         excess, slope = energy.sum() + jnp.expm1(root), slopes.sum() + jnp.exp(root)

@@ -60,7 +60,12 @@ def plot_map(
     bar.ax.tick_params(labelsize=9)
     if paths is not None:
         _draw_paths(ax, np.minimum(paths.powers * factor, axis[-1]))
-    star = {"marker": "*", "markersize": 15, "color": "white", "markeredgecolor": "black"}
+    star: dict[str, Any] = {
+        "marker": "*",
+        "markersize": 15,
+        "color": "white",
+        "markeredgecolor": "black",
+    }
     if (surface.reference <= surface.powers[-1] * (1 + 1e-6)).all():
         place = surface.reference * factor
         ax.plot(*place, linestyle="", clip_on=False, zorder=5, label=reference, **star)
