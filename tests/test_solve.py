@@ -97,6 +97,11 @@ def test_a_large_batch_agrees_with_small_ones():
         assert_allclose(best.value[part], solved(network[part], "split").value, 1e-6)
 
 
+@pytest.mark.exhaustive
+def test_ten_thousand_users_are_certified():
+    assert wpcn.solve(wpcn.scenarios.paper(30, 10_000)).gap.max() <= 1e-6
+
+
 def test_protocols_are_ordered():
     for network in (moderate(), hard_network(20, DRAWS, 4)):
         hd, fd, split = (solved(network, protocol) for protocol in PROTOCOLS)

@@ -252,7 +252,9 @@ def _descend(
             problem, interval, search, low, high, now
         )
 
-        short = (abs(off_step) <= accuracy * off_price) & (abs(on_step) <= accuracy * on_price)
+        # A step that the trust region cut short does not balance its shares, so it cannot be last.
+        reach = jnp.minimum(accuracy, 0.9 * search.radius / (1 + search.radius))
+        short = (abs(off_step) <= reach * off_price) & (abs(on_step) <= reach * on_price)
         exact = (lost <= 100 * info.eps * (now.off + problem.pulse)) & ~_is_smoothed(search)
         # Near a kink the residual falls long before the shares settle, and derivatives need them.
         settled = stray <= now.bound * problem.tol / 16
