@@ -8,6 +8,11 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# The strictest modes that a user's program may choose. Commands that tests start inherit them.
+_STRICT = {"jax_numpy_rank_promotion": "raise", "jax_numpy_dtype_promotion": "strict"}
+for _name, _mode in _STRICT.items():
+    jax.config.update(_name, _mode)
+    os.environ[_name.upper()] = _mode
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 # One compile cache per run, inherited by its workers and by the commands that tests start.

@@ -57,11 +57,12 @@ def objective_of(weights, rates, objective):
 def _maximise(rates, constraints, n, objective, min_rates):
     import cvxpy as cp
 
-    weights = np.asarray(n.weights)
+    counted = np.flatnonzero(n.weights)
+    weights = np.asarray(n.weights)[counted]
     goal = {
-        "wsr": lambda: weights @ rates,
-        "max-min": lambda: cp.min(cp.multiply(weights, rates)),
-        "proportional-fair": lambda: weights @ cp.log(rates),
+        "wsr": lambda: weights @ rates[counted],
+        "max-min": lambda: cp.min(cp.multiply(weights, rates[counted])),
+        "proportional-fair": lambda: weights @ cp.log(rates[counted]),
     }[objective]()
     demands = [] if min_rates is None else [rates >= min_rates]
     return cp.Problem(cp.Maximize(goal), constraints + demands)
@@ -81,8 +82,8 @@ def _value(problem):
     return np.nan
 
 
-def conic_optimum(n, protocol, objective="wsr", min_rates=None):
-    """One draw under "hd" or "split" (which is "fd" when si is 0), as a conic program."""
+def _conic(n, protocol, objective, min_rates):
+    """Its optimum, and the users' times and all energies, in units of ``p_avg``."""
     import cvxpy as cp
 
     users, ratio = n.num_users, float(n.p_peak / n.p_avg)
@@ -96,11 +97,21 @@ def conic_optimum(n, protocol, objective="wsr", min_rates=None):
         rates = rates - cp.rel_entr(on, on + cp.multiply(snr / (1 + jam), sent_on))
         total = charge + ratio * cp.sum(on)
         limits = [sent_off + sent_on <= total - ratio * on, cp.sum(off + on) + charge / ratio <= 1]
-    return _value(_maximise(rates / LN2, [*limits, total <= 1], n, objective, min_rates))
+    value = _value(_maximise(rates / LN2, [*limits, total <= 1], n, objective, min_rates))
+    if charge.value is None:
+        return value, None, None
+    if protocol == "hd":
+        return value, off.value, np.append(charge.value, np.zeros(users))
+    return value, off.value + on.value, np.append(charge.value, ratio * on.value)
 
 
-def grid_optimum(n, levels, objective="wsr", min_rates=None):
-    """The best of one draw under "fd" over a grid of powers, with times by a conic solve."""
+def conic_optimum(n, protocol, objective="wsr", min_rates=None):
+    """One draw under "hd" or "split" (which is "fd" when si is 0), as a conic program."""
+    return _conic(n, protocol, objective, min_rates)[0]
+
+
+def _grid(n, levels, objective, min_rates):
+    """As ``_conic``, for each point of a grid of powers under "fd"."""
     import cvxpy as cp
 
     users, ratio = n.num_users, float(n.p_peak / n.p_avg)
@@ -119,8 +130,39 @@ def grid_optimum(n, levels, objective="wsr", min_rates=None):
     ]
     rates = -cp.rel_entr(time, time + cp.multiply(gain, heard)) / LN2
     problem = _maximise(rates, limits, n, objective, min_rates)
-    values = []
     for powers in itertools.product(np.linspace(0, ratio, levels), repeat=users):
         power.value, gain.value = np.array(powers), snr / (1 + jam * np.array(powers))
-        values.append(_value(problem))
-    return np.nanmax(values)
+        value = _value(problem)
+        if time.value is None:
+            yield value, None, None
+        else:
+            yield value, time.value, np.append(charge.value, power.value * time.value)
+
+
+def grid_optimum(n, levels, objective="wsr", min_rates=None):
+    """The best of one draw under "fd" over a grid of powers, with times by a conic solve."""
+    return np.nanmax([value for value, *_ in _grid(n, levels, objective, min_rates)])
+
+
+def rival_value(n, protocol, objective="wsr"):
+    """What a conic solver's allocations for one draw reach: at most the optimum, however rough.
+
+    Each is forced into the limits and then evaluated, so the solver's accuracy does not matter.
+    """
+    if not (n.p_avg > 0 and n.p_peak > 0 and np.any(n.weights)):
+        return -np.inf
+    ratio, best = float(n.p_peak / n.p_avg), -np.inf
+    found = [_conic(n, "hd", objective, None)]
+    if protocol != "hd" and ratio < np.inf:
+        found.append(_conic(n, "split", objective, None))
+        if protocol == "fd" and n.num_users <= 4:
+            found += _grid(n, 2, objective, None)
+    for _, time, energy in found:
+        if time is not None:
+            energy = np.maximum(energy, 0)
+            tau = np.append(energy[0] / ratio, np.maximum(np.maximum(time, 0), energy[1:] / ratio))
+            scale = max(tau.sum(), energy.sum(), 1)
+            with np.errstate(all="ignore"):
+                rates = model_rates(n, tau / scale, energy / scale * float(n.p_avg), protocol)
+                best = np.fmax(best, objective_of(np.asarray(n.weights), rates, objective))
+    return best

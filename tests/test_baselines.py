@@ -133,13 +133,14 @@ def test_table_one_meets_proposition_3_1(peak_ratio, p_avg):
     np.testing.assert_allclose(found.tau.sum(1), 1, rtol=1e-9)
     np.testing.assert_allclose(found.energy.sum(1), p_avg, rtol=1e-9)
     z = snr(network) * (1 - found.energy[:, 1:] / p_avg) / found.tau[:, 1:]
-    price = weights * (np.log1p(z) - z / (1 + z))
+    z = np.asarray(z)
+    price = np.asarray(weights) * (np.log1p(z) - z / (1 + z))
     np.testing.assert_allclose(price / price[:, :1], 1, rtol=1e-4)
 
 
 def test_table_one_is_optimal_where_no_user_slot_is_at_peak():
     network = wpcn.scenarios.paper(64, peak_ratio=20)
-    network = network.replace(downlink=network.downlink * (np.arange(10) < 2))
+    network = network.replace(downlink=np.asarray(network.downlink) * (np.arange(10) < 2))
     best, found = wpcn.solve(network, "fd"), baselines.perfect_sic(network)
     below = (best.power[:, 1:3] < 0.99 * network.p_peak[:, None]).all(1)
     assert 10 < below.sum() < 64

@@ -190,7 +190,7 @@ def test_float32_finds_the_active_set_among_near_ties():
         part, found = slice(start, start + DRAWS), []
         for dtype in (np.float32, np.float64):
             at, along = (on_host(n)[part].astype(dtype) for n in (network, moved))
-            found.append(forward("split", "wsr")((at, None), (along, None))["tau"])
+            found.append(on_host(forward("split", "wsr")((at, None), (along, None)))["tau"])
         error, size = (np.abs(x).max(-1) for x in (found[0] - found[1], found[1]))
         assert (error <= 1e-2 * np.maximum(size, 0.1)).all()
 

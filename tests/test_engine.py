@@ -8,17 +8,13 @@ import pytest
 import toys
 from cases import moderate, on_host
 from numpy.testing import assert_allclose, assert_array_equal
+from toys import highest_on_grid
 
 import wpcn_jax as wpcn
 from wpcn_jax._engine import blocks, layout, plain, programs
 from wpcn_jax._engine.kernels import Effort
 
 FREQUENCIES = np.random.default_rng(0).uniform(5, 40, (300, 3))
-
-
-def highest_on_grid(frequencies):
-    grid = np.linspace(0, 1, 20_001)
-    return np.array([(1 + np.sin(row[:, None] * grid)).sum(0).max() for row in frequencies])
 
 
 @pytest.fixture

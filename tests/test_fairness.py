@@ -1,16 +1,18 @@
 """Max-min, proportional fairness and minimum rates."""
 
+import functools
+
 import numpy as np
 import pytest
 from cases import DRAWS, moderate, on_host, solved, unit
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import conic_optimum, grid_optimum
+from oracles import conic_optimum, grid_optimum, model_rates
 from stress import audit, hard_network
 
 import wpcn_jax as wpcn
 
 GOALS = ["max-min", "proportional-fair", "min-rates"]
-PROTOCOLS = ["hd", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in ("fd", "split"))]
+PROTOCOLS = ["hd", "fd", "split"]
 
 
 def options_for(goal, network, protocol):
@@ -106,6 +108,64 @@ def test_demands_inside_on_and_beyond_the_boundary(protocol):
     assert np.isnan(beyond.value).all()
     assert_allclose(beyond.demand_scale, 0.8, 2e-6)
     assert "multiply them by 0." in beyond.explain(0)
+
+
+@functools.cache
+def boundary(protocol, dtype=np.float64):
+    """The paper's draws, and the most that all their users can have at once, in float64."""
+    network = on_host(wpcn.scenarios.paper(500, users=4, si=2e-12).astype(dtype))
+    edge = wpcn.solve(network.astype(np.float64), protocol, objective="max-min", tol=1e-10).value
+    return network, np.asarray(edge)[:, None] * np.ones(4)
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("tol", [0.5, 1e-2, 1e-6])
+def test_demands_near_the_boundary_are_met_at_every_tolerance(protocol, tol):
+    network, edge = boundary(protocol)
+    demands = 0.999 * edge
+    best = on_host(wpcn.solve(network, protocol, min_rates=demands, tol=tol))
+    assert best.ok.mean() >= 0.99
+    assert (model_rates(network, best.tau, best.energy, protocol) >= demands * (1 - 1e-9)).all()
+    assert_array_equal(best.demand_scale, 1)
+    if protocol != "fd":
+        some = slice(85, 100)
+        optimum = [
+            conic_optimum(network[i], protocol, min_rates=demands[i]) for i in range(85, 100)
+        ]
+        assert_allclose(best.value[some], optimum, tol + 1e-5)
+        assert (best.upper_bound[some] >= np.multiply(optimum, 1 - 1e-5)).all()
+        assert protocol != "hd" or optimum[91 - 85] == pytest.approx(0.471, abs=5e-4)
+
+
+@pytest.mark.parametrize("protocol", ["hd", "split"])
+def test_only_demands_within_rounding_of_the_boundary_give_way(protocol):
+    network, edge = boundary(protocol)
+    inside, on, beyond = (
+        on_host(wpcn.solve(network, protocol, min_rates=factor * edge, tol=1e-2))
+        for factor in (1 - 1e-8, 1, 1 + 1e-8)
+    )
+    assert_array_equal(inside.demand_scale, 1)
+    assert (on.rates >= edge * (1 - 1e-11)).all()
+    assert (beyond.status == wpcn.Status.INFEASIBLE).all()
+
+
+def test_float32_certifies_no_value_that_rounding_has_bought():
+    network, edge = boundary("hd", np.float32)
+    for margin, tol in ((1e-3, 1e-4), (1e-4, 1e-2), (3e-5, 1e-2), (1e-4, 1e-3)):
+        demands = ((1 - margin) * edge).astype(np.float32)
+        rough = on_host(wpcn.solve(network, "hd", min_rates=demands, tol=tol))
+        exact = on_host(wpcn.solve(network.astype(np.float64), "hd", min_rates=demands).check())
+        assert rough.ok.mean() > 0.5
+        assert_allclose(rough.value[rough.ok], exact.value[rough.ok], tol)
+        assert (rough.upper_bound >= exact.value * (1 - 1e-6)).all()
+
+
+def test_a_search_cut_short_neither_eases_demands_nor_refuses_them():
+    network, edge = boundary("fd")
+    found = on_host(wpcn.solve(network, min_rates=0.9999 * edge, max_nodes=1))
+    met = found.status <= wpcn.Status.GAP
+    assert set(found.status[~met]) == {wpcn.Status.UNDECIDED}
+    assert (found.rates >= 0.9999 * edge * (1 - 1e-11))[met].all()
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)

@@ -156,7 +156,7 @@ def test_derivatives_match_finite_differences(name):
     probe = rng.normal(size=SLOTS)
 
     def total(point):
-        return sum(jnp.sin(x * probe).sum() for x in jax.tree.leaves(function(*point)))
+        return sum(jnp.sin(x * probe[None]).sum() for x in jax.tree.leaves(function(*point)))
 
     @jax.jit
     def along(step):
@@ -183,7 +183,7 @@ def test_bad_rows_are_nan_and_touch_no_other(name):
     def run(network, rows):
         def total(network, rows):
             energy = jax.tree.leaves(MAPS[name](network, rows))[-1]
-            return jnp.nansum(energy * np.arange(SLOTS)), energy
+            return jnp.nansum(energy * np.arange(SLOTS, dtype=float)[None]), energy
 
         return jax.grad(total, (0, 1), has_aux=True)(network, rows)
 

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from cases import SHARED, needs_shared
+from cases import SHARED, needs_shared, on_host
 from commands import call, read_table
 from numpy.testing import assert_allclose
 
@@ -22,7 +22,7 @@ def test_reference_optima(name, dtype):
     group = json.loads((SHARED / "reference/optima.json").read_text())[name]
     network = wpcn.Network(**{key: np.array(x, dtype) for key, x in group["network"].items()})
     for protocol, expected in group["value"].items():
-        best = wpcn.solve(network, protocol, objective=group["objective"]).check()
+        best = on_host(wpcn.solve(network, protocol, objective=group["objective"]).check())
         assert_allclose(best.value, expected, 2e-6 if dtype == np.float64 else 1e-4, 1e-12)
         assert (best.upper_bound >= np.multiply(expected, 1 - 2e-6) - 1e-12).all()
 

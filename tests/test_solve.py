@@ -77,7 +77,9 @@ def test_zeros_and_peaks_are_exact(dtype):
 @pytest.mark.exhaustive
 def test_float32_is_polished_even_where_the_root_is_certified():
     single = wpcn.scenarios.paper(3000, si=wpcn.scenarios.paper_si(-80)).astype(np.float32)
-    rough, exact = (wpcn.solve(x).check().value for x in (single, single.astype(np.float64)))
+    rough, exact = (
+        np.asarray(wpcn.solve(x).check().value) for x in (single, single.astype(np.float64))
+    )
     assert np.percentile(np.abs(rough / exact - 1), 99) < 1e-6
 
 

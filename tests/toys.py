@@ -54,9 +54,10 @@ def _root(_, inputs):
     return {"problem": inputs, "node": node, "result": result}
 
 
-def _half(_, problem, best, parent, second, cutoff):
+def _half(flaky, problem, best, parent, second, cutoff):
     radius = parent.radius / 2
-    return _bounded(problem, parent.middle + jnp.where(second, radius, -radius), radius)
+    point, node = _bounded(problem, parent.middle + jnp.where(second, radius, -radius), radius)
+    return point, node._replace(bound=jnp.where(flaky & second, jnp.nan, node.bound))
 
 
 def _report(_, problem, result):
@@ -72,11 +73,14 @@ def _envelope(along, solution, point):
 
 @dataclasses.dataclass(frozen=True)
 class HighestWave:
+    """If ``flaky``, the bound of every second child breaks down."""
+
     max_nodes: int
+    flaky: bool
 
     def stages(self, bulk):
         root, report = (Lockstep((Step(function, None),)) for function in (_root, _report))
-        return [root, Search(_half, None, self.max_nodes), report]
+        return [root, Search(_half, self.flaky, self.max_nodes), report]
 
     def shapes(self, inputs):
         number, count = inputs.tol, jax.ShapeDtypeStruct((), np.int32)
@@ -87,9 +91,15 @@ class HighestWave:
         return [Derivative(("value",), _envelope)]
 
 
-def highest_wave(frequencies, max_nodes=1000):
+def highest_wave(frequencies, max_nodes=1000, flaky=False):
     inputs = Waves(frequencies, np.full(frequencies.shape[:-1], 1e-9))
-    return primitive.solve(HighestWave(max_nodes), inputs, inputs.tol.ndim, frequencies.shape[-1])
+    model = HighestWave(max_nodes, flaky)
+    return primitive.solve(model, inputs, inputs.tol.ndim, frequencies.shape[-1])
+
+
+def highest_on_grid(frequencies):
+    grid = np.linspace(0, 1, 20_001)
+    return np.array([(1 + np.sin(row[:, None] * grid)).sum(0).max() for row in frequencies])
 
 
 def _top_eigenpair(_, inputs):

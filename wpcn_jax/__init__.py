@@ -6,6 +6,7 @@ Names load on first use, so that ``wpcn --help`` answers without importing JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import _fork as _fork
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -4,15 +4,19 @@ JAX compiles every operation anew for each shape, and keeps the code. For small 
 lie in the host's memory anyway, numpy answers at once.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import take_current_trace
+
+from ._fork import refuse_if_forked
 
 ALIGNMENT = 64
 """Bytes. JAX takes over an array that is aligned so without copying it."""
@@ -21,6 +25,13 @@ ALIGNMENT = 64
 def jax_setting(name: str) -> Any:
     """The value of one of JAX's settings on this thread."""
     return getattr(jax.config, name)
+
+
+@contextlib.contextmanager
+def expecting_nans() -> Iterator[None]:
+    """For work whose results hold NaN or inf on purpose, which JAX's debug modes would stop."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def default_device() -> Any:
@@ -79,9 +90,33 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % ALIGNMENT)
 
 
+def own_copy(value: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """``value`` broadcast to ``shape``, in memory that the caller cannot change.
+
+    A number too small for ``dtype`` becomes its smallest, not 0, so that it can be flagged.
+    """
+    array, value = aligned(shape, dtype), np.asarray(value)
+    if not value.dtype.itemsize > array.dtype.itemsize:
+        array[...] = value
+        return array
+    underflows: list[str] = []
+    with np.errstate(over="ignore", under="call", call=lambda kind, _: underflows.append(kind)):
+        array[...] = value
+    if underflows:
+        lost = (array == 0) & (value != 0)
+        array[lost] = np.copysign(np.finfo(dtype).smallest_subnormal, array[lost])
+    return array
+
+
 def copy_to_jax(value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
-    """A JAX array with ``value`` broadcast to ``shape``, which shares no memory with it."""
-    array = aligned(shape, dtype)
-    with np.errstate(over="ignore"):
-        array[...] = np.asarray(value)
-    return jax.device_put(array)
+    """``own_copy`` as a JAX array."""
+    return jax.device_put(own_copy(value, shape, dtype))
+
+
+def to_jax(array: Any, dtype: Any) -> Array:
+    """A real array as it is now. JAX would share a numpy array's memory, and read it later."""
+    refuse_if_forked()
+    if not isinstance(array, Array):
+        array = own_copy(array, array.shape, dtype)
+    with expecting_nans():
+        return jnp.asarray(array, dtype)

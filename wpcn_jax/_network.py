@@ -1,9 +1,9 @@
 """The problem as the user states it: shapes, dtypes and ranges are settled here, once."""
 
-import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._host import copy_to_jax, numpy_will_do
+from ._arguments import as_float_dtype, as_real_array
+from ._fork import refuse_if_forked
+from ._host import copy_to_jax, expecting_nans, is_known, numpy_will_do, own_copy
 
 PER_USER = ("downlink", "uplink", "efficiency", "weights")
 
@@ -51,10 +53,11 @@ class Network:
         def __init__(self, **fields: Any) -> None: ...
 
     def __post_init__(self) -> None:
+        refuse_if_forked()
         given = {name: getattr(self, name) for name in FIELDS}
         arrays = {name: as_real_array(name, value) for name, value in given.items()}
         shape = _common_shape({name: array.shape for name, array in arrays.items()})
-        dtype = _common_dtype(given, arrays)
+        dtype = common_dtype(given.values(), arrays.values())
         self.__dict__.update(at_full_shape(arrays, shape, dtype))
 
     @property
@@ -78,19 +81,22 @@ class Network:
 
     def astype(self, dtype: Any) -> Self:
         """A copy in another float dtype."""
-        leaves = jax.tree.leaves(self)
+        refuse_if_forked()
+        leaves, dtype = jax.tree.leaves(self), as_float_dtype(dtype)
         if all(isinstance(x, Array) and x.dtype == dtype and not x.weak_type for x in leaves):
             return self
         allowed = jax.dtypes.canonicalize_dtype(dtype) == dtype
         if allowed and all(isinstance(x, Array) for x in leaves) and numpy_will_do(leaves):
             return jax.tree.map(lambda x: copy_to_jax(x, x.shape, dtype), self)
-        return jax.tree.map(lambda x: x.astype(dtype), self)
+        return jax.tree.map(
+            lambda x: x.astype(dtype) if isinstance(x, Array) else own_copy(x, x.shape, dtype), self
+        )
 
     def __getitem__(self, index: Any) -> Self:
         """The draws that ``index`` picks along the batch axes."""
-        return index_batch(self, index, len(self.batch_shape))
+        return index_batch(self, index, self.batch_shape)
 
-    # JAX clamps an index that is out of range, so iterating by index would never end.
+    # A batch is not a sequence of draws: numpy and JAX would take it apart, one draw at a time.
     __iter__ = None
 
     def tree_flatten(self) -> tuple[list[Array], None]:
@@ -110,57 +116,44 @@ class Network:
 FIELDS = tuple(field.name for field in dataclasses.fields(Network))
 
 
-def index_batch(tree: Any, index: Any, batch_rank: int) -> Any:
+def index_batch(tree: Any, index: Any, batch: tuple[int, ...]) -> Any:
     """Index the batch axes of every leaf, leaving the user axis whole."""
-    index = index if isinstance(index, tuple) else (index,)
-    index = tuple(np.asarray(i) if isinstance(i, list) else i for i in index)
+    refuse_if_forked()
+    index = tuple(map(_on_host, index if isinstance(index, tuple) else (index,)))
     leaves = jax.tree.leaves(tree)
 
     def pick(x: Any) -> Any:
-        return x[index + (slice(None),) * (x.ndim - batch_rank)]
+        return x[index + (slice(None),) * (x.ndim - len(batch))]
 
     def pick_on_host(x: Array) -> Array:
         picked = pick(np.asarray(x))
         return copy_to_jax(picked, picked.shape, picked.dtype)
 
-    plain = all(i is None or i is ... or isinstance(i, int | slice | np.ndarray) for i in index)
-    if plain and all(isinstance(x, Array) for x in leaves) and numpy_will_do(leaves):
-        with contextlib.suppress(IndexError, TypeError):  # JAX clamps such an index, or explains.
-            return jax.tree.map(pick_on_host, tree)
-    return jax.tree.map(pick, tree)
-
-
-def as_real_array(name: str, value: Any) -> Any:
-    """``value`` as a numpy or JAX array of real numbers, or an error that names it."""
-    if np.ma.isMaskedArray(value):
-        value = np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
-    if not isinstance(value, Array):
-        traced = isinstance(value, list | tuple) and any(
-            isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
-        )
+    if not any(isinstance(i, Array) for i in index):
         try:
-            value = jnp.asarray(value) if traced else np.asarray(value)
-        except ValueError as error:
-            raise ValueError(
-                f"{name} is not a rectangular array; pad shorter draws with users of zero gain "
-                "and zero weight"
-            ) from error
-        if value.dtype.kind in "biu":
-            value = value.astype(float)  # Large integers would wrap on the way to int32.
-    if value.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; for channel coefficients h, pass abs(h) ** 2")
-    if value.dtype.kind not in "biuf" and value.dtype != jnp.bfloat16:
-        raise TypeError(f"{name} must hold real numbers; got dtype {value.dtype}")
-    return value
+            np.broadcast_to(False, batch)[index]  # JAX would take the last draw for a missing one.
+        except IndexError as error:
+            raise IndexError(f"the draws have shape {batch}: {error}") from None
+        if all(isinstance(x, Array) for x in leaves) and numpy_will_do(leaves):
+            return jax.tree.map(pick_on_host, tree)
+    with expecting_nans():
+        return jax.tree.map(pick, tree)
 
 
-def _common_dtype(given: dict[str, Any], arrays: dict[str, Any]) -> np.dtype:
+def _on_host(index: Any) -> Any:
+    """An array of indices as a numpy array of our own, unless its values are out of reach."""
+    if hasattr(index, "__len__") and is_known(index):
+        return np.array(index, None if np.size(index) else int)
+    return index
+
+
+def common_dtype(given: Iterable[Any], arrays: Iterable[Any]) -> np.dtype:
     """The widest float among the typed inputs. Numbers, lists and integers adapt."""
     widths = [
         array.dtype.itemsize
-        for name, array in arrays.items()
-        if not isinstance(given[name], int | float | list | tuple)
-        and getattr(given[name], "dtype", array.dtype).kind not in "biu"
+        for value, array in zip(given, arrays, strict=True)
+        if not isinstance(value, int | float | list | tuple)
+        and array.dtype.kind not in "biu"
         and not getattr(array, "weak_type", False)
     ]
     return jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) >= 8 else np.float32)
@@ -180,7 +173,8 @@ def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         if name in PER_USER and shape and shape[-1] not in (1, users):
             raise ValueError(
                 f"{name} has shape {shape}, but the gains (downlink {shapes['downlink']}, uplink "
-                f"{shapes['uplink']}) have {users} users; put one entry per user on the last axis"
+                f"{shapes['uplink']}) have {users} users; put one entry per user on the last "
+                f"axis, or one per draw as {name}[:, None]"
             )
         leading = shape[:-1] if name in PER_USER else shape
         try:
@@ -222,11 +216,12 @@ def at_full_shape(
     }
     if not rest or numpy_will_do(rest.values()):
         return arrays | {name: copy_to_jax(x, shapes[name], dtype) for name, x in rest.items()}
-    made = _broadcast(list(rest.values()), tuple(shapes[name] for name in rest), dtype)
+    owned = [x if isinstance(x, Array) else own_copy(x, x.shape, dtype) for x in rest.values()]
+    made = _broadcast(owned, tuple(shapes[name] for name in rest), dtype)
     return arrays | dict(zip(rest, made, strict=True))
 
 
-def is_settled(network: Network) -> bool:
+def _is_settled(network: Network) -> bool:
     """False if it was rebuilt leaf by leaf, as by ``vmap``, and needs broadcasting again."""
     shape, dtype = getattr(network.downlink, "shape", ()), getattr(network.downlink, "dtype", None)
     return (
@@ -241,37 +236,23 @@ def is_settled(network: Network) -> bool:
     )
 
 
-def find_fault(network: Network, min_rates: Array | None = None, axis: int = -1) -> Array:
-    """Per draw, the first of ``FAULTS`` that applies, or 0. Users are on ``axis``."""
-
-    def bad(x: Array) -> Array:
-        return ~((x >= 0) & (x < jnp.inf))
-
-    n = network
-    faults = [
-        bad(n.downlink),
-        bad(n.uplink),
-        bad(n.p_avg),
-        ~(n.p_peak >= 0),
-        bad(n.noise) | (n.noise == 0),
-        bad(n.efficiency) | (n.efficiency > 1),
-        bad(n.snr_gap) | (n.snr_gap == 0),
-        bad(n.si),
-        bad(n.weights),
-        *([] if min_rates is None else [bad(min_rates)]),
-    ]
-    none = len(faults) + 1
-    code = jnp.full(n.downlink.shape, none, jnp.int32)
-    for index, fault in reversed(list(enumerate(faults, start=1))):
-        fault = fault if fault.ndim == code.ndim else jnp.expand_dims(fault, axis)
-        code = jnp.where(fault, index, code)
-    first = code.min(axis)
-    return jnp.where(first == none, 0, first)
+def as_network(network: Any) -> Network:
+    """A function's argument as it is now, with every field at its full shape."""
+    refuse_if_forked()
+    if not isinstance(network, Network):
+        raise TypeError(f"network must be a wpcn_jax.Network; got {type(network).__name__}")
+    if not _is_settled(network):
+        return network.replace()
+    leaves = network.tree_flatten()[0]
+    return Network.tree_unflatten(None, [x.copy() if type(x) is np.ndarray else x for x in leaves])
 
 
-def mask_draws(network: Network, keep: Array, axis: int = -1) -> Network:
-    """Swap the other draws for a harmless one, so their NaNs reach no value and no gradient."""
-    per_user = jnp.expand_dims(keep, axis)
-    return jax.tree.map(
-        lambda x: jnp.where(keep if x.ndim == keep.ndim else per_user, x, 1), network
-    )
+def common_batch(network: Network, name: str, leading: tuple[int, ...]) -> tuple[int, ...]:
+    """The batch shape of ``network`` and an argument with these draw axes."""
+    try:
+        return np.broadcast_shapes(network.batch_shape, leading)
+    except ValueError:
+        raise ValueError(
+            f"{name} has draw axes {leading}, which do not broadcast with the network's "
+            f"{network.batch_shape}"
+        ) from None

@@ -13,7 +13,7 @@ serves all. Except in ``value``, users are on the first axis and rates are in na
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +25,11 @@ DEMAND_ROUNDING = 0.75
 """A rate meets its demand within eps to this power: the accuracy that polishing reaches."""
 CANCELLATION = 8
 """Units in the last place allowed for where two terms of a bound nearly cancel."""
+
+
+def demand_rounding(dtype: Any) -> float:
+    """The share of its demand by which a rate may fall short, and still meet it."""
+    return float(jnp.finfo(dtype).eps) ** DEMAND_ROUNDING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +68,18 @@ class Objective:
     def score(self, weights: Array, rates: Array, demands: Array | None) -> Array:
         """The score under weights so divided; negative if demands are missed."""
         return self.value(weights, rates, 0)
+
+    def tolerance(self, tol: Array, score: Array) -> Array:
+        """The relative gap at which a search that has reached ``score`` may stop."""
+        return tol
+
+    def suffices(self, score: Array) -> Array | bool:
+        """Whether ``score`` ends a search, whatever the gap."""
+        return False
+
+    def spare_share(self, tol: Array) -> Array | float:
+        """The share of every rate that can be given up without harm."""
+        return tol
 
     def from_score(self, score: Array, weight_unit: Array) -> Array:
         """The objective in the user's terms, from a score in bits."""
@@ -109,8 +126,11 @@ class MinRates(Objective):
 
     def score(self, weights: Array, rates: Array, demands: Array | None) -> Array:
         assert demands is not None
-        slack = float(jnp.finfo(rates.dtype).eps) ** DEMAND_ROUNDING
-        return jnp.where((rates >= demands * (1 - slack)).all(0), self.value(weights, rates, 0), -1)
+        met = (rates >= demands * (1 - demand_rounding(rates.dtype))).all(0)
+        return jnp.where(met, self.value(weights, rates, 0), -1)
+
+    def spare_share(self, tol: Array) -> Array | float:
+        return demand_rounding(tol.dtype)
 
     def asked(self, weights: Array, multipliers: Array, demands: Array | None) -> Array:
         assert demands is not None
@@ -162,6 +182,23 @@ class MaxMin(Objective):
 
 
 @dataclasses.dataclass(frozen=True)
+class Stretch(MaxMin):
+    """Max-min with weights 1/demand: the factor by which all demands can grow.
+
+    However loose ``tol`` is, it must tell on which side of 1 that factor lies.
+    """
+
+    def tolerance(self, tol: Array, score: Array) -> Array:
+        return jnp.minimum(tol, jnp.maximum(jnp.abs(score - 1), demand_rounding(tol.dtype)) / 2)
+
+    def suffices(self, score: Array) -> Array | bool:
+        return score >= 1 - demand_rounding(score.dtype)
+
+    def spare_share(self, tol: Array) -> Array | float:
+        return demand_rounding(tol.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
 class ProportionalFair(Objective):
     """Σ ω ln R. Its score, and so its gap, is that of the geometric-mean rate."""
 
@@ -207,7 +244,7 @@ class ProportionalFair(Objective):
         return jnp.log(jnp.where((weights > 0) & (rates > 0), rates, 1))
 
 
-WEIGHTED_SUM, MIN_RATES, MAX_MIN = Objective(), MinRates(), MaxMin()
+WEIGHTED_SUM, MIN_RATES, MAX_MIN, STRETCH = Objective(), MinRates(), MaxMin(), Stretch()
 _BY_NAME = dict(zip(OBJECTIVES, (WEIGHTED_SUM, MAX_MIN, ProportionalFair()), strict=True))
 
 

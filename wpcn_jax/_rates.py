@@ -4,16 +4,23 @@ An allocation is ``tau`` and ``energy``, both ``(..., K+1)`` with slot 0 first: 
 of the block, and the energy τ·P radiated in it per unit block time.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ._network import Network, as_real_array
+from ._arguments import as_count, as_real_array
+from ._host import expecting_nans, to_jax
+from ._masking import masked
+from ._network import Network, as_network, common_batch, common_dtype
 from ._numerics import LN2, log1p_ratio, ratio
-from ._objectives import objective_named
+from ._objectives import WEIGHTED_SUM, Objective, objective_named
 from ._status import PROTOCOLS, check_choice
+from ._units import applied
 
 
 def self_interference(loopback: Any, estimation_error: Any, quantisation: Any) -> Any:
@@ -24,18 +31,46 @@ def self_interference(loopback: Any, estimation_error: Any, quantisation: Any) -
         estimation_error: mean-square error ε of its estimate.
         quantisation: quantisation noise β relative to the received power.
     """
-    return loopback * (estimation_error + quantisation)
+    return applied(
+        lambda loopback, error, noise: loopback * (error + noise),
+        loopback=loopback,
+        estimation_error=estimation_error,
+        quantisation=quantisation,
+    )
 
 
 def as_slots(network: Network, name: str, value: Any) -> Array:
     """``value`` as a ``(..., K+1)`` array in the network's dtype, or an error that names it."""
-    array = jnp.asarray(as_real_array(name, value), network.dtype)
+    array = as_real_array(name, value)
     if array.shape[-1:] != (network.num_users + 1,):
         raise ValueError(
             f"{name} has shape {array.shape}; with {network.num_users} users its last axis needs "
             f"{network.num_users + 1} entries, slot 0 first"
         )
-    return array
+    return to_jax(array, network.dtype)
+
+
+def as_allocation(
+    network: Network, tau: Any, energy: Any, name: str | None = None
+) -> tuple[Array, Array]:
+    """Both ``as_slots``, with draw axes that broadcast. ``name`` is that of the pair."""
+    owner = f"{name}'s " if name else ""
+    tau, energy = as_slots(network, f"{owner}tau", tau), as_slots(network, f"{owner}energy", energy)
+    try:
+        shape = np.broadcast_shapes(tau.shape, energy.shape)
+    except ValueError:
+        raise ValueError(
+            f"{owner}tau has shape {tau.shape} and energy {energy.shape}, which do not broadcast"
+        ) from None
+    common_batch(network, name or "the allocation", shape[:-1])
+    return tau, energy
+
+
+def snr_per_watt(network: Network, axis: int = 0) -> Array:
+    """The paper's α, with users on ``axis``. ``_faults`` checks the range of each step."""
+    noise, gap = (jnp.expand_dims(x, axis) for x in (network.noise, network.snr_gap))
+    # Dividing by the noise first keeps the product of two small gains from underflowing.
+    return ratio(ratio(network.downlink, noise) * network.efficiency * network.uplink, gap)
 
 
 def energy_of_others(own: Array, axis: int) -> Array:
@@ -49,24 +84,10 @@ def energy_of_others(own: Array, axis: int) -> Array:
 
 def _energy_heard(energy: Array, protocol: str) -> Array:
     """The energy radiated while each user is not sending."""
-    check_choice("protocol", protocol, PROTOCOLS)
     first, own = energy[..., :1], energy[..., 1:]
     if protocol == "hd":
         return jnp.broadcast_to(first, own.shape)
     return first + energy_of_others(own, -1)
-
-
-def harvested_energy(network: Network, energy: Any, protocol: str = "fd") -> Array:
-    """``(..., K)`` energy that each user harvests and can spend, per unit block time, in watts."""
-    heard = _energy_heard(as_slots(network, "energy", energy), protocol)
-    return network.efficiency * network.downlink * heard
-
-
-def transmit_power(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:
-    """``(..., K)`` mean power of each user over its own slot, in watts; 0 without a slot."""
-    time = as_slots(network, "tau", tau)[..., 1:]
-    harvested = harvested_energy(network, energy, protocol)
-    return jnp.where(time == 0, 0, ratio(harvested, jnp.where(time == 0, 1, time)))
 
 
 def _floored(time: Array) -> Array:
@@ -91,41 +112,145 @@ def split_slot_rate(signal: Array, off: Array, on: Array, jam: Array) -> Array:
     return off * quiet + on * log1p_ratio(jnp.where(dry, 0, spill), time * (1 + jam))
 
 
-def _split_rates(network: Network, signal: Array, time: Array, own: Array) -> Array:
-    pulsed = (network.p_peak == jnp.inf)[..., None]
-    peak = jnp.where(pulsed | (network.p_peak == 0)[..., None], 1, network.p_peak[..., None])
+def _signal(heard: Array, noise: Array, down: Array, up: Array, share: Array, gap: Array) -> Array:
+    return ratio(ratio(heard, noise) * down * up * share, gap)
+
+
+def _quiet_rate(time: Array, *link: Array) -> Array:
+    return slot_rate(_signal(*link), time, 0) / LN2
+
+
+def _jammed_rate(time: Array, own: Array, si: Array, *link: Array) -> Array:
+    return slot_rate(_signal(*link), time, ratio(own, link[1]) * si) / LN2
+
+
+def _split_rate(
+    time: Array, own: Array, si: Array, peak: Array, pulsed: Array, *link: Array
+) -> Array:
     on = jnp.where(pulsed, 0, ratio(own, peak))
     # A slot at peak has no off part. A sliver left by rounding would be free of interference.
     off = time - on
     full = ~pulsed & (own >= time * peak * (1 - 2 * float(jnp.finfo(time.dtype).eps)))
     off = jnp.where(full, off - jax.lax.stop_gradient(off), off)
-    jam = jnp.where(pulsed, 0, ratio(network.si[..., None] * peak, network.noise[..., None]))
-    return split_slot_rate(signal, off, on, jam)
+    jam = jnp.where(pulsed, 0, ratio(si * peak, link[1]))
+    return split_slot_rate(_signal(*link), off, on, jam) / LN2
 
 
+def _rate_formula(
+    n: Network, tau: Array, energy: Array, protocol: str
+) -> tuple[Callable[..., Array], list[Array]]:
+    """An elementwise function that gives the rates, and its operands."""
+    time, own, heard = tau[..., 1:], energy[..., 1:], _energy_heard(energy, protocol)
+    noise, gap, si, peak = (x[..., None] for x in (n.noise, n.snr_gap, n.si, n.p_peak))
+    link = [heard, noise, n.downlink, n.uplink, n.efficiency, gap]
+    if protocol == "hd":
+        return _quiet_rate, [time, *link]
+    if protocol == "fd":
+        return _jammed_rate, [time, own, si, *link]
+    pulsed = peak == jnp.inf
+    return _split_rate, [time, own, si, jnp.where(pulsed | (peak == 0), 1, peak), pulsed, *link]
+
+
+def unmasked_rates(network: Network, tau: Array, energy: Array, protocol: str) -> Array:
+    """``rates`` for a solver, whose draws are valid and whose arrays have one batch shape."""
+    formula, operands = _rate_formula(network, tau, energy, protocol)
+    return formula(*operands)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _rates(network: Network, tau: Array, energy: Array, protocol: str) -> Array:
+    formula, operands = _rate_formula(network, tau, energy, protocol)
+    return masked(formula, *operands)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _harvested(network: Network, energy: Array, protocol: str) -> Array:
+    factors = network.efficiency, network.downlink, _energy_heard(energy, protocol)
+    return masked(lambda share, gain, heard: share * gain * heard, *factors)
+
+
+def _mean_power(energy: Array, time: Array) -> Array:
+    idle = (time == 0) & ~jnp.isnan(energy)
+    return jnp.where(idle, 0, ratio(energy, jnp.where(idle, 1, time)))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _transmitted(network: Network, tau: Array, energy: Array, protocol: str) -> Array:
+    return masked(_mean_power, _harvested(network, energy, protocol), tau[..., 1:])
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _value(weights: Array, rates: Array, objective: Objective, axis: int) -> Array:
+    def value(weights: Array, rates: Array) -> Array:
+        unknown = (jnp.isnan(weights) | jnp.isnan(rates)).any(-1)
+        return jnp.where(unknown, jnp.nan, objective.value(weights, rates, -1))
+
+    shape = np.broadcast_shapes(weights.shape, rates.shape)
+    weights, rates = (jnp.moveaxis(jnp.broadcast_to(x, shape), axis, -1) for x in (weights, rates))
+    if objective != WEIGHTED_SUM:  # Its slope in a weight of 0 is that user's rate.
+        rates = jnp.where(weights == 0, 1, rates)
+    return masked(value, weights, rates)
+
+
+@expecting_nans()
+def harvested_energy(network: Network, energy: Any, protocol: str = "fd") -> Array:
+    """``(..., K)`` energy that each user harvests and can spend, per unit block time, in watts."""
+    check_choice("protocol", protocol, PROTOCOLS)
+    network = as_network(network)
+    energy = as_slots(network, "energy", energy)
+    common_batch(network, "energy", energy.shape[:-1])
+    return _harvested(network, energy, protocol)
+
+
+@expecting_nans()
+def transmit_power(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:
+    """``(..., K)`` mean power of each user over its own slot, in watts; 0 without a slot."""
+    check_choice("protocol", protocol, PROTOCOLS)
+    network = as_network(network)
+    return _transmitted(network, *as_allocation(network, tau, energy), protocol)
+
+
+@expecting_nans()
 def rates(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:
     """``(..., K)`` rate of each user in bit/s/Hz. Feasibility is the caller's business.
 
     Under ``"fd"`` it is τ_i log2(1 + θ_i |h_D|² |h_U|² Σ_{j≠i} E_j / (Γ (σ² τ_i + γ E_i))).
-    ``"hd"`` reads ``energy[..., 0]`` only.
+    ``"hd"`` reads ``energy[..., 0]`` only. A rate that is NaN has a derivative of 0.
     """
-    time = as_slots(network, "tau", tau)[..., 1:]
-    energy = as_slots(network, "energy", energy)
-    noise = network.noise[..., None]
-    heard = ratio(_energy_heard(energy, protocol), noise)
-    signal = heard * network.downlink * network.uplink
-    signal = ratio(signal * network.efficiency, network.snr_gap[..., None])
-    if protocol == "split":
-        return _split_rates(network, signal, time, energy[..., 1:]) / LN2
-    jam = ratio(energy[..., 1:], noise) * network.si[..., None] if protocol == "fd" else 0
-    return slot_rate(signal, time, jam) / LN2
+    check_choice("protocol", protocol, PROTOCOLS)
+    network = as_network(network)
+    return _rates(network, *as_allocation(network, tau, energy), protocol)
 
 
+@expecting_nans()
 def wsr(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:
     """``(...)`` weighted sum rate Σ ω R in bit/s/Hz."""
-    return objective_value(network.weights, rates(network, tau, energy, protocol))
+    network = as_network(network)
+    return _value(network.weights, rates(network, tau, energy, protocol), WEIGHTED_SUM, -1)
 
 
-def objective_value(weights: Array, rates: Array, objective: str = "wsr", axis: int = -1) -> Array:
-    """Σ ω R, min ω R or Σ ω ln R along ``axis``. Users of zero weight do not count."""
-    return objective_named(objective).value(weights, rates, axis)
+@expecting_nans()
+def objective_value(weights: Any, rates: Any, objective: str = "wsr", axis: int = -1) -> Array:
+    """Σ ω R, min ω R or Σ ω ln R along ``axis``. Users of zero weight do not count.
+
+    ``weights`` broadcasts against ``rates``; a vector has one entry per user, whatever ``axis``.
+    """
+    chosen, given = objective_named(objective), (weights, rates)
+    weights, rates = as_real_array("weights", weights), as_real_array("rates", rates)
+    rank = max(weights.ndim, rates.ndim)
+    if rank == 0:
+        raise ValueError("rates needs an axis with one entry per user; got one number")
+    axis = as_count("axis", axis, -rank, rank - 1)
+    if weights.ndim == 1:
+        weights = weights.reshape(-1, *[1] * (rank - 1 - axis % rank))
+    try:
+        np.broadcast_shapes(weights.shape, rates.shape)
+    except ValueError:
+        raise ValueError(
+            f"weights has shape {np.shape(given[0])}, but rates has {rates.shape} with the users "
+            f"on axis {axis}"
+        ) from None
+    if chosen == WEIGHTED_SUM and not isinstance(weights, Array) and not isinstance(rates, Array):
+        return chosen.value(weights, rates, axis)  # numpy keeps float64 whatever JAX's setting.
+    dtype = common_dtype(given, (weights, rates))
+    return _value(to_jax(weights, dtype), to_jax(rates, dtype), chosen, axis)

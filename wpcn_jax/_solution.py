@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._arguments import as_number, is_traced, unwrapped
 from ._engine.certificate import default_tolerance, judge
+from ._faults import mask_draws
+from ._fork import refuse_if_forked
 from ._host import numpy_will_do
-from ._network import Network, find_fault, index_batch, mask_draws
+from ._network import Network, index_batch
 from ._numerics import ratio
 from ._objectives import objective_named
-from ._rates import objective_value, rates
-from ._status import FAULTS, Status, rounded_down
+from ._rates import unmasked_rates
+from ._status import FAULTS, OUT_OF_RANGE, Status, rounded_down
 
 
 @jax.tree_util.register_dataclass
@@ -63,35 +66,53 @@ class Solution:
     @property
     def ok(self) -> Array:
         """``status == Status.OPTIMAL``."""
-        if isinstance(self.status, Array) and numpy_will_do([self.status]):
+        if not isinstance(self.status, Array):
+            return self.status == Status.OPTIMAL.value
+        refuse_if_forked()
+        if numpy_will_do([self.status]):
             return jax.device_put(np.asarray(np.asarray(self.status) == Status.OPTIMAL.value))
         return self.status == Status.OPTIMAL.value
 
     def __getitem__(self, index: Any) -> Self:
         """The draws that ``index`` picks along the batch axes."""
-        return index_batch(self, index, self.status.ndim)
+        return index_batch(self, index, self.status.shape)
 
-    # JAX clamps an index that is out of range, so iterating by index would never end.
-    __iter__ = None
+    __iter__ = None  # As for Network.
+
+    def _require_values(self, method: str) -> None:
+        if is_traced(self.status):
+            raise TypeError(
+                f"{method} needs values, which jit and vmap do not have; use solution.ok there, "
+                f"as in jnp.where(solution.ok, solution.value, 0), or call {method} on the result"
+            )
 
     def explain(self, index: Any = ()) -> str:
-        """One draw's status and its cause, in words."""
-        status = Status(int(self.status[index]))
+        """One draw's status and its cause, in words. Not for use under ``jit``."""
+        self._require_values("explain")
+        known = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, self)
+        draw = jax.device_get(known[index])
+        if draw.status.size != 1:
+            raise TypeError(
+                f"explain takes the index of one draw; the draws have shape {self.status.shape}"
+            )
+        status = Status(draw.status.item())
         if status == Status.INVALID_INPUT:
-            cause = FAULTS[int(self.fault[index])]
+            cause = FAULTS[draw.fault.item()]
         elif status in (Status.INFEASIBLE, Status.UNDECIDED):
             verdict = "cannot be met" if status == Status.INFEASIBLE else "may be out of reach"
-            scale = rounded_down(float(self.demand_scale[index]))
+            scale = rounded_down(draw.demand_scale.item())
             cause = f"min_rates {verdict}; multiply them by {scale} or less"
         else:
             cause = (
-                f"value {float(self.value[index]):.9g}, upper bound "
-                f"{float(self.upper_bound[index]):.9g}, relative gap {float(self.gap[index]):.2g}"
+                f"value {draw.value.item():.9g}, upper bound {draw.upper_bound.item():.9g}, "
+                f"relative gap {draw.gap.item():.2g}"
             )
         return f"{status.name}: {cause}"
 
     def check(self) -> Self:
-        """Return ``self`` if every draw is optimal, or raise ``ValueError``. Not for use in jit."""
+        """Return ``self`` if every draw is optimal, or raise ``ValueError``. Not under ``jit``."""
+        self._require_values("check")
+        refuse_if_forked()
         failed = np.argwhere(np.asarray(self.status) != Status.OPTIMAL.value)
         if len(failed) == 0:
             return self
@@ -105,11 +126,11 @@ class Solution:
 
 def check_tolerance(tol: Any) -> Any:
     """``tol`` as a float, or as it is if absent or traced."""
-    if tol is None or isinstance(tol, jax.core.Tracer):
+    if tol is None or is_traced(tol := unwrapped(tol)):
         return tol
-    if np.ndim(tol) != 0 or not 0 < tol < 1:
+    if not 0 < (number := as_number("tol", tol)) < 1:
         raise ValueError(f"tol must be one relative gap between 0 and 1; got {tol!r}")
-    return float(tol)
+    return number
 
 
 def score(
@@ -117,6 +138,7 @@ def score(
     tau: Array,
     energy: Array,
     protocol: str,
+    fault: Array,
     *,
     objective: str = "wsr",
     value: Array | None = None,
@@ -126,15 +148,15 @@ def score(
     """Wrap a feasible allocation found by any means as a ``Solution``.
 
     ``value`` replaces the built-in objective. Without ``upper_bound`` the bound is ``inf``, so no
-    optimality is claimed. Invalid draws are flagged and give NaN.
+    optimality is claimed. Draws with a ``fault`` are flagged and give NaN.
     """
-    fault = find_fault(network)
+    network = mask_draws(network, fault == 0)
+    tau, energy = (jnp.where((fault == 0)[..., None], x, 0) for x in (tau, energy))
+    achieved = unmasked_rates(network, tau, energy, protocol)
+    fault = jnp.where(jnp.isfinite(achieved).all(-1), fault, OUT_OF_RANGE)
     valid = fault == 0
-    network = mask_draws(network, valid)
-    tau, energy = (jnp.where(valid[..., None], x, 0) for x in (tau, energy))
-    achieved = rates(network, tau, energy, protocol)
     if value is None:
-        value = objective_value(network.weights, achieved, objective)
+        value = objective_named(objective).value(network.weights, achieved, -1)
     bound = jnp.full_like(value, jnp.inf) if upper_bound is None else upper_bound
     tol = default_tolerance(network.dtype) if tol is None else tol
     judged = jax.lax.stop_gradient((value, bound, network.weights.sum(-1)))
@@ -145,7 +167,8 @@ def score(
     def masked(x: Array) -> Array:
         return jnp.where(valid if x.ndim == valid.ndim else valid[..., None], x, jnp.nan)
 
-    unknown = jnp.full_like(value, jnp.nan)
+    # Masked, so that vmap finds it batched and need not broadcast a NaN under debug_nans.
+    unknown = masked(jnp.full_like(value, jnp.nan))
     return Solution(
         tau=masked(tau),
         energy=masked(energy),
@@ -159,7 +182,7 @@ def score(
         time_price=unknown,
         p_avg_price=unknown,
         p_peak_price=unknown,
-        rate_price=jnp.full_like(achieved, jnp.nan),
+        rate_price=masked(jnp.full_like(achieved, jnp.nan)),
         demand_scale=masked(jnp.ones_like(value)),
         nodes=jnp.zeros_like(fault),
     )

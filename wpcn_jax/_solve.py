@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ._arguments import as_count, as_real_array
 from ._engine import primitive
 from ._engine.certificate import default_tolerance
 from ._host import is_known
 from ._models.paper.model import PaperModel
 from ._models.paper.problem import FULL_DUPLEX, PROTOCOL_NAMED, Inputs, Task
-from ._network import FIELDS, Network, as_real_array, at_full_shape, is_settled
+from ._network import FIELDS, Network, as_network, at_full_shape
 from ._objectives import MIN_RATES, WEIGHTED_SUM, objective_named
 from ._solution import Solution, check_tolerance
 from ._status import PROTOCOLS, check_choice
@@ -45,13 +46,10 @@ def solve(
         A ``Solution`` in the network's dtype. A draw with bad values is flagged in ``status``
         and affects no other.
     """
-    if not isinstance(network, Network):
-        raise TypeError(f"network must be a wpcn_jax.Network; got {type(network).__name__}")
+    network = as_network(network)
     check_choice("protocol", protocol, PROTOCOLS)
     task = Task(PROTOCOL_NAMED[protocol], objective_named(objective))
-    if not isinstance(max_nodes, int | np.integer) or not 1 <= max_nodes < 2**31:
-        raise ValueError(f"max_nodes must be a positive integer; got {max_nodes!r}")
-    network = network if is_settled(network) else network.replace()
+    max_nodes = as_count("max_nodes", max_nodes, 1, 2**31 - 1)
     if min_rates is not None:
         if task.objective != WEIGHTED_SUM:
             raise ValueError(f"min_rates goes with objective='wsr', not {objective!r}")
@@ -59,7 +57,7 @@ def solve(
         network, min_rates = _with_demands(network, as_real_array("min_rates", min_rates))
     tol = default_tolerance(network.dtype) if tol is None else check_tolerance(tol)
     branches = task.protocol == FULL_DUPLEX and _may_interfere(network.si)
-    model = PaperModel(task, int(max_nodes) if branches else 1)
+    model = PaperModel(task, max_nodes if branches else 1)
     inputs = Inputs(network, min_rates, _per_draw(network, tol))
     return Solution(**primitive.solve(model, inputs, len(network.batch_shape), network.num_users))
 
@@ -88,7 +86,8 @@ def _with_demands(network: Network, min_rates: Array) -> tuple[Network, Array]:
     if shape[-1:] != (network.num_users,):
         raise ValueError(
             f"min_rates has shape {min_rates.shape}, which does not broadcast with the network's "
-            f"{network.downlink.shape}; give one rate per user on the last axis"
+            f"{network.downlink.shape}; give one rate per user on the last axis, or one per draw "
+            "as min_rates[:, None]"
         )
     fields = at_full_shape({**vars(network), "min_rates": min_rates}, shape, network.dtype)
     return Network.tree_unflatten(None, [fields[name] for name in FIELDS]), fields["min_rates"]

@@ -35,8 +35,11 @@ FAULTS = (
     "weights must be finite and at least 0",
     "min_rates must be finite and at least 0",
     "a user's SNR at p_avg is above 200 dB; check the units of the gains, p_avg and noise",
+    "a value or a product of values is too small or too large to compute with; check the units, "
+    "or use float64",
 )
-"""The cause of ``INVALID_INPUT``, indexed by ``Solution.fault``."""
+"""The cause of ``INVALID_INPUT``, indexed by ``Solution.fault``. Files store the index."""
+TOO_LOUD, OUT_OF_RANGE = 11, 12
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

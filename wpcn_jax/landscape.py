@@ -14,15 +14,17 @@ import numpy as np
 import optax
 from jax import Array
 
+from ._arguments import as_count, as_number, as_real_array
 from ._engine.kept import kept_jit
-from ._network import Network, find_fault
+from ._faults import find_fault
+from ._network import Network, as_network
 from ._objectives import objective_named
 from ._solve import solve
 from ._status import FAULTS
 from .gradient._feasible import to_allocation, to_point, wedges_for
 from .gradient._goals import Goal, Objective
 from .gradient._nearest import nearest
-from .gradient._optimize import as_function, as_key, as_rows, check_count, make_plan, optimize
+from .gradient._optimize import as_function, as_key, as_rows, make_plan, optimize
 from .gradient._search import Plan, ascend, map_in_chunks, search
 
 __all__ = ["Census", "Line", "Paths", "PowerMap", "census", "line", "paths", "power_map"]
@@ -141,12 +143,12 @@ def power_map(
     network = _one_draw(network)
     pair = _pair(network, users)
     plan = make_plan(network, "fd", "projected", None, None, 1, objective, True)
-    top = float(network.p_peak if max_power is None else max_power)
+    top = as_number("max_power", network.p_peak if max_power is None else max_power)
     if not 0 < top < np.inf or top > float(network.p_peak) * (1 + 1e-6):
         raise ValueError(
             f"the map needs a finite p_peak above 0, or a finite max_power within it; got {top} W"
         )
-    powers = np.linspace(0, top, check_count("resolution", resolution, 2))
+    powers = np.linspace(0, top, as_count("resolution", resolution, 2))
     if reference is None:
         solver: Any = optimize if callable(objective) else solve
         reference = solver(network, "fd", objective=objective)
@@ -179,7 +181,7 @@ def line(
     plan = make_plan(network, protocol, "projected", None, None, 1, objective, True)
     ends = (_one_allocation(network, "first", first), _one_allocation(network, "second", second))
     start, end = (to_point(network, *rows) for rows in ends)
-    fraction = np.linspace(0, 1, check_count("points", points, 2), dtype=network.dtype)
+    fraction = np.linspace(0, 1, as_count("points", points, 2), dtype=network.dtype)
     values = _between(plan, network, as_function(objective), start[None], end, fraction)
     return Line(fraction=fraction, value=np.asarray(values[0]))
 
@@ -210,7 +212,7 @@ def paths(
     if origins is None:
         levels = over.powers[-1] * np.array([0.15, 0.5, 0.85])
         origins = np.stack(np.meshgrid(levels, levels), -1).reshape(-1, 2)
-    origins = np.asarray(origins, float)
+    origins = np.asarray(as_real_array("origins", origins), float)
     if origins.ndim != 2 or origins.shape[1] != 2 or not np.isfinite(origins).all():
         raise ValueError(f"origins must be finite powers of shape (paths, 2); got {origins.shape}")
     cells = tuple(np.abs(origins[..., None] - over.powers).argmin(-1).T)
@@ -248,9 +250,9 @@ def census(
     """
     network = _one_draw(network)
     plan = make_plan(network, protocol, method, optimizer, steps, 1, objective, True)
-    if not 0 < depth < 1:
+    if not 0 < (depth := as_number("depth", depth)) < 1:
         raise ValueError(f"depth must be between 0 and 1; got {depth!r}")
-    function, count, key = as_function(objective), check_count("starts", starts, 1), as_key(key)
+    function, count, key = as_function(objective), as_count("starts", starts, 1), as_key(key)
     ends = search(plan, _repeat(network, count), function, _scatter(network, count, key), key)
     points, values = np.asarray(ends.point)[:, 0], np.asarray(ends.value)[:, 0]
     if not np.isfinite(values).all():
@@ -287,6 +289,7 @@ def census(
 
 
 def _one_draw(network: Network) -> Network:
+    network = as_network(network)
     if np.prod(network.batch_shape) != 1:
         raise ValueError(
             f"a landscape is of one draw, but the network has batch shape {network.batch_shape}; "
@@ -306,11 +309,12 @@ def _one_allocation(network: Network, name: str, allocation: Any) -> Array:
 
 
 def _pair(network: Network, users: Sequence[int]) -> tuple[int, int]:
-    if len(users) != 2 or users[0] == users[1] or not set(users) <= set(range(network.num_users)):
+    pair = as_real_array("users", users).ravel().tolist()
+    if len(pair) != 2 or pair[0] == pair[1] or not set(pair) <= set(range(network.num_users)):
         raise ValueError(
             f"users must be two different numbers from 0 to {network.num_users - 1}; got {users}"
         )
-    return int(users[0]), int(users[1])
+    return int(pair[0]), int(pair[1])
 
 
 def _mean_power(tau: np.ndarray, energy: np.ndarray) -> np.ndarray:

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._network import Network, as_real_array
+from ._arguments import as_count, as_real_array
+from ._host import expecting_nans, to_jax
+from ._masking import masked
+from ._network import Network, as_network, common_batch
 from ._solution import Solution
 from ._solve import solve
 from ._status import PROTOCOLS, check_choice
@@ -49,7 +52,7 @@ def _boundary(
         idle = directions == 0
         weights = jnp.where(idle, 0, 1 / jnp.where(idle, 1, directions))
         best = solve(stacked.replace(weights=weights), protocol, objective="max-min", tol=tol)
-        rates = best.value[..., None] * directions
+        rates = masked(jnp.multiply, best.value[..., None], directions)
     return RateRegion(
         rates=rates, directions=jnp.broadcast_to(directions, rates.shape), solution=best
     )
@@ -63,7 +66,8 @@ def _two_user_directions(network: Network, position: Array, trace: str) -> Array
     reach = jnp.log1p(scale[..., None] * n.downlink * n.uplink * n.efficiency)
     reach = jnp.where(((reach > 0) & (reach < jnp.inf)).all(-1, keepdims=True), reach, 1)
     reach = reach if trace == "profiles" else reach[..., ::-1]
-    return jnp.stack([1 - position, position], -1) * reach[..., None, :]
+    blend = jnp.stack([1 - position, position], -1)
+    return jnp.broadcast_to(blend, (*reach.shape[:-1], *blend.shape[-2:])) * reach[..., None, :]
 
 
 @jax.jit
@@ -91,9 +95,11 @@ def _checked_directions(network: Network, directions: Any) -> Array:
         known = np.asarray(given)
         if not (np.isfinite(known).all() and (known >= 0).all() and known.any(-1).all()):
             raise ValueError("directions must be finite and at least 0, with no row all zero")
-    return jnp.asarray(given, network.dtype)
+    common_batch(network, "directions", given.shape[:-2])
+    return to_jax(given, network.dtype)
 
 
+@expecting_nans()
 def rate_region(
     network: Network,
     protocol: str = "fd",
@@ -118,8 +124,7 @@ def rate_region(
             2 needs them.
         tol: the relative gap to certify, as in ``solve``.
     """
-    if not isinstance(network, Network):
-        raise TypeError(f"network must be a wpcn_jax.Network; got {type(network).__name__}")
+    network = as_network(network)
     check_choice("protocol", protocol, PROTOCOLS)
     check_choice("trace", trace, TRACES)
     if directions is not None:
@@ -129,8 +134,7 @@ def rate_region(
             f"the network has {network.num_users} users; give directions of shape "
             f"(N, {network.num_users}), which are chosen for you only with two users"
         )
-    if not isinstance(points, int | np.integer) or points < 2:
-        raise ValueError(f"points must be an integer of at least 2; got {points!r}")
+    points = as_count("points", points, 2)
 
     def at(position: Array) -> RateRegion:
         chosen = _two_user_directions(network, position, trace)

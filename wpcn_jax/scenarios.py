@@ -4,7 +4,8 @@ The random numbers behind user k of draw n depend on the seed, n and k alone. A 
 made in pieces, and a smaller network is the first users of a larger one.
 """
 
-import operator
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -13,8 +14,11 @@ import numpy as np
 from jax import Array
 
 from . import _uniforms
-from ._host import copy_to_jax, numpy_will_do
-from ._network import Network, as_real_array
+from ._arguments import as_count, as_float_dtype, as_real_array, is_traced, unwrapped
+from ._fork import refuse_if_forked
+from ._host import copy_to_jax, numpy_will_do, own_copy, to_jax
+from ._masking import masked
+from ._network import Network
 from ._rates import self_interference
 from ._units import db_to_linear
 
@@ -27,32 +31,82 @@ def paper_si(loopback_db: Any) -> Any:
 
 
 def _fading(xp: Any, size: Any, phase: Any, rician_k: Any) -> Any:
-    """Unit-mean power of a line-of-sight ray plus complex Gaussian scatter."""
+    """Unit-mean power of a line-of-sight ray plus complex Gaussian scatter; ``None`` has no ray."""
     scatter = -xp.log1p(-size)
-    if isinstance(rician_k, int | float) and rician_k == 0:
+    if rician_k is None:
         return scatter
-    diffuse = 1 / (1 + xp.asarray(rician_k, size.dtype))
+    diffuse = 1 / (1 + rician_k)
     radius, angle = xp.sqrt(diffuse * scatter), 2 * np.pi * phase
     return (xp.sqrt(1 - diffuse) + radius * xp.cos(angle)) ** 2 + (radius * xp.sin(angle)) ** 2
 
 
-def _library_for(*values: Any) -> Any:
+def _gain(distance: Any, exponent: Any, at_one_metre: Any, fading: Any) -> Any:
+    return at_one_metre * distance**-exponent * fading
+
+
+def _evaluated(formula: Callable[..., Any], *operands: Any) -> Any:
+    return masked(formula, *operands) if isinstance(operands[0], Array) else formula(*operands)
+
+
+def _converter(arrays: Iterable[Any], dtype: np.dtype) -> tuple[Any, Callable[[Any], Any]]:
     """numpy where it will do, since JAX would compile every step for every number of draws."""
-    return np if numpy_will_do(jax.tree.leaves(values)) else jnp
+    refuse_if_forked()
+    if numpy_will_do(arrays):
+        return np, lambda x: own_copy(x, x.shape, dtype)
+    return jnp, lambda x: to_jax(x, dtype)
 
 
 def _require(name: str, value: Any, *, positive: bool = False) -> None:
     """Range check, where the value is known."""
-    if not isinstance(value, jax.core.Tracer):
+    if not is_traced(value):
         array = np.asarray(value)
         if not np.all(array > 0 if positive else array >= 0):
             raise ValueError(f"{name} must be {'above' if positive else 'at least'} 0; got {value}")
 
 
-def _count(name: str, value: Any, least: int, most: int) -> int:
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise ValueError(f"{name} must be an integer from {least} to {most}; got {value!r}")
-    return operator.index(value)
+def _per_link(name: str, array: Any, draws: int, users: int) -> Any:
+    """``array`` with an axis for draws and one for users."""
+    shape = (1,) * (2 - array.ndim) + array.shape
+    if len(shape) > 2 or shape[0] not in (1, draws) or shape[1] not in (1, users):
+        raise ValueError(
+            f"{name} has shape {array.shape}; give one value, one per user as ({users},), one per "
+            f"draw as ({draws}, 1), or ({draws}, {users})"
+        )
+    return array.reshape(shape)
+
+
+def _offsets(positions: Any, access_point: Any, draws: int) -> Any:
+    """``(1 or draws, K, D)`` from the access point to each user."""
+    if positions.ndim not in (2, 3) or positions.shape[:-2] not in ((), (1,), (draws,)):
+        raise ValueError(
+            f"positions must have shape (K, D) or ({draws}, K, D); got {positions.shape}"
+        )
+    positions = positions if positions.ndim == 3 else positions[None]
+    if access_point is None:
+        return positions
+    (users, space), shape = positions.shape[1:], access_point.shape
+    if len(shape) == 2 and shape[0] in (1, draws):
+        shape = (shape[0], 1, shape[1])
+    shape = (1,) * (3 - len(shape)) + shape
+    fits = zip(shape, (draws, users, space), strict=False)
+    if len(shape) > 3 or any(size not in (1, wanted) for size, wanted in fits):
+        raise ValueError(
+            f"access_point must have shape ({space},), or ({draws}, {space}) for one per draw; "
+            f"got {access_point.shape}"
+        )
+    if access_point.ndim == 2 and shape[1] > 1:
+        warnings.warn(
+            f"access_point has a row per user, not per draw, and is taken so; with as many draws "
+            f"as users it would be taken per draw. Give it the shape {shape} to say which",
+            stacklevel=3,
+        )
+    return positions - access_point.reshape(shape)
+
+
+def _length(xp: Any, offsets: Any) -> Any:
+    """The norm, whose slope is 0 where a draw is invalid."""
+    squared = _evaluated(xp.square, offsets).sum(-1)
+    return xp.where(squared > 0, xp.sqrt(xp.where(squared > 0, squared, 1)), squared)
 
 
 def channels(
@@ -73,7 +127,8 @@ def channels(
 ) -> tuple[Array, Array]:
     """Downlink and uplink power gains, each ``(draws, K)``; differentiable in the geometry.
 
-    A gain is ``reference_gain · distance ** -path_loss_exponent`` times unit-mean fading.
+    A gain is ``reference_gain · distance ** -path_loss_exponent`` times unit-mean fading. Those
+    two and ``rician_k`` may be ``(K,)`` for one per user, or ``(draws, 1)`` for one per draw.
 
     Args:
         draws: how many draws.
@@ -83,57 +138,70 @@ def channels(
         distance_range: metres; each distance is uniform in it, unless fixed by the next two.
         distances: ``(K,)`` or ``(draws, K)`` metres.
         positions: ``(K, D)`` or ``(draws, K, D)`` metres.
-        access_point: ``(D,)`` metres; the origin by default.
+        access_point: ``(D,)`` or ``(draws, D)`` metres; the origin by default.
         path_loss_exponent: the same on both links.
         reference_gain: the mean gain at one metre.
         rician_k: linear ratio of direct to scattered power; 0 is Rayleigh, ``inf`` no fading.
         reciprocal: give both links the same gain instead of independent fading.
         dtype: float32 or float64; JAX's default float if not given.
     """
-    dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
-    propagation = distance_range, path_loss_exponent, reference_gain, rician_k
-    xp = _library_for(start, distances, positions, access_point, propagation)
-    if positions is not None:
-        if distances is not None:
-            raise ValueError("give distances or positions, not both")
-        offset = xp.asarray(as_real_array("positions", positions), dtype)
-        if offset.ndim < 2:
-            raise ValueError(f"positions must have shape (K, D); got {offset.shape}")
-        if access_point is not None:
-            offset = offset - xp.broadcast_to(xp.asarray(access_point, dtype), offset.shape)
-        distances = xp.linalg.norm(offset, axis=-1)
-    elif access_point is not None:
-        raise ValueError("access_point needs positions")
-    if distances is not None:
-        distances = xp.atleast_1d(xp.asarray(as_real_array("distances", distances), dtype))
-        _require("every distance to the access point", distances, positive=True)
-        if users is not None and distances.shape[-1] not in (1, users):
-            raise ValueError(f"users is {users}, but the geometry has {distances.shape[-1]}")
-        users = distances.shape[-1] if users is None else users
-    users = _count("users", 10 if users is None else users, 1, 2**30)
-    draws, seed = _count("draws", draws, 0, 2**32), _count("seed", seed, 0, 2**64 - 1)
+    dtype = jax.dtypes.canonicalize_dtype(as_float_dtype(dtype))
+    draws, seed = as_count("draws", draws, 0, 2**32), as_count("seed", seed, 0, 2**64 - 1)
     if not isinstance(start, Array):
-        start = np.uint32(_count("start", start, 0, 2**32 - max(draws, 1)))
-    _require("distance_range", distance_range, positive=True)
-    _require("rician_k", rician_k)
-    _require("reference_gain", reference_gain)
-    _require("path_loss_exponent", path_loss_exponent)
+        start = np.uint32(as_count("start", start, 0, 2**32 - max(draws, 1)))
+    if positions is not None and distances is not None:
+        raise ValueError("give distances or positions, not both")
+    if access_point is not None and positions is None:
+        raise ValueError("access_point needs positions")
+    try:
+        near, far = unwrapped(distance_range)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"distance_range must be the least and the greatest distance; got {distance_range!r}"
+        ) from None
+    geometry = {"distances": distances, "positions": positions, "access_point": access_point}
+    links = {
+        "distance_range[0]": near,
+        "distance_range[1]": far,
+        "path_loss_exponent": path_loss_exponent,
+        "reference_gain": reference_gain,
+        "rician_k": rician_k,
+    }
+    given = links | {name: x for name, x in geometry.items() if x is not None}
+    given = {name: as_real_array(name, x) for name, x in given.items()}
+    for name in links:
+        _require(name, given[name], positive=name.startswith("distance"))
+    xp, convert = _converter([start, *given.values()], dtype)
+    given = {name: convert(x) for name, x in given.items()}
 
-    words = np.array(divmod(seed, 2**32), np.uint32)
-    make = _uniforms.in_numpy if xp is np else _uniforms.in_jax
-    uniform = make(words, xp.asarray(start).astype(np.uint32), draws, users, dtype)
     with np.errstate(all="ignore"):  # A gain out of range is flagged where it is solved.
-        near, far, exponent, at_one_metre = (
-            xp.asarray(x, dtype) for x in (*distance_range, path_loss_exponent, reference_gain)
+        distances = given.get("distances")
+        if positions is not None:
+            distances = _length(xp, _offsets(given["positions"], given.get("access_point"), draws))
+        if users is None:
+            users = 10 if distances is None else xp.atleast_1d(distances).shape[-1]
+        users = as_count("users", users, 1, 2**30)
+        near, far, exponent, at_one_metre, ray = (
+            _per_link(name, given[name], draws, users) for name in links
         )
+        if distances is not None:
+            _require("every distance to the access point", distances, positive=True)
+            if distances.shape[-1:] not in ((), (1,), (users,)):
+                raise ValueError(f"users is {users}, but the geometry has {distances.shape[-1]}")
+            distances = _per_link("distances", distances, draws, users)
+
+        words = np.array(divmod(seed, 2**32), np.uint32)
+        make = _uniforms.in_numpy if xp is np else _uniforms.in_jax
+        uniform = make(words, xp.asarray(start).astype(np.uint32), draws, users, dtype)
         if distances is None:
             distances = near + (far - near) * uniform[0]
-        mean = at_one_metre * xp.broadcast_to(distances, (draws, users)) ** -exponent
-        rays = [uniform[1:3]] if reciprocal else [uniform[1:3], uniform[3:]]
-        links = [mean * _fading(xp, size, phase, rician_k) for size, phase in rays]
+        ray = None if isinstance(rician_k, int | float) and rician_k == 0 else ray
+        pairs = [uniform[1:3]] if reciprocal else [uniform[1:3], uniform[3:]]
+        fadings = xp.stack([_fading(xp, size, phase, ray) for size, phase in pairs])
+        gains = _evaluated(_gain, distances, exponent, at_one_metre, fadings)
     if xp is np:
-        links = [copy_to_jax(gains, gains.shape, dtype) for gains in links]
-    return links[0], links[-1]
+        gains = [copy_to_jax(link, link.shape, dtype) for link in gains]
+    return gains[0], gains[-1]
 
 
 def paper(
@@ -154,17 +222,23 @@ def paper(
     ``peak_ratio`` is ``p_peak / p_avg``. Other keywords go to ``channels``.
     """
     downlink, uplink = channels(draws, users, **channel_options)
-    xp = _library_for(p_avg, peak_ratio)
-    p_avg, peak_ratio = (
-        xp.asarray(as_real_array(name, x), downlink.dtype)
-        for name, x in (("p_avg", p_avg), ("peak_ratio", peak_ratio))
-    )
+    given = as_real_array("p_avg", p_avg), as_real_array("peak_ratio", peak_ratio)
+    try:
+        np.broadcast_shapes(*(x.shape for x in given))
+    except ValueError:
+        raise ValueError(
+            f"p_avg has shape {given[0].shape} and peak_ratio {given[1].shape}, which do not "
+            "broadcast; to sweep over both, add an axis, as in p_avg[:, None]"
+        ) from None
+    xp, convert = _converter(given, downlink.dtype)
+    p_avg, peak_ratio = map(convert, given)
     unlimited = peak_ratio == jnp.inf
+    p_peak = _evaluated(xp.multiply, p_avg, xp.where(unlimited, 1, peak_ratio))
     return Network(
         downlink=downlink,
         uplink=uplink,
         p_avg=p_avg,
-        p_peak=xp.where(unlimited, np.inf, p_avg * xp.where(unlimited, 1, peak_ratio)),
+        p_peak=xp.where(unlimited, np.inf, p_peak),
         noise=noise,
         efficiency=efficiency,
         snr_gap=snr_gap,

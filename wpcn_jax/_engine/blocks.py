@@ -22,7 +22,7 @@ from .layout import CPU
 from .packing import Form, Packed, fill_columns, read_columns
 from .programs import Program, Recipe
 from .sharding import AXIS, Placement
-from .stages import Parts, Stage, inputs_of, with_needs
+from .stages import Parts, Stage, inputs_of, run_stage, with_needs
 from .tree import POSTPONED, Search, has_search
 
 IN_FLIGHT = 3
@@ -44,7 +44,7 @@ def block_size(users: int, draws: int, devices: int) -> int:
 
 
 def _apply(stage: Stage, target: Target, keep: list[str], parts: Parts, count: Array) -> Parts:
-    return stage.apply(target, parts, count[0], keep)
+    return run_stage(stage, target, parts, count[0], keep)
 
 
 class Piece(NamedTuple):

@@ -46,7 +46,7 @@ def judge(
     """
     gap = objective.gap(value, bound, total_weight)
     # A value well above its bound means that one of them is wrong, so it certifies nothing.
-    sound = objective.gap(bound, value, total_weight) <= tol
+    sound = (objective.gap(bound, value, total_weight) <= tol) & (value < jnp.inf)
     status = jnp.where((gap <= tol) & sound, Status.OPTIMAL.value, Status.GAP.value)
     status = jnp.where(refusal == 0, status, refusal)
     return gap, jnp.where(fault == 0, status, Status.INVALID_INPUT.value).astype(jnp.int32)

@@ -11,7 +11,7 @@ from .jobs import Job
 from .kernels import Effort, Target
 from .layout import VECTOR, Layout
 from .packing import pack
-from .stages import inputs_of, joined, map_columns, with_needs
+from .stages import inputs_of, joined, map_columns, run_stage, with_needs
 from .tree import has_search
 
 WHOLE_ENTRIES, BULK_ENTRIES = 20_000, 40_000
@@ -39,7 +39,7 @@ def run_inline(job: Job, layout: Layout, operands: Sequence[Array]) -> list[Arra
         inputs = job.operands.structure.unflatten([jnp.moveaxis(x, 0, -1) for x in block])
         parts = {"inputs": pack(inputs, job.operands.leaves[0].dtype)}
         for stage, keep in with_needs(stages, job.parts):
-            parts |= stage.apply(target, inputs_of(stage, parts), len(block[0]), keep)
+            parts |= run_stage(stage, target, inputs_of(stage, parts), len(block[0]), keep)
         results = jax.tree.leaves([parts[name].unpack() for name in job.parts])
         return [jnp.moveaxis(x, -1, 0) for x in results]
 

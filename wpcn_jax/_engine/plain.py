@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._host import aligned, jax_setting
+from .._host import aligned, expecting_nans, jax_setting
 from . import fingerprint, whole
 from .blocks import Pipeline, Tables, block_size
 from .inline import run_inline
@@ -84,7 +84,7 @@ def _account(job: Job, placement: Placement, size: int, settings: tuple[Any, ...
 @contextlib.contextmanager
 def _unwatched() -> Iterator[None]:
     """Padding holds arbitrary numbers, and the copies are no business of the caller."""
-    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+    with expecting_nans(), jax.transfer_guard("allow"):
         yield
 
 
@@ -92,10 +92,10 @@ def run(job: Job, operands: Sequence[Any], spread: bool) -> list[Array]:
     """The outputs of ``job``. With ``spread`` they may stay on all the devices that made them."""
     batch, placement = job.batch_shape(operands), place(operands)
     layout = layout_for(placement.devices[0].platform)
-    if 0 in batch or jax_setting("jax_disable_jit"):
-        return run_inline(job, layout, [jnp.asarray(x) for x in operands])
     spread = spread and placement.pays_for(math.prod(batch) * job.users)
     with _unwatched() if any(map(jax_setting, _WATCHES)) else contextlib.nullcontext():
+        if 0 in batch or jax_setting("jax_disable_jit"):
+            return run_inline(job, layout, [jnp.asarray(x) for x in operands])
         if layout.cpu:
             return _on_cpu(job, placement, operands, spread)
         return _on_accelerator(job, placement, layout, operands, spread)

@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._host import is_eager
+from .._host import expecting_nans, is_eager
 from . import plain, sharding
 from .inline import run_inline
 from .jobs import Derived, Forward, Job, Solve, Tangents, Transposed, chosen, merged
@@ -44,7 +44,8 @@ def solve(model: Model, inputs: Any, batch_rank: int, users: int) -> dict[str, A
 def _run(job: Job, operands: Sequence[Any], spread: bool = False) -> list[Array]:
     """``spread`` lets the outputs stay on several devices, which would change a tracer's type."""
     if sharding.on_mesh(operands):
-        return _run_on_mesh(job, operands)
+        with expecting_nans():
+            return _run_on_mesh(job, operands)
     if spread and is_eager():  # Binding would take as long as solving a draw.
         return plain.run(job, operands, spread)
     return _job.bind(*operands, job=job, spread=spread)

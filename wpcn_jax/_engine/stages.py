@@ -174,6 +174,14 @@ def joined(stages: Sequence[Stage]) -> list[Stage]:
     return merged
 
 
+def run_stage(
+    stage: Stage, target: Target, parts: Parts, count: Array | int, keep: Sequence[str]
+) -> Parts:
+    """``stage.apply``. With draws last, a value per draw broadcasts over users by design."""
+    with jax.numpy_rank_promotion("allow"):
+        return stage.apply(target, parts, count, keep)
+
+
 def inputs_of(stage: Stage, parts: Parts) -> Parts:
     """The parts to pass to ``stage``."""
     return {name: parts[name] for name in sorted(stage.reads) if name in parts}

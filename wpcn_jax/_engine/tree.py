@@ -23,6 +23,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._objectives import WEIGHTED_SUM, Objective
 from .kernels import Target, as_kernel
 from .loops import first_where, row_numbers, select
 from .packing import Packed, pack
@@ -93,7 +94,7 @@ class Search:
             bound is at or below ``cutoff``, which is ``inf`` on an idle lane.
         settings: passed to ``expand``.
         max_nodes: the budget of each tree.
-        enough: a value at which to stop.
+        objective: says when a draw is done.
         solves_roots: ``node`` is not yet solved, and ``result.nodes`` is 0. The first call for a
             draw then has the cutoff ``-inf``, and must solve ``parent`` itself. This is slower
             than a stage for the roots, and compiles the solver only once.
@@ -102,19 +103,20 @@ class Search:
     expand: Callable[..., tuple[Any, Any]]
     settings: Hashable
     max_nodes: int
-    enough: float = math.inf
+    objective: Objective = WEIGHTED_SUM
     solves_roots: bool = False
 
     reads = frozenset({"problem", "node", "result", "grace"})
 
     def __repr__(self) -> str:
-        limits = self.max_nodes, self.enough, self.solves_roots
+        limits = self.max_nodes, self.objective, self.solves_roots
         return f"Search({Step(self.expand, self.settings)}, {limits})"
 
     def _good_enough(self, problem: Any, best: Any) -> Array:
         """The bound at or below which a node cannot improve on ``best`` by enough to matter."""
         value = jnp.maximum(best.value, 0)
-        return jnp.where(value >= self.enough, jnp.inf, value * (1 + PRUNING_SHARE * problem.tol))
+        tol = self.objective.tolerance(problem.tol, value)
+        return jnp.where(self.objective.suffices(value), jnp.inf, value * (1 + PRUNING_SHARE * tol))
 
     def _solve_child(self, problem: Any, result: Result, node: Any, flags: Any) -> dict[str, Any]:
         (second, busy), root = flags, result.nodes == 0
@@ -202,7 +204,7 @@ class Search:
             column = jnp.where(finished, lanes.draw, draws)
             results = state.results.at[:, column].set(lanes.result.matrix, mode="drop")
             started = jnp.minimum(state.started + rank[-1], waiting)
-            overtime = state.overtime + (started == waiting)
+            overtime = jnp.where(started == waiting, state.overtime + 1, state.overtime)
             return _State(lanes, store, finished | ~busy, started, overtime, results)
 
         first = _State(
@@ -212,7 +214,7 @@ class Search:
             ),
             jnp.ones(width, bool),
             jnp.int32(0),
-            jnp.int32(0),
+            jnp.zeros((), dtype),
             parts["result"].matrix,
         )
         last = jax.lax.while_loop(goes_on, round_, first)

@@ -1,24 +1,27 @@
 """From a batched ``Network`` to one normalised draw, and from its allocation to a ``Solution``."""
 
-import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._network import Network, find_fault, mask_draws
+from .._engine.kept import kept_jit
+from .._faults import find_solver_fault, mask_draws
+from .._host import expecting_nans
+from .._network import Network, as_network
+from .._objectives import WEIGHTED_SUM
+from .._rates import snr_per_watt
 from .._solution import Solution, score
-from .._status import FAULTS, Status
 
 # Draws that iterate together. All of them wait for the slowest, so more is not faster.
 LANES = 16
-_OVERFLOW = len(FAULTS) - 1
-_HIGHEST_SNR = 1e20
 
+Method = TypeVar("Method", bound=Callable[..., Solution])
 Allocation = tuple[Array, Array]
 """Time and energy, ``(K+1,)`` each; energy is in units of the budget."""
 
@@ -51,16 +54,25 @@ def with_first(first: Any, rest: Array) -> Array:
     return jnp.concatenate([jnp.full((1,), first, rest.dtype), rest])
 
 
-def check_count(name: str, value: object, least: int) -> None:
-    """Raise unless ``value`` is an integer of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}")
+def baseline(*static: str) -> Callable[[Method], Method]:
+    """Compile a public method, whose ``static`` arguments are named. Its prices are NaN."""
+
+    def decorate(method: Method) -> Method:
+        compiled = kept_jit(*static)(method)
+
+        @functools.wraps(method)
+        def call(network: Network, *args: Any, **kwargs: Any) -> Solution:
+            with expecting_nans():
+                return compiled(as_network(network), *args, **kwargs)
+
+        return cast(Method, call)
+
+    return decorate
 
 
-def check_network(network: object) -> None:
-    """Raise unless ``network`` is a ``Network``."""
-    if not isinstance(network, Network):
-        raise TypeError(f"network must be a wpcn_jax.Network; got {type(network).__name__}")
+def fault_of(network: Network, protocol: str) -> Array:
+    """``Solution.fault``, as ``solve`` gives it."""
+    return find_solver_fault(network, WEIGHTED_SUM, protocol != "hd")
 
 
 @jax.custom_jvp
@@ -75,16 +87,14 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 def _normalise(network: Network, budget: Array) -> Draw:
-    scale = budget / network.noise
-    snr = (scale / network.snr_gap)[..., None] * network.downlink * network.uplink
-    snr = snr * network.efficiency
+    snr = snr_per_watt(network, -1) * budget[..., None]
     live = (snr > 0) & (network.weights > 0)
     top = jnp.where(live, network.weights, 0).max(-1, keepdims=True)
     return Draw(
-        snr=jnp.where(live, snr, 0 * snr),  # Keeps an overflow visible as NaN.
+        snr=jnp.where(live, snr, 0),
         weight=jnp.where(live, network.weights / jnp.where(live, top, 1), 1),
         peak=jnp.where(budget > 0, network.p_peak / jnp.where(budget > 0, budget, 1), 1),
-        jam=network.si * scale,
+        jam=network.si * budget / network.noise,
     )
 
 
@@ -105,31 +115,14 @@ def _map_draws(method: Callable[[Draw], Allocation], draws: Draw) -> Allocation:
 
 def run(method: Callable[[Draw], Allocation], network: Network, protocol: str) -> Solution:
     """Apply ``method`` to every draw and score the result under ``protocol``."""
-    check_network(network)
     network = _underivable(network)
-    valid = find_fault(network) == 0
-    safe = mask_draws(network, valid)
+    fault = fault_of(network, protocol)
+    safe = mask_draws(network, fault == 0)
     budget = jnp.minimum(safe.p_avg, safe.p_peak)
     draws = _normalise(safe, budget)
-    overflow = ~(draws.snr <= _HIGHEST_SNR).all(-1)
     # With nobody to serve the prices are 0, which no search on a relative scale reaches.
-    served = ((draws.snr > 0).any(-1) & ~overflow)[..., None]
+    served = (draws.snr > 0).any(-1, keepdims=True)
     draws = draws._replace(snr=jnp.where(served, draws.snr, 1))
     tau, energy = _map_draws(lambda draw: feasible(draw, *method(draw)), draws)
     tau, energy = (jnp.where(served, x, 0) for x in (tau, energy * budget[..., None]))
-    return _flag_overflow(score(network, tau, energy, protocol), valid, overflow)
-
-
-def _flag_overflow(solution: Solution, valid: Array, overflow: Array) -> Solution:
-    lost = valid & (overflow | ~jnp.isfinite(solution.value))
-
-    def blank(x: Array) -> Array:
-        if not jnp.issubdtype(x.dtype, jnp.floating):
-            return x
-        return jnp.where(lost if x.ndim == lost.ndim else lost[..., None], jnp.nan, x)
-
-    return dataclasses.replace(
-        jax.tree.map(blank, solution),
-        status=jnp.where(lost, Status.INVALID_INPUT.value, solution.status),
-        fault=jnp.where(lost, _OVERFLOW, solution.fault),
-    )
+    return score(network, tau, energy, protocol, fault)

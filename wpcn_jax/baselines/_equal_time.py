@@ -2,25 +2,23 @@
 
 import jax.numpy as jnp
 
-from .._engine.kept import kept_jit
 from .._network import Network
 from .._solution import Solution, score
 from .._status import PROTOCOLS, check_choice
-from ._draw import check_network
+from ._draw import baseline, fault_of
 
 
-@kept_jit("protocol")
+@baseline("protocol")
 def equal_time(network: Network, protocol: str = "fd") -> Solution:
     """Slot 0 and the slot of each user with a positive weight are equally long.
 
     The power is constant and as high as the limits allow: over the whole block in full duplex,
     and over slot 0 under ``"hd"``.
     """
-    check_network(network)
     check_choice("protocol", protocol, PROTOCOLS)
     first = jnp.ones((*network.batch_shape, 1), network.dtype)
     slots = jnp.concatenate([first, (network.weights > 0).astype(network.dtype)], -1)
     tau = slots / slots.sum(-1, keepdims=True)
     on = tau.at[..., 1:].set(0) if protocol == "hd" else tau
     power = jnp.minimum(network.p_avg / on.sum(-1), network.p_peak)
-    return score(network, tau, on * power[..., None], protocol)
+    return score(network, tau, on * power[..., None], protocol, fault_of(network, protocol))

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.kept import kept_jit
+from .._arguments import as_count
 from .._network import Network
 from .._solution import Solution
-from ._draw import Allocation, Draw, check_count, run, with_first
+from ._draw import Allocation, Draw, baseline, run, with_first
 from ._perfect_sic import table_one
 from ._search import bisect, ellipsoid, log_sinr
 
@@ -109,7 +109,7 @@ def _table_two(draw: Draw, iterations: int) -> Allocation:
     return jax.lax.while_loop(lambda s: s[5] & (s[4] < iterations), iterate, start)[:2]
 
 
-@kept_jit("iterations")
+@baseline("iterations")
 def finite_si(network: Network, *, iterations: int = 100) -> Solution:
     """Table II: from Table I, alternate a time step and a projected gradient step on the powers.
 
@@ -120,5 +120,5 @@ def finite_si(network: Network, *, iterations: int = 100) -> Solution:
         network: the draws.
         iterations: the most rounds to run.
     """
-    check_count("iterations", iterations, 0)
+    as_count("iterations", iterations, 0)
     return run(lambda draw: _table_two(draw, iterations), network, "fd")

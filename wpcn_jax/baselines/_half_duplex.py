@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.kept import kept_jit
 from .._network import Network
 from .._solution import Solution
-from ._draw import Allocation, Draw, run, with_first
+from ._draw import Allocation, Draw, baseline, run, with_first
 from ._search import bisect_price, log_sinr
 
 
@@ -50,13 +49,13 @@ def _best_half_duplex(draw: Draw) -> Allocation:
     return jnp.where(affordable, tau, capped_tau), jnp.where(affordable, energy, capped_energy)
 
 
-@kept_jit()
+@baseline()
 def half_duplex(network: Network) -> Solution:
     """Proposition 4.1: harvest at peak power, then transmit. It is optimal for ``"hd"``."""
     return run(_best_half_duplex, network, "hd")
 
 
-@kept_jit()
+@baseline()
 def half_duplex_fixed_power(network: Network) -> Solution:
     """Lemma 4.1: the best half-duplex times when slot 0 radiates at min(``p_avg``, ``p_peak``).
 
@@ -66,7 +65,7 @@ def half_duplex_fixed_power(network: Network) -> Solution:
     return run(lambda draw: _fixed_power(draw, jnp.ones_like(draw.peak)), network, "hd")
 
 
-@kept_jit()
+@baseline()
 def unlimited_peak(network: Network) -> Solution:
     """Corollary 3.1: all energy in one impulse, then TDMA. It is optimal for ``p_peak = inf``.
 

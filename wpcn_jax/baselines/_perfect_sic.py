@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.kept import kept_jit
+from .._arguments import as_count
 from .._network import Network
 from .._solution import Solution
-from ._draw import Allocation, Draw, check_count, feasible, run, with_first
+from ._draw import Allocation, Draw, baseline, feasible, run, with_first
 from ._half_duplex import whole_budget
 from ._search import bisect_price, ellipsoid, log_sinr
 
@@ -118,7 +118,7 @@ def table_one(draw: Draw, sweeps: int | None = None) -> Allocation:
     return jnp.where(unlimited, impulse[0], tau), jnp.where(unlimited, impulse[1], energy)
 
 
-@kept_jit("sweeps")
+@baseline("sweeps")
 def perfect_sic(network: Network, *, sweeps: int | None = None) -> Solution:
     """Table I: alternation between time and energy, inside the ellipsoid method on two prices.
 
@@ -132,5 +132,5 @@ def perfect_sic(network: Network, *, sweeps: int | None = None) -> Solution:
             used, and bisection takes over where the ellipsoid method loses the solution.
     """
     if sweeps is not None:
-        check_count("sweeps", sweeps, 1)
+        as_count("sweeps", sweeps, 1)
     return run(lambda draw: table_one(draw, sweeps), network, "fd")

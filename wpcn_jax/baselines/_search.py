@@ -80,7 +80,7 @@ def bisect_price(too_low: Callable[[Array], Array], high: Array, wanted: Any = T
     """Bisect on a log scale, since at low SNR a price is of the order of the SNR squared."""
     info = jnp.finfo(high.dtype)
     floor = jnp.full_like(high, math.log(info.tiny) + 1)
-    steps = (info.nmant + 9) * wanted
+    steps = info.nmant + 9 if wanted is True else jnp.where(wanted, info.nmant + 9, 0)
     return jnp.exp(bisect(lambda x: too_low(jnp.exp(x)), floor, jnp.log(high), steps)[1])
 
 
@@ -108,8 +108,8 @@ def ellipsoid(
         width = jnp.abs(axes).sum(1)
         done = ~(depth > 0) | (~outside & converged(centre, width, slope))
         unit = normal / jnp.where(depth > 0, depth, 1)
-        reach = (axes * unit).sum(1)
-        axes = 2 / math.sqrt(3) * axes + (2 / 3 - 2 / math.sqrt(3)) * reach[:, None] * unit
+        reach = (axes * unit[None]).sum(1)
+        axes = 2 / math.sqrt(3) * axes + (2 / 3 - 2 / math.sqrt(3)) * jnp.outer(reach, unit)
         return jnp.where(done, centre, centre - reach / 3), axes, count + 1, done
 
     start = (centre, jnp.diag(radii), jnp.int32(0), jnp.bool_(False))

@@ -15,7 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._network import Network, as_real_array
+from .._arguments import as_real_array
+from .._host import expecting_nans, to_jax
+from .._network import Network, as_network
 from .._status import PROTOCOLS, check_choice
 from ._feasible import (
     Wedges,
@@ -30,6 +32,7 @@ from ._feasible import (
 _MOST_STEPS = 200
 
 
+@expecting_nans()
 def allocate(network: Network, params: Any, protocol: str = "fd") -> tuple[Array, Array]:
     """Map any real ``params`` to a feasible ``(tau, energy)``, differentiably.
 
@@ -46,7 +49,8 @@ def allocate(network: Network, params: Any, protocol: str = "fd") -> tuple[Array
         Two ``(..., K+1)`` arrays. An invalid draw, or one with a non-finite parameter, is NaN.
     """
     check_choice("protocol", protocol, PROTOCOLS)
-    params = jnp.asarray(as_real_array("params", params), network.dtype)
+    network = as_network(network)
+    params = to_jax(as_real_array("params", params), network.dtype)
     if params.shape[-2:] != (2, network.num_users + 1):
         raise ValueError(
             f"params has shape {params.shape}; with {network.num_users} users it must be "

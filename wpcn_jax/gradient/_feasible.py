@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._network import Network, find_fault, mask_draws
+from .._faults import find_fault, mask_draws
+from .._network import Network, common_batch
 from .._numerics import ratio
 
 
@@ -77,14 +78,7 @@ def to_allocation(network: Network, point: Array) -> tuple[Array, Array]:
 
 def broadcast_draws(network: Network, name: str, value: Array, rank: int) -> tuple[Network, Array]:
     """Both at their common batch shape. The last ``rank`` axes of ``value`` belong to a draw."""
-    leading, core = value.shape[:-rank], value.shape[-rank:]
-    try:
-        batch = np.broadcast_shapes(network.batch_shape, leading)
-    except ValueError:
-        raise ValueError(
-            f"{name} has draw axes {leading}, which do not broadcast with the network's "
-            f"{network.batch_shape}"
-        ) from None
+    batch, core = common_batch(network, name, value.shape[:-rank]), value.shape[-rank:]
     own = len(network.batch_shape)
     network = jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[own:]), network)
     return network, jnp.broadcast_to(value, batch + core)
@@ -92,12 +86,7 @@ def broadcast_draws(network: Network, name: str, value: Array, rank: int) -> tup
 
 def stack_rows(tau: Array, energy: Array) -> Array:
     """``(..., 2, K+1)`` from two ``(..., K+1)`` arrays."""
-    try:
-        shape = np.broadcast_shapes(tau.shape, energy.shape)
-    except ValueError:
-        raise ValueError(
-            f"tau has shape {tau.shape} and energy {energy.shape}, which do not broadcast"
-        ) from None
+    shape = np.broadcast_shapes(tau.shape, energy.shape)
     return jnp.stack([jnp.broadcast_to(tau, shape), jnp.broadcast_to(energy, shape)], axis=-2)
 
 

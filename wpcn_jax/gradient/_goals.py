@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._network import Network
-from .._rates import objective_value, rates
+from .._objectives import WEIGHTED_SUM, objective_named
+from .._rates import unmasked_rates
 from ._feasible import to_allocation
 
 Objective = str | Callable[[Network, Array, Array], Any]
@@ -31,9 +32,8 @@ class Goal:
     def value(self, point: Array) -> Array:
         """The objective."""
         if isinstance(self.objective, str):
-            return objective_value(
-                self.network.weights, self._rates(point, self.protocol), self.objective
-            )
+            achieved = self._rates(point, self.protocol)
+            return objective_named(self.objective).value(self.network.weights, achieved, -1)
         value = jnp.asarray(self.objective(self.network, *to_allocation(self.network, point)))
         if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
             raise ValueError(
@@ -66,11 +66,11 @@ class Goal:
             return value, (value, multipliers)
         weights = self.network.weights
         achieved = self._rates(point, self.protocol)
-        value = objective_value(weights, achieved, self.objective)
+        value = objective_named(self.objective).value(weights, achieved, -1)
         if easing is not None:
             achieved += easing * (self._rates(point, "split") - achieved)
         if self.objective == "wsr":
-            return objective_value(weights, achieved), (value, multipliers)
+            return WEIGHTED_SUM.value(weights, achieved, -1), (value, multipliers)
         counted = self.needs_time()[1:]
         log_rates = jnp.log(achieved + jnp.finfo(point.dtype).tiny ** 0.75)
         if self.objective == "proportional-fair":
@@ -84,4 +84,4 @@ class Goal:
         return -_TEMPERATURE * total, (value, following)
 
     def _rates(self, point: Array, protocol: str) -> Array:
-        return rates(self.network, *to_allocation(self.network, point), protocol)
+        return unmasked_rates(self.network, *to_allocation(self.network, point), protocol)

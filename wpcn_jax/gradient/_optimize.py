@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arguments import as_count, as_real_array, unwrapped
 from .._engine.certificate import default_tolerance
 from .._engine.kept import kept_jit
-from .._host import known_platform
-from .._network import Network
-from .._rates import as_slots
+from .._faults import find_fault
+from .._host import expecting_nans, known_platform, to_jax
+from .._network import Network, as_network
+from .._rates import as_allocation
 from .._solution import Solution, check_tolerance, score
 from .._solve import solve
 from .._status import OBJECTIVES, PROTOCOLS, Status, check_choice
@@ -77,6 +79,7 @@ def optimize(
         A feasible allocation per draw. For a built-in objective ``upper_bound`` is the exact
         solver's dual bound. For a function it is ``inf``, so the status is ``GAP``.
     """
+    network = as_network(network)
     plan = make_plan(
         network, protocol, method, optimizer, steps, starts, objective, init is not None
     )
@@ -97,18 +100,13 @@ def trajectory(
     tol: float | None = None,
 ) -> Trajectory:
     """The run that ``optimize`` makes with the same arguments, with every iterate kept."""
+    network = as_network(network)
     plan = make_plan(
         network, protocol, method, optimizer, steps, starts, objective, init is not None
     )
     solution, ends, network = _run(network, plan._replace(record=True), objective, init, key, tol)
-    return _paths(network, ends, solution)
-
-
-def check_count(name: str, value: Any, least: int) -> int:
-    """``value`` as an int, or an error that names it."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a fixed integer of at least {least}; got {value!r}")
-    return int(value)
+    with expecting_nans():
+        return _paths(network, ends, solution)
 
 
 def make_plan(
@@ -135,7 +133,7 @@ def make_plan(
         steps = 1000 if name == "max-min" else 300
     if starts is None:
         starts = 1 if has_init else 8 if name is None else 4 if protocol == "fd" else 2
-    steps, starts = check_count("steps", steps, 0), check_count("starts", starts, 1)
+    steps, starts = as_count("steps", steps, 0), as_count("starts", starts, 1)
     return Plan(
         protocol, method, optimizer, steps, starts, name, known_platform(jax.tree.leaves(network))
     )
@@ -147,10 +145,8 @@ def as_rows(network: Network, name: str, allocation: Any) -> Array:
         allocation = allocation.tau, allocation.energy
     if not isinstance(allocation, tuple | list) or len(allocation) != 2:
         raise TypeError(f"{name} must be a Solution or a pair (tau, energy)")
-    tau, energy = allocation
-    return stack_rows(
-        as_slots(network, f"{name}'s tau", tau), as_slots(network, f"{name}'s energy", energy)
-    )
+    with expecting_nans():
+        return stack_rows(*as_allocation(network, allocation[0], allocation[1], name))
 
 
 def as_key(key: Any) -> Array:
@@ -159,32 +155,36 @@ def as_key(key: Any) -> Array:
         return jax.random.key(0)
     if isinstance(key, int | np.integer):
         raise TypeError(f"key must be a JAX random key; pass jax.random.key({key})")
-    return key
+    key = unwrapped(key)
+    return key if isinstance(key, Array) else to_jax(as_real_array("key", key), np.uint32)
 
 
 def as_function(objective: Objective) -> jax.tree_util.Partial | None:
     """A user's objective as a pytree. New arguments of a ``Partial`` need no new compile."""
     if isinstance(objective, jax.tree_util.Partial):
-        return objective
+        return jax.tree.map(
+            lambda x: x.astype(x.dtype.newbyteorder("=")) if isinstance(x, np.ndarray) else x,
+            objective,
+        )
     return jax.tree_util.Partial(objective) if callable(objective) else None
 
 
 def _run(
     network: Network, plan: Plan, objective: Objective, init: Any, key: Any, tol: float | None
 ) -> tuple[Solution, Ends, Network]:
-    if not isinstance(network, Network):
-        raise TypeError(f"network must be a Network; got {type(network).__name__}")
     tol = default_tolerance(network.dtype) if tol is None else check_tolerance(tol)
     draws = network
     if init is not None:
-        draws, init = broadcast_draws(network, "init", as_rows(network, "init", init), 2)
+        with expecting_nans():  # Those of a draw that has no allocation.
+            draws, init = broadcast_draws(network, "init", as_rows(network, "init", init), 2)
     ends = search(plan, draws, as_function(objective), init, as_key(key))
     exact = None
     if plan.objective:
         exact = solve(jax.lax.stop_gradient(network), plan.protocol, objective=plan.objective)
     certificate = None if exact is None else (exact.upper_bound, exact.fault)
     best = ends._replace(path=None, path_value=None)
-    return _score(draws, best, certificate, tol, plan.protocol, plan.objective), ends, draws
+    with expecting_nans():
+        return _score(draws, best, certificate, tol, plan.protocol, plan.objective), ends, draws
 
 
 @kept_jit("protocol", "objective")
@@ -199,15 +199,14 @@ def _score(
     point, value = best_start(ends)
     tau, energy = point[..., 0, :], point[..., 1, :] * network.p_avg[..., None]
     if objective is None or certificate is None:
-        found = score(network, tau, energy, protocol, value=value)
+        found = score(network, tau, energy, protocol, find_fault(network), value=value)
         # Even an infinite value proves nothing about a function that is not known.
         status = jnp.where(found.fault == 0, Status.GAP.value, found.status)
         return dataclasses.replace(found, status=status)
     bound, fault = (jnp.broadcast_to(x, value.shape) for x in certificate)
-    # The exact solver also rejects draws that overflow the dtype; both give the same verdict.
-    network = network.replace(noise=jnp.where(fault == 0, network.noise, jnp.nan))
-    found = score(network, tau, energy, protocol, objective=objective, upper_bound=bound, tol=tol)
-    return dataclasses.replace(found, fault=fault)
+    return score(
+        network, tau, energy, protocol, fault, objective=objective, upper_bound=bound, tol=tol
+    )
 
 
 @jax.jit

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._network import Network, as_real_array
-from .._rates import as_slots
+from .._arguments import as_real_array
+from .._host import expecting_nans, to_jax
+from .._network import Network, as_network, common_dtype
+from .._rates import as_allocation
 from .._status import PROTOCOLS, check_choice
 from ._feasible import (
     energy_caps,
@@ -23,6 +25,7 @@ from ._feasible import (
 from ._nearest import nearest
 
 
+@expecting_nans()
 def project(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> tuple[Array, Array]:
     """The feasible ``(tau, energy)`` nearest to the given one, with energy in units of ``p_avg``.
 
@@ -39,9 +42,11 @@ def project(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> tu
         Two ``(..., K+1)`` arrays. An invalid draw, or one with a non-finite entry, is NaN.
     """
     check_choice("protocol", protocol, PROTOCOLS)
-    return _project(network, *_as_allocation(network, tau, energy), protocol)
+    network = as_network(network)
+    return _project(network, *as_allocation(network, tau, energy), protocol)
 
 
+@expecting_nans()
 def project_energy(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:
     """The ``(..., K+1)`` energy nearest to ``energy`` that is feasible at the given ``tau``.
 
@@ -49,7 +54,8 @@ def project_energy(network: Network, tau: Any, energy: Any, protocol: str = "fd"
     derivatives and invalid draws are as in ``project``.
     """
     check_choice("protocol", protocol, PROTOCOLS)
-    return _project_energy(network, *_as_allocation(network, tau, energy), protocol)
+    network = as_network(network)
+    return _project_energy(network, *as_allocation(network, tau, energy), protocol)
 
 
 def project_time(tau: Any, *, fill: bool = False) -> Array:
@@ -57,15 +63,12 @@ def project_time(tau: Any, *, fill: bool = False) -> Array:
 
     With ``fill`` they sum to exactly 1. A row with a non-finite entry is NaN.
     """
-    tau = jnp.asarray(as_real_array("tau", tau))
+    tau = as_real_array("tau", tau)
     if tau.ndim == 0 or tau.shape[-1] == 0:
         raise ValueError(f"tau needs a last axis with one entry per slot; got shape {tau.shape}")
-    is_float = jnp.issubdtype(tau.dtype, jnp.floating)
-    return _project_time(tau if is_float else tau.astype(float), bool(fill))
-
-
-def _as_allocation(network: Network, tau: Any, energy: Any) -> tuple[Array, Array]:
-    return as_slots(network, "tau", tau), as_slots(network, "energy", energy)
+    half = jnp.issubdtype(tau.dtype, jnp.floating) and tau.dtype.itemsize == 2
+    dtype = tau.dtype.type if half else common_dtype([tau], [tau])
+    return _project_time(to_jax(tau, dtype), bool(fill))
 
 
 @functools.partial(jax.jit, static_argnums=3)

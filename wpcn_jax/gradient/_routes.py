@@ -44,7 +44,7 @@ def just_inside(wedges: Wedges, point: Array) -> Array:
     """
     lift = jnp.full_like(point[0], 1e-14)
     unpinned = 1e-20 * energy_caps(wedges, jnp.ones_like(lift))
-    edge = energy_caps(wedges, lift) * (wedges.run > 0)
+    edge = jnp.where(wedges.run > 0, energy_caps(wedges, lift), 0)
     return point + jnp.stack([lift, jnp.where(wedges.pinned, edge, unpinned)])
 
 

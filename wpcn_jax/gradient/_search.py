@@ -11,7 +11,8 @@ import optax
 from jax import Array
 
 from .._engine.kept import kept_jit
-from .._network import Network, find_fault, mask_draws
+from .._faults import find_fault, mask_draws
+from .._network import Network
 from ._feasible import Wedges, energy_caps, power_limits, to_point, trim, wedges_for
 from ._goals import Goal, Objective
 from ._nearest import nearest
@@ -80,6 +81,18 @@ def _or_worst(value: Array) -> Array:
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
+def _lenient(optimizer: Any) -> optax.GradientTransformationExtraArgs:
+    """optax mixes its integer counts with floats, which a caller's strict mode would refuse."""
+
+    def relaxed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return optax.GradientTransformationExtraArgs(
+        functools.partial(relaxed, optimizer.init), functools.partial(relaxed, optimizer.update)
+    )
+
+
 def ascend(
     goal: Goal, wedges: Wedges, start: Array, plan: Plan, eased: Array | None = None
 ) -> Ends:
@@ -93,7 +106,7 @@ def ascend(
     if chosen is None:
         # Max-min moves its multipliers as it climbs, which oscillates under much momentum.
         chosen = kind.default_optimizer(max(plan.steps, 1), gentle=plan.objective == "max-min")
-    route = kind(goal, wedges, optax.with_extra_args_support(chosen))
+    route = kind(goal, wedges, _lenient(optax.with_extra_args_support(chosen)))
 
     def step(carry: tuple[State, Array, Array], progress: Array) -> tuple[Any, Any]:
         state, best, best_value = carry
@@ -179,7 +192,7 @@ def search(plan: Plan, network: Network, function: Any, init: Array | None, key:
         goal = Goal(draw, plan.protocol, objective)
         eased = None
         if plan.protocol == "fd" and plan.objective and plan.starts > (given is not None):
-            eased = jnp.arange(plan.starts) == (given is not None)
+            eased = jnp.arange(plan.starts) == int(given is not None)
         return jax.vmap(lambda start, flag: ascend(goal, wedges, start, plan, flag))(starts, eased)
 
     batch = network.batch_shape

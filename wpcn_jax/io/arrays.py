@@ -1,8 +1,10 @@
 """Draws held as arrays, draws × users."""
 
+import dataclasses
 import math
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -155,6 +157,29 @@ def _user_names(variable: Variable, users: int) -> list[str] | None:
     return [str(name).strip() if array.dtype.kind == "U" else f"{name:.15g}" for name in array]
 
 
+@dataclasses.dataclass(frozen=True)
+class _Places:
+    """``stored`` has each field's array in words, and its shape in the file."""
+
+    stored: dict[str, tuple[str, tuple[int, ...]]]
+    users: int
+    transposed: bool
+    matlab: bool
+
+    def locate(self, field: str, draw: int, user: int) -> str:
+        place, given = self.stored[field]
+        size, first = math.prod(given), int(self.matlab)
+        if size == 1:
+            return place
+        index: tuple[Any, ...] = (user, draw) if self.transposed else (draw, user)
+        if len(given) != 2 or min(given) == 1:
+            along = user if field in PER_USER and size == self.users else draw
+            index = np.unravel_index(along, given)
+        words = ("entry",) if len(index) == 1 else ("row", "column")
+        where = ", ".join(f"{word} {n + first}" for word, n in zip(words, index, strict=True))
+        return f"{place}, {where} (counted from {first})"
+
+
 def read_arrays(
     source: str,
     variables: Variables,
@@ -207,30 +232,21 @@ def read_arrays(
     for field in found:
         given = variables[found[field].name].shape
         shape = _fit(place(field), field, given, (draws, users), transposed)
+        if shape == (users,) == (draws,) and field in PER_USER:
+            notices.append(
+                f"with as many draws as users, {found[field].name!r} is read as one value per "
+                "user; for one per draw, give it the shape of the gains"
+            )
         values = read(field)
         refuse_decibels(source, field, found[field].name, values)
         values = (values.T if transposed else values).reshape(shape)
         fields[field] = np.broadcast_to(values, (draws, users) if field in PER_USER else draws)
-    shapes = {field: variables[column.name].shape for field, column in found.items()}
-
-    def locate(field: str, draw: int, user: int) -> str:
-        given, size = shapes[field], math.prod(shapes[field])
-        if size == 1:
-            return place(field)
-        if len(given) == 2 and min(given) > 1:
-            index = (user, draw) if transposed else (draw, user)
-        else:
-            along = user if field in PER_USER and size == users else draw
-            index = tuple(int(n) for n in np.unravel_index(along, given))  # type: ignore[assignment]
-        words = ("entry",) if len(index) == 1 else ("row", "column")
-        where = ", ".join(f"{word} {n + matlab}" for word, n in zip(words, index, strict=True))
-        return f"{place(field)}, {where} (counted from {int(matlab)})"
-
+    stored = {field: (place(field), variables[x.name].shape) for field, x in found.items()}
     return Channels(
         source=source,
         fields=fields,
         draws=None,
         users=names or [str(n + 1) for n in range(users)],
         user_index=np.broadcast_to(np.arange(users, dtype=np.int32), (draws, users)),
-        locate=locate,
+        locate=_Places(stored, users, transposed, matlab).locate,
     )

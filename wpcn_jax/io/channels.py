@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._arguments import as_real_array
+
 if TYPE_CHECKING:
     from .._network import Network
 
@@ -89,20 +91,35 @@ class Channels:
         """What the file calls a draw."""
         return str(draw) if self.draws is None else self.draws[draw]
 
+    def _as_floats(self, name: str, value: Any) -> np.ndarray:
+        """A copy, unless it is the file's own array."""
+        own = isinstance(value, np.ndarray) and value is self.fields.get(name)
+        return value if own else np.array(as_real_array(name, value), float)
+
     def per_user(self, name: str, value: Any) -> np.ndarray:
         """``(draws, K)`` from a number, one number per user, or a full array; 0 for padding."""
-        array, index = np.asarray(value, float), self.user_index
+        array, index = self._as_floats(name, value), self.user_index
         present = index >= 0
         if array.shape == (len(self.users),) and len(self.users) > 1:
             if not (index == np.arange(index.shape[1])).all() or len(array) > index.shape[1]:
                 array = array[index]
-        elif array.size > 1 and array.shape != index.shape:
+        elif array.size != 1 and array.shape not in (index.shape, (len(index), 1)):
             raise ValueError(
                 f"{name} has {array.size} values, but {self.source} has {len(self.users)} users "
                 f"({listing(self.users)}); give one value, or one for each user"
             )
         array = np.broadcast_to(array, index.shape)
         return array if present.all() else np.where(present, array, 0.0)
+
+    def per_draw(self, name: str, value: Any) -> np.ndarray:
+        """``(draws,)`` from a number, or one number per draw."""
+        array, draws = self._as_floats(name, value), len(self.user_index)
+        if array.shape not in ((), (1,), (draws,)):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but {self.source} has {draws:,} draws; give one "
+                "value, or one for each draw"
+            )
+        return np.broadcast_to(array, draws)
 
     def inputs(self, **settings: Any) -> dict[str, np.ndarray]:
         """Every field as a numpy array over the draws. A setting replaces the file's values."""
@@ -116,9 +133,7 @@ class Channels:
         if missing := [name for name in ("p_avg", "noise") if name not in merged]:
             raise ValueError(f"{self.source} has no {' or '.join(missing)}; give it in watts")
         return {
-            name: self.per_user(name, value)
-            if name in PER_USER
-            else np.broadcast_to(np.asarray(value, float), len(self.user_index))
+            name: (self.per_user if name in PER_USER else self.per_draw)(name, value)
             for name, value in merged.items()
         }
 

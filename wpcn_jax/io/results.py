@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._arguments import is_jax_array
+from .._fork import refuse_if_forked
 from .._status import Status
 from .atomic import PathLike, check_writable
 from .channels import Channels, InputError
@@ -101,6 +103,10 @@ def save_results(
         channels: what ``load`` returned, for the names of draws and users. The entries that pad
             a smaller draw are 0 in arrays, and have no row in a table.
     """
+    if not dataclasses.is_dataclass(solution) or not hasattr(solution, "status"):
+        raise TypeError(f"solution must be a wpcn_jax.Solution; got {type(solution).__name__}")
+    if is_jax_array(solution.status):
+        refuse_if_forked()
     check_writable(path, suffixes=SUFFIXES, inputs=[channels.source] if channels else [])
     fields = {f.name: np.asarray(getattr(solution, f.name)) for f in dataclasses.fields(solution)}
     batch, users = fields["status"].shape, fields["rates"].shape[-1]

@@ -1,6 +1,7 @@
 """Tables with a row per user (long) or a row per draw (wide)."""
 
 import dataclasses
+import functools
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -102,6 +103,14 @@ def _first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
     return (int(repeats[0]), int(first[inverse[repeats[0]]])) if len(repeats) else None
 
 
+def _locate(
+    place: str, found: dict[str, list[Column]], lines: np.ndarray, field: str, draw: int, slot: int
+) -> str:
+    """``Channels.locate``. A draw has a line for each slot, or a field has a column for each."""
+    line, columns = lines[draw, min(slot, lines.shape[1] - 1)], found[field]
+    return cell_place(place, line, columns[min(slot, len(columns) - 1)])
+
+
 def _long(source: str, place: str, found: dict[str, list[Column]], parsed: _Parsed) -> Channels:
     lines = parsed.lines
     draws, draw = parsed.labels.get("draw", (None, np.zeros(len(lines), np.int32)))
@@ -148,7 +157,7 @@ def _long(source: str, place: str, found: dict[str, list[Column]], parsed: _Pars
         draws=draws,
         users=users or [str(n + 1) for n in range(shape[1])],
         user_index=spread(user if users else slot, -1),
-        locate=lambda field, n, k: cell_place(place, line_of[n, k], found[field][0]),
+        locate=functools.partial(_locate, place, found, line_of),
     )
 
 
@@ -189,9 +198,7 @@ def _wide(
         draws=draws,
         users=[str(column.user) for column in found["downlink"]],
         user_index=np.where(present, np.arange(present.shape[1], dtype=np.int32), np.int32(-1)),
-        locate=lambda field, n, k: cell_place(
-            place, lines[n], found[field][min(k, len(found[field]) - 1)]
-        ),
+        locate=functools.partial(_locate, place, found, lines[:, None]),
     )
 
 

@@ -38,9 +38,11 @@ def plain(value: Any) -> Any:
     """``value`` in the types of strict JSON, which has no infinity: that becomes ``"inf"``."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, type | np.dtype):
+        return np.dtype(value).name
     if hasattr(value, "tolist"):
         value = value.tolist()
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)

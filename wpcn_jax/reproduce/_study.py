@@ -14,6 +14,7 @@ from scipy import stats
 from tqdm import tqdm
 
 from .. import baselines, scenarios
+from .._arguments import as_count
 from .._network import Network
 from .._solution import Solution
 from .._solve import solve
@@ -27,6 +28,7 @@ READINGS = {"formula": scenarios.paper_si(0.0), "text": db_to_linear(-63.0)}
 # Every batch is cut and padded to this shape, so that each method compiles once.
 _ROWS, _USERS = 64, 10
 _ROUNDING = 1e-9
+_COUNTING = threading.Lock()  # Not a study's own, which could then not be pickled.
 
 Pair = dict[str, Any]
 """One result for each of ``SIDES``."""
@@ -49,12 +51,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_choice("reading", self.reading, tuple(READINGS))
-        if not isinstance(self.draws, int) or self.draws < 2:
-            raise ValueError(
-                f"draws must be an integer of at least 2, to give an interval; got {self.draws!r}"
-            )
-        if not isinstance(self.seed, int) or not 0 <= self.seed < 2**64:
-            raise ValueError(f"seed must be an integer from 0 to 2**64 - 1; got {self.seed!r}")
+        object.__setattr__(self, "draws", as_count("draws", self.draws, 2))  # For an interval.
+        object.__setattr__(self, "seed", as_count("seed", self.seed, 0, 2**64 - 1))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -117,7 +115,6 @@ class Study:
         self.progress = progress
         self.solved = self.uncertified = self.above_bound = 0
         self._sum_rates: dict[Point, Pair] = {}
-        self._lock = threading.Lock()
 
     def audit(self, optimum: Solution, rival: Any = -math.inf) -> None:
         """Count ``optimum``'s draws, and those where the value ``rival`` is above its bound."""
@@ -125,7 +122,7 @@ class Study:
         if (status == Status.INVALID_INPUT).any():
             first = tuple(np.argwhere(status == Status.INVALID_INPUT)[0])
             raise ValueError(f"these settings give {optimum.explain(first)}")
-        with self._lock:
+        with _COUNTING:
             self.solved += status.size
             self.uncertified += int((status != Status.OPTIMAL).sum())
             self.above_bound += int((~(rival <= bound * (1 + _ROUNDING))).sum())

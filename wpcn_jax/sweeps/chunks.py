@@ -42,11 +42,14 @@ def solve_chunk(
     """
     import jax
 
+    from .._host import own_copy
     from .._network import Network
     from .._solve import solve
 
-    with np.errstate(over="ignore"):
-        fields = {name: np.asarray(value, dtype) for name, value in inputs.items()}
+    fields = {
+        name: x if getattr(x, "dtype", None) == dtype else own_copy(x, np.shape(x), dtype)
+        for name, x in inputs.items()
+    }
     min_rates = fields.pop("min_rates", None)
     found = solve(Network(**fields), protocol, objective=objective, min_rates=min_rates, tol=tol)
     return jax.tree.map(np.asarray, found)

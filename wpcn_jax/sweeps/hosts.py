@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._host import expecting_nans
+
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 _PATIENCE = 60
 """Seconds after which a silent process counts as lost."""
@@ -70,16 +72,15 @@ def gather(array: np.ndarray) -> np.ndarray:
         return array[None]
     sharding, replicate = _all_gather()
     try:
-        stacked = jax.make_array_from_process_local_data(sharding, array[None])
-        return np.asarray(replicate(stacked).addressable_data(0))
+        with expecting_nans():
+            stacked = jax.make_array_from_process_local_data(sharding, array[None])
+            return np.asarray(replicate(stacked).addressable_data(0))
     except (RuntimeError, ValueError) as error:
         raise ConnectionError("lost contact with another process") from error
 
 
 def exchange(message: Any) -> list[Any]:
     """Every process's message, which is anything that JSON can hold."""
-    if jax.process_count() == 1:
-        return [message]
     data = json.dumps(message).encode()
     longest = int(gather(np.array([len(data)], np.int32)).max())
     return [

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._arguments import as_float_dtype, unwrapped
 from .._status import OBJECTIVES, PROTOCOLS
 from ..io.atomic import PathLike
 from ..io.channels import MAX_USERS
@@ -151,7 +152,9 @@ KEYS = {field.name: field.metadata for field in dataclasses.fields(Settings)}
 
 def read_value(key: str, value: Any, *, watts: bool = True) -> Any:
     """One setting from text with units, a number or a list. ``watts`` lets a power be a number."""
-    if hasattr(value, "tolist"):
+    if key == "dtype" and not isinstance(value, str | list | tuple):
+        value = as_float_dtype(value).name
+    if hasattr(value := unwrapped(value), "tolist"):
         value = value.tolist()
     listed = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
     texts = []

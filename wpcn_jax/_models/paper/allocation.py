@@ -14,7 +14,7 @@ from .problem import Problem, Task
 EXACTNESS_SHARE = 1 / 16
 """The share of ``tol`` that exactness is worth: near an optimum, rounding decides the order."""
 RESIDUAL_SHARE = 1 / 8
-"""The share of ``tol`` below which energy that is lacking is a residual of the search."""
+"""Of what the rates can spare, the share below which lacking energy is a residual of the search."""
 
 
 class Allocation(NamedTuple):
@@ -46,9 +46,10 @@ def score(problem: Problem, rate: Array, objective: Objective) -> Array:
     return objective.score(jnp.where(problem.gain > 0, problem.weight, 0), rate, problem.demand)
 
 
-def is_as_good(problem: Problem, exact: Allocation, other: Allocation) -> Array:
+def is_as_good(task: Task, problem: Problem, exact: Allocation, other: Allocation) -> Array:
     """Whether an allocation with true prices should be preferred to another."""
-    return exact.value >= other.value * (1 - EXACTNESS_SHARE * problem.tol)
+    tol = task.objective.tolerance(problem.tol, other.value)
+    return exact.value >= other.value * (1 - EXACTNESS_SHARE * tol)
 
 
 def make_feasible(
@@ -59,9 +60,12 @@ def make_feasible(
     off, on = (time * (1 - duty)).sum(0), (time * duty).sum(0)
     # Slot 0 makes up the energy that the other slots lack, unless that is only a residual.
     lack = 1 - on * problem.peak
-    charging = (lack > 0) & ((on_price <= 0) | (lack > RESIDUAL_SHARE * problem.tol))
+    spare = task.objective.spare_share(problem.tol)
+    charging = (lack > 0) & ((on_price <= 0) | (lack > RESIDUAL_SHARE * spare))
     scale = feasible_scale(problem, off, on)
-    time, charge = stored((time * scale, jnp.where(charging, lack * scale, 0)))
+    # An impulse takes no time, so it has the whole budget.
+    charge = jnp.where(problem.pulse == 0, 1, jnp.where(charging, lack * scale, 0))
+    time, charge = stored((time * scale, charge))
     if not task.protocol.full_duplex:
         rate = slot_rate(problem.gain * charge, time, 0.0)
     else:

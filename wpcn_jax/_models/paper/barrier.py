@@ -268,7 +268,8 @@ def relax(
         bound = jnp.where(path.done, path.best.bound, jnp.fmin(path.best.bound, bound))
         best = select(better, found, path.best)._replace(bound=bound)
         reached = jnp.where(better, reached, path.reached)
-        done = path.done | (bound <= reached * (1 + GAP_SHARE * problem.tol))
+        tol = objective.tolerance(problem.tol, reached)
+        done = path.done | (bound <= reached * (1 + GAP_SHARE * tol))
         done |= path.length < info.eps
         if cutoff is not None:
             done |= bound * scale <= cutoff
@@ -277,7 +278,7 @@ def relax(
         shrink = jnp.where(path.length > FULL_STEP, SHRINK_AFTER_FULL, SHRINK_AFTER_LONG)
         shrink = jnp.where(centred & accept, shrink, 1)
         size = 1 if problem.demand is None else jnp.abs(bound)  # Demands can take most of it.
-        least = jnp.maximum(LAST_BARRIER * problem.tol * size / terms, info.eps / terms)
+        least = jnp.maximum(LAST_BARRIER * tol * size / terms, info.eps / terms)
         barrier = jnp.maximum(path.barrier * shrink, jnp.minimum(least, path.barrier))
         direction, length, decrement = _direction(setting, at, low, high, asked, barrier)
         onward = (at, direction, length, ~accept, merit(barrier), decrement)

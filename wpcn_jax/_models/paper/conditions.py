@@ -211,7 +211,8 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
         between &= ~(charging & ~spent & (problem.jam == 0) & lone)
     if task.objective.pins_rates:
         # With every rate and power fixed, only one of these two limits can bind.
-        freedom = between.sum(0) + ((users.rate > 0) & ~held).sum(0) + task.objective.scale_free
+        freedom = between.sum(0) + ((users.rate > 0) & ~held).sum(0)
+        freedom += int(task.objective.scale_free)
         torn, slack = (freedom <= 1) & spent & ~charging, 1 - on * problem.peak >= time - 1
         charging, spent = charging | (torn & slack), spent & (slack | ~torn)
     return stored(Active(present, between, held, charging, spent))

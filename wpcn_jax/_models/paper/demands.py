@@ -10,15 +10,13 @@ from jax import Array
 
 from ..._engine.tree import Result
 from ..._numerics import LN2
+from ..._objectives import STRETCH, demand_rounding
 from ..._status import Status
+from .allocation import Allocation
 from .problem import Problem, Units, with_stand_in
 
-AMPLE = 1.01
-"""A factor that leaves the demands an interior to search, so the test can stop there."""
 PROOF_ROUNDING = 64
 """Units in the last place by which the bound must be below 1 to prove the demands infeasible."""
-EASING = 1 / 4
-"""The share of ``tol`` by which demands on the boundary give way."""
 
 
 class Verdict(NamedTuple):
@@ -45,10 +43,10 @@ def decide(_: None, stated: Problem, units: Units, result: Result) -> dict[str, 
     reach = jnp.where(nobody, jnp.inf, result.best.value)
     silenced = ((units.min_rates * LN2 > 0) & ~(units.snr_per_watt * units.energy > 0)).any(0)
     short = result.bound * (1 + PROOF_ROUNDING * jnp.finfo(reach.dtype).eps) < 1
-    undecided = jnp.where(reach * (1 + stated.tol) >= 1, 0, Status.UNDECIDED.value)
+    undecided = jnp.where(STRETCH.suffices(reach), 0, Status.UNDECIDED.value)
     refusal = jnp.where(silenced | (~nobody & short), Status.INFEASIBLE.value, undecided)
-    # Demands on the boundary leave no interior to search.
-    eased = jnp.minimum(reach * (1 - EASING * stated.tol), 1)
+    # Demands within rounding of the boundary leave no interior to search, so they give way.
+    eased = jnp.minimum(reach * (1 - demand_rounding(reach.dtype)), 1)
     problem = with_stand_in(stated._replace(demand=stated.demand * eased), refusal != 0)
     value = jnp.where(nobody | (refusal != 0), -1, (problem.weight * result.best.rate).sum(0))
     scale = jnp.where(silenced, 0, jnp.where(refusal != 0, reach, eased))
@@ -57,3 +55,11 @@ def decide(_: None, stated: Problem, units: Units, result: Result) -> dict[str, 
         "known": result.best._replace(value=value),
         "verdict": Verdict(scale, refusal.astype(jnp.int32)),
     }
+
+
+def unearned_score(problem: Problem, best: Allocation, verdict: Verdict) -> Array:
+    """What ``best`` gains by meeting demands only to rounding. Near the boundary that is much."""
+    assert problem.demand is not None
+    premium = jnp.maximum(best.weight - problem.weight, 0)
+    gained = (premium * jnp.maximum(problem.demand - best.rate, 0)).sum(0)
+    return jnp.where(verdict.scale == 1, gained, 0)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from ..._engine.model import Derivative
 from ..._engine.stages import Lockstep, Stage, Step, joined
 from ..._engine.tree import Search
-from ..._objectives import MAX_MIN, MIN_RATES
+from ..._objectives import MIN_RATES, STRETCH
 from . import conditions, demands, derivatives, node, polish
 from .problem import FULL_DUPLEX, Inputs, Task, prepare
 from .report import report
@@ -35,9 +34,9 @@ class PaperModel:
         first, last = [Step(prepare, _unsplit(task))], Step(report, task)
         stages: list[Stage] = []
         if task.objective == MIN_RATES:
-            stretch = task._replace(objective=MAX_MIN)
+            stretch = task._replace(objective=STRETCH)
             first.append(Step(demands.pose_stretch, None))
-            stages, first = self._optimise(stretch, bulk, first, demands.AMPLE)
+            stages, first = self._optimise(stretch, bulk, first)
             first.append(Step(demands.decide, None))
         more, first = self._optimise(task, bulk, first)
         stages = [*stages, *more, Lockstep((*first, last))]
@@ -45,14 +44,14 @@ class PaperModel:
         return joined(stages) if bulk and not task.protocol.full_duplex else stages
 
     def _optimise(
-        self, task: Task, bulk: bool, before: list[Step], enough: float = math.inf
+        self, task: Task, bulk: bool, before: list[Step]
     ) -> tuple[list[Stage], list[Step]]:
         """The stages from ``"problem"`` to ``"result"``, and steps left for the next to start with.
 
         They are cut where two programs can compile side by side, or be shared between solvers.
         """
         fair = task.objective.finds_multipliers
-        search = functools.partial(Search, max_nodes=self.max_nodes, enough=enough)
+        search = functools.partial(Search, max_nodes=self.max_nodes, objective=task.objective)
         stages: list[Stage]
         if self.max_nodes > 1 and (fair or not bulk):
             planted = Lockstep((*before, Step(node.plant, task)))
@@ -61,7 +60,7 @@ class PaperModel:
             relax = Step(node.relax_root, (_unsplit(task), bulk))
             settle = Step(node.settle_root, task)
             stages = [Lockstep((*before, relax))]
-            if bulk and task.objective == MAX_MIN:
+            if bulk and task.objective.scale_free:
                 order = Step(node.bottleneck, None)
                 stages = [Lockstep(tuple(before)), Lockstep((relax,), order)]
             if self.max_nodes == 1:

@@ -95,10 +95,12 @@ def _settle(
     return polish(task, problem, merged, jnp.where(merged.duty > 0, end, 0), wanted), node
 
 
-def _or_known(problem: Problem, found: Allocation, known: Allocation, first: Array) -> Allocation:
+def _or_known(
+    task: Task, problem: Problem, found: Allocation, known: Allocation, first: Array
+) -> Allocation:
     """At the ``first`` node, the better of the two. The prices of ``known`` are another goal's."""
     known = known._replace(off_price=found.off_price, on_price=found.on_price, weight=found.weight)
-    return select(first & ~is_as_good(problem, found, known), known, found)
+    return select(first & ~is_as_good(task, problem, found, known), known, found)
 
 
 def _whole(task: Task) -> Interval:
@@ -121,7 +123,7 @@ def settle_root(
     """The root's allocation, and the root as a node."""
     best, node = _settle(task, problem, _whole(task), relaxed)
     if known is not None:
-        best = _or_known(problem, best, known, jnp.array(True))
+        best = _or_known(task, problem, best, known, jnp.array(True))
     return {"result": Result(best, node.bound, jnp.ones_like(node.user)), "node": node}
 
 
@@ -167,4 +169,4 @@ def root_or_child(
     """``Search.expand``, for a search that solves its roots too."""
     first = cutoff == -jnp.inf
     found, node = _solve_child(task, problem, parent, upper, cutoff, first)
-    return found if problem.demand is None else _or_known(problem, found, best, first), node
+    return found if problem.demand is None else _or_known(task, problem, found, best, first), node

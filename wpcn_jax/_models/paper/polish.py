@@ -85,7 +85,7 @@ def polish(
     duty = jnp.where(time > 0, jnp.full_like(time, point.duty), 0)
     exact = make_feasible(task, problem, time, duty, prices)
     worth = (exact.weight * exact.rate).sum(0) / exact.off_price
-    better = is_as_good(problem, exact, allocation) & (exact.value >= 0) & ~done
+    better = is_as_good(task, problem, exact, allocation) & (exact.value >= 0) & ~done
     return select(better & (worth > LEAST_WORTH) & (worth < jnp.inf), exact, allocation)
 
 
@@ -99,7 +99,7 @@ def passes_needed(_: None, problem: Problem, result: Result) -> Array:
     A root that is all on or off is exact in float64. In float32 polishing can gain it a digit.
     """
     rough = (result.nodes > 1) | (problem.jam.dtype == jnp.float32)
-    passes = jnp.where(_has_power_between(result.best), 2, rough)
+    passes = jnp.where(_has_power_between(result.best), 2, rough.astype(jnp.int32))
     return jnp.where(problem.jam > 0, passes, 0).astype(problem.jam.dtype)
 
 

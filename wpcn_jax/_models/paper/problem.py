@@ -7,15 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._engine.kernels import stored
-from ..._network import Network, find_fault, mask_draws
+from ..._faults import MAX_JAM, find_solver_fault, mask_draws
+from ..._network import Network
 from ..._numerics import LN2, ratio
 from ..._objectives import Objective
-from ..._status import FAULTS
-
-MAX_GAIN = 1e20
-"""With the largest peak ratio, the end of the range in which ``user.level`` is accurate."""
-MAX_JAM = 1e30
-"""Interference this strong leaves no rate at all, and more would overflow float32."""
+from ..._rates import snr_per_watt
 
 
 class Protocol(NamedTuple):
@@ -84,7 +80,7 @@ class Units(NamedTuple):
         empty: no user can be served, so the ``Problem`` holds a stand-in.
         energy: watts per unit of energy.
         p_avg: watts.
-        p_peak: watts.
+        p_peak: watts; less than was given if the dtype cannot hold so short a slot 0.
         weight: what the weights were divided by.
         weights: the weights as given.
         min_rates: the demands as given, or ``None``.
@@ -123,35 +119,23 @@ def twins_of(problem: Problem, chosen: Array) -> Array:
     return same
 
 
-def _snr_per_watt(network: Network) -> Array:
-    # Dividing by the noise first keeps the product of two small gains from underflowing.
-    heard = ratio(network.downlink, network.noise) * network.efficiency
-    return ratio(heard * network.uplink, network.snr_gap)
-
-
-def _validate(inputs: Inputs) -> Array:
-    """``Solution.fault`` for a flat batch, draws last."""
-    network = inputs.network
-    fault = find_fault(network, inputs.min_rates, axis=0)
-    network = mask_draws(network, stored(fault) == 0, axis=0)
-    loudest = _snr_per_watt(network).max(0) * jnp.minimum(network.p_avg, network.p_peak)
-    return jnp.where(loudest <= MAX_GAIN, fault, len(FAULTS) - 1)
-
-
 def normalise(task: Task, inputs: Inputs, fault: Array) -> tuple[Problem, Units]:
     """Strip the units from a flat batch, draws last. The derivatives are finite."""
     network, min_rates, tol = inputs
     info = jnp.finfo(network.dtype)
     network = mask_draws(network, fault == 0, axis=0)
-    alpha, weights = _snr_per_watt(network), network.weights
+    alpha, weights = snr_per_watt(network), network.weights
 
     # At or below p_avg the peak limit alone binds. A unit it cannot reach keeps κ at 1/2, and
     # avoids κ = 1, where both limits are active and their prices are not unique.
     impulse = network.p_peak == jnp.inf
     p_peak = jnp.where(impulse, 1, network.p_peak)
     unit = jnp.where(network.p_peak <= network.p_avg, 2 * p_peak, network.p_avg)
+    shortest = float(info.tiny / info.eps)
+    too_high = ~impulse & (p_peak * shortest > unit) & (unit > 0)
+    p_peak = jnp.where(too_high, unit / shortest, p_peak)
     pulse = ratio(unit, jnp.where(p_peak > 0, p_peak, 1))
-    pulse = jnp.where(impulse, 0, jnp.maximum(pulse, info.tiny / info.eps))
+    pulse = jnp.where(impulse, 0, jnp.maximum(pulse, shortest))
 
     gain, wanted, demand = alpha * unit, weights > 0, None
     if min_rates is not None:
@@ -174,13 +158,15 @@ def normalise(task: Task, inputs: Inputs, fault: Array) -> tuple[Problem, Units]
     problem = Problem(
         jnp.where(wanted, gain, 0), weight, demand, jnp.minimum(jam, MAX_JAM), peak, pulse, tol
     )
-    units = Units(
-        fault, empty, unit, network.p_avg, network.p_peak, scale, weights, min_rates, alpha
-    )
+    p_peak = jnp.where(impulse, jnp.inf, p_peak)
+    units = Units(fault, empty, unit, network.p_avg, p_peak, scale, weights, min_rates, alpha)
     return with_stand_in(problem, empty), units
 
 
 def prepare(task: Task, inputs: Inputs) -> dict[str, Any]:
     """The first step of every solver."""
-    problem, units = stored(normalise(task, inputs, _validate(inputs)))
+    fault = find_solver_fault(
+        inputs.network, task.objective, task.protocol.full_duplex, inputs.min_rates, axis=0
+    )
+    problem, units = stored(normalise(task, inputs, stored(fault)))
     return {"problem": problem, "units": units}

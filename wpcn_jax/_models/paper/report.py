@@ -11,7 +11,7 @@ from ..._engine.tree import Result
 from ..._numerics import LN2, ratio
 from . import conditions
 from .conditions import Active, Point, Terms
-from .demands import Verdict
+from .demands import Verdict, unearned_score
 from .problem import Problem, Task, Units
 
 
@@ -107,7 +107,10 @@ def report(
     bound = _bound(task, problem, units, result.bound)
     scale, refusal = verdict or (jnp.ones_like(value), 0)
     total_weight = units.weights.sum(0)
-    gap, status = judge(objective, value, bound, total_weight, problem.tol, units.fault, refusal)
+    earned = value
+    if verdict is not None:
+        earned -= objective.from_score(unearned_score(problem, best, verdict) / LN2, units.weight)
+    gap, status = judge(objective, earned, bound, total_weight, problem.tol, units.fault, refusal)
     gap, status = stored((gap, status))
     fields |= {"value": value, "upper_bound": bound, "gap": gap}
     solution = {

@@ -1,0 +1,115 @@
+"""Remove each guard of the certificate from a copy of the package, and see that a test fails.
+
+``python tests/mutants.py`` tries all, or those whose names are given. Each compiles anew.
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[1]
+
+
+class Guard(NamedTuple):
+    """``line`` is in ``file`` once. With ``mutant`` in its place, ``test`` must fail."""
+
+    name: str
+    file: str
+    line: str
+    mutant: str
+    test: str
+
+
+TREE, RULE, PAPER = "_engine/tree.py", "_engine/certificate.py", "_models/paper/"
+RUNS_OUT = "test_engine.py::test_a_search_that_runs_out_still_bounds_the_optimum"
+AGREE = "test_certificate.py::test_only_a_value_and_a_bound_that_agree_are_optimal"
+TINY = "test_certificate.py::test_a_tiny_store_or_budget_still_bounds_an_independent_optimum"
+AUDIT = "test_solve.py::test_hard_inputs_pass_the_audit"
+NEAR = "test_fairness.py::test_demands_near_the_boundary_are_met_at_every_tolerance"
+EDGE = "test_fairness.py::test_only_demands_within_rounding_of_the_boundary_give_way"
+SINGLE = "test_fairness.py::test_float32_certifies_no_value_that_rounding_has_bought"
+BEYOND = "test_fairness.py::test_demands_inside_on_and_beyond_the_boundary[hd]"
+
+# fmt: off
+GUARDS = [
+    Guard("evicted-node", TREE, "jnp.maximum(result.bound, dropped)", "result.bound", RUNS_OUT),
+    Guard("open-nodes", TREE, "jnp.maximum(closed, still_open), closed", "closed, closed", TINY),
+    Guard("unsolved-sibling", TREE, "jnp.maximum(highest, child.sibling_bound)", "highest", TINY),
+    Guard("pruned-node", TREE, "jnp.maximum(result.bound, bound))", "result.bound)",
+          "test_engine.py::test_another_model_gets_certified_optima[plain]"),
+    Guard("parents-bound", TREE, "jnp.fmin(child.bound, node.bound)", "child.bound",
+          "test_certificate.py::test_a_node_whose_bound_broke_down_keeps_its_parents"),
+    Guard("postponed-draws", "_engine/plain.py", "tables.postponed).any()", "False)",
+          "test_engine.py::test_a_hard_draw_does_not_stay_on_quick_code"),
+    Guard("closed-gap", RULE, "(gap <= tol) & sound", "sound", AGREE),
+    Guard("sound-bound", RULE, "(gap <= tol) & sound", "gap <= tol", AGREE),
+    Guard("finite-value", RULE, " & (value < jnp.inf)", "", AGREE),
+    Guard("nan-bound", RULE, "jnp.where(jnp.isnan(bound), jnp.inf, bound)", "bound",
+          "test_certificate.py::test_a_bound_that_broke_down_is_infinite"),
+    Guard("outward-rounding", RULE, "BOUND_ROUNDING = 8", "BOUND_ROUNDING = 0",
+          "test_certificate.py::test_a_bound_covers_its_own_rounding"),
+    Guard("refusal", RULE, "jnp.where(refusal == 0, status, refusal)", "status", BEYOND),
+    Guard("fault", RULE, "jnp.where(fault == 0, status,", "jnp.where(True, status,",
+          "test_solve.py::test_a_bad_value_flags_its_own_row_only[hd]"),
+    Guard("range", "_faults.py", "jnp.where(lost, OUT_OF_RANGE, 0)", "0",
+          "test_ranges.py::test_float32_over_its_whole_range_agrees_with_float64[wsr-hd]"),
+    Guard("time-limit", PAPER + "dual.py", "jnp.maximum(time, jnp.max", "jnp.maximum(0, jnp.max",
+          f"{AUDIT}[hd]"),
+    Guard("energy-limit", PAPER + "dual.py", "jnp.maximum(on_time * problem.peak, 1))", "1)",
+          "test_certificate.py::test_a_search_cut_off_after_one_step_is_feasible_and_bounded"),
+    Guard("half-duplex-dual", PAPER + "half_duplex.py",
+          "price + jnp.maximum(surplus - pulse * price, 0)", "price + surplus - pulse * price",
+          "test_certificate.py::test_a_search_cut_off_after_one_step_is_feasible_and_bounded"),
+    Guard("better-end", PAPER + "newton.py", "jnp.maximum(net + regret, 0)", "jnp.maximum(net, 0)",
+          "test_certificate.py::test_a_search_cut_off_after_one_step_is_feasible_and_bounded"),
+    Guard("better-end-fair", PAPER + "barrier.py", "jnp.maximum(low.surplus, high.surplus)",
+          "low.surplus",
+          "test_fairness.py::test_convex_problems_match_a_conic_solver[max-min-split]"),
+    Guard("twins", PAPER + "problem.py", "(problem.gain, problem.weight, problem.demand)",
+          "(problem.gain, problem.demand)",
+          "test_certificate.py::test_users_are_twins_only_if_their_weights_agree_too"),
+    Guard("demands-met", "_objectives.py", "jnp.where(met, self", "jnp.where(True, self",
+          f"{NEAR}[0.01-fd]"),
+    Guard("demands-decided", "_objectives.py", "return jnp.minimum(tol, jnp.max",
+          "return jnp.maximum(tol, jnp.max", f"{EDGE}[hd]"),
+    Guard("demands-undecided", PAPER + "demands.py", "STRETCH.suffices(reach)", "True",
+          "test_fairness.py::test_a_search_cut_short_neither_eases_demands_nor_refuses_them"),
+    Guard("proof-by-bound", PAPER + "demands.py", "short = result.bound *", "short = reach *",
+          "test_fairness.py::test_a_search_cut_short_neither_eases_demands_nor_refuses_them"),
+    Guard("unearned-value", PAPER + "demands.py", "verdict.scale == 1", "False", SINGLE),
+    Guard("cancellation", "_objectives.py", "CANCELLATION = 8", "CANCELLATION = 0", SINGLE),
+]
+# fmt: on
+
+
+def is_noticed(guard):
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("wpcn_jax", "tests"):
+            shutil.copytree(ROOT / name, Path(folder, name))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        path = Path(folder, "wpcn_jax", guard.file)
+        source = path.read_text(encoding="utf-8")
+        path.write_text(source.replace(guard.line, guard.mutant), encoding="utf-8")
+        line = [sys.executable, "-m", "pytest", "-xq", "--tb=line", f"tests/{guard.test}"]
+        done = subprocess.run(line, cwd=folder, capture_output=True, text=True)
+    # A mutant that only crashes shows nothing.
+    return done.returncode == 1 and any(
+        x in done.stdout for x in ("assert", "rows are not opt", "Assert")
+    )
+
+
+def main():
+    unnoticed = 0
+    for guard in GUARDS:
+        if guard.name in (sys.argv[1:] or [guard.name]):
+            noticed = is_noticed(guard)
+            unnoticed += not noticed
+            print(f"{guard.name:20} {'fails' if noticed else 'PASSES'} {guard.test}", flush=True)
+    sys.exit(unnoticed > 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Derivatives that a NaN cannot spread through.
+
+A loss that masks a draw out gives it a cotangent of 0, and 0 times NaN is NaN. That would reach
+every parameter that the draw shares with others.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+
+def _aligned(array: Any, rank: int) -> Array:
+    return jnp.expand_dims(array, range(rank - jnp.ndim(array)))
+
+
+def masked(function: Callable[..., Array], *operands: Any) -> Array:
+    """``function(*operands)``, with a derivative of 0 wherever it is not finite.
+
+    The operands broadcast. The function is elementwise, or reduces their last axis; it is smooth
+    where all are 1, and closes over no array. If elementwise, it is flat in an infinite operand.
+    """
+    rank = max(map(jnp.ndim, operands))
+    return _masked(function, *(_aligned(x, rank) for x in operands))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _masked(function: Callable[..., Array], *operands: Array) -> Array:
+    return function(*operands)
+
+
+def _tangent(function: Callable[..., Array], operands: Any, tangents: Any) -> tuple[Array, Array]:
+    result = _masked(function, *operands)
+    sound = jnp.isfinite(result)
+    if result.ndim < operands[0].ndim:
+        sound = sound[..., None]
+    else:
+        sound = functools.reduce(jnp.logical_and, map(jnp.isfinite, operands), sound)
+    moved = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
+
+    def on_harmless(moving: dict[int, Array]) -> Array:
+        given = (moving.get(i, x) for i, x in enumerate(operands))
+        return function(*(jnp.where(sound, x, jnp.ones_like(x)) for x in given))
+
+    return result, jax.jvp(on_harmless, ({i: operands[i] for i in moved},), (moved,))[1]
+
+
+_masked.defjvp(_tangent, symbolic_zeros=True)
