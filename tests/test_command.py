@@ -4,6 +4,7 @@ import os
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -210,3 +211,24 @@ def test_chunks_suit_the_devices():
     assert draws_per_chunk(10, "cpu", 8) == 8 * draws_per_chunk(10, "cpu", 1)
     assert draws_per_chunk(10, "gpu", 1) >= 100_000 > 10 * draws_per_chunk(10, "cpu", 1)
     assert draws_per_chunk(100_000, "cpu", 2) == 2
+
+
+@pytest.mark.parametrize(
+    ("line", "cure"),
+    [("sweep --users 3 --draws 8 --out t.csv", "--chunk-size"), ("compare --users 3", "--draws")],
+)
+def test_running_out_of_memory_says_what_to_reduce(line, cure, capsys, monkeypatch):
+    def too_large(*_, **__):
+        return jax.numpy.ones(2**57).block_until_ready()
+
+    monkeypatch.setattr("wpcn_jax._solve.solve", too_large)
+    status, _, err = call(capsys, line)
+    assert status == 2
+    assert f"out of memory; reduce {cure}" in err
+    assert "Traceback" not in err
+
+
+def test_an_unforeseen_error_does_not_claim_that_results_were_written(capsys, monkeypatch):
+    monkeypatch.setattr("wpcn_jax._solve.solve", lambda *_, **__: 1 / 0)
+    status, _, err = call(capsys, "sweep --users 3 --draws 8")
+    assert (status, "ZeroDivisionError" in err) == (2, True)

@@ -14,7 +14,9 @@ from commands import call, finish, read_table, start
 
 import wpcn_jax as wpcn
 from wpcn_jax.plots.sweep import plot_sweep
+from wpcn_jax.sweeps import checkpoint
 from wpcn_jax.sweeps.chunks import progress_bar
+from wpcn_jax.sweeps.settings import make_settings
 
 SMALL = {"users": 3, "protocol": "hd", "chunk_size": 64}
 LONG = "sweep --users 3 --protocol hd --p-avg 10dBm,20dBm,30dBm --draws 40001 --chunk-size 64"
@@ -91,6 +93,12 @@ def test_infeasible_draws_are_counted_and_left_out_of_the_mean(capsys):
     assert float(err.split()[-1]) == pytest.approx(scale.min(), rel=1e-4)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_user_whose_demand_is_met_is_not_in_outage(dtype):
+    table = wpcn.sweep(protocol="hd", users=3, draws=64, min_rates=0.1, dtype=dtype)
+    assert table["user_outage"] == table["infeasible"] / 64 == 0.15625
+
+
 def test_the_table_does_not_depend_on_the_chunks():
     tables = [wpcn.sweep(**{**SMALL, "chunk_size": size}, draws=2500) for size in (64, None)]
     for name in ("mean", "ci_high", "p5", "p95", "outage", "jain"):
@@ -164,8 +172,9 @@ def test_progress_shows_only_on_a_terminal(terminal, capsys, monkeypatch):
 
 def draws_saved():
     with contextlib.suppress(FileNotFoundError):
-        saved = json.loads(Path("t.csv.checkpoint").read_text())
-        return len(saved["rows"]) * saved["settings"]["draws"] + saved["tally"]["draws"]
+        head = json.loads(Path("t.csv.checkpoint").read_text().partition("\n")[0])
+        settings = make_settings(None, head["settings"])
+        return checkpoint.resume(Path("t.csv.checkpoint"), settings).draws_done(settings)
     return 0
 
 

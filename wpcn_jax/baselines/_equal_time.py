@@ -16,7 +16,7 @@ def equal_time(network: Network, protocol: str = "fd") -> Solution:
     and over slot 0 under ``"hd"``.
     """
     check_choice("protocol", protocol, PROTOCOLS)
-    first = jnp.ones((*network.batch_shape, 1), network.dtype)
+    first = jnp.ones_like(network.weights[..., :1])
     slots = jnp.concatenate([first, (network.weights > 0).astype(network.dtype)], -1)
     tau = slots / slots.sum(-1, keepdims=True)
     on = tau.at[..., 1:].set(0) if protocol == "hd" else tau

@@ -8,14 +8,16 @@ import _thread
 import importlib
 import io
 import os
+import re
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from .._version import __version__
-from ..io import InputNotice
+from ..io import InputError, InputNotice
 from . import runtime
 from .options import Parser
 
@@ -29,8 +31,15 @@ examples:
   wpcn sweep --p-avg 0:5:30dBm --protocol hd,fd --out sweep.csv --plot sweep.png
 
 exit status:
-  0 every draw is optimal; 1 results were written but some are not; 2 bad usage or input
+  0 every draw is optimal; 1 results were written but some are not; 2 an error
 """
+_SMALLER = {
+    "solve": "the draws or users in the file, by splitting it, or pass --dtype float32",
+    "sweep": "--chunk-size, with which a sweep still resumes, or --users",
+    "landscape": "--resolution, --starts or --users",
+    "reproduce": "--draws",
+}
+_NO_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|out of memory|cannot allocate memory|bad_alloc", re.I)
 
 
 def build_parser() -> Parser:
@@ -53,6 +62,14 @@ def _keep_interrupt(unraisable: Any) -> None:
         threading.Timer(0.05, _thread.interrupt_main).start()
     else:
         sys.__unraisablehook__(unraisable)
+
+
+def _is_out_of_memory(error: BaseException | None) -> bool:
+    """XLA says so only in words, and under several types of error."""
+    if error is None:
+        return False
+    said = not isinstance(error, InputError) and _NO_MEMORY.search(str(error))
+    return isinstance(error, MemoryError) or bool(said) or _is_out_of_memory(error.__cause__)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -80,8 +97,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         runtime.note("interrupted")
         return 130
-    except (ValueError, OSError, MemoryError) as error:
-        runtime.note(f"error: {str(error) or 'out of memory'}")
+    except Exception as error:
+        # Left to Python the status would be 1, which says that results were written.
+        if _is_out_of_memory(error):
+            cure = _SMALLER.get(args.command, "--draws or --users")
+            runtime.note(f"error: out of memory; reduce {cure}")
+        elif isinstance(error, ValueError | OSError):
+            runtime.note(f"error: {error}")
+        else:
+            traceback.print_exc()
         return 2
     finally:
         sys.unraisablehook = hook

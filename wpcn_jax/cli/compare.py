@@ -8,10 +8,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ..sweeps.checkpoint import State
 from ..sweeps.chunks import progress_bar
-from ..sweeps.run import advance, chunk_sizes, measure_chunk
+from ..sweeps.run import chunk_sizes, measure_chunk
 from ..sweeps.settings import Point, Settings, make_settings
+from ..sweeps.state import table_row
+from ..sweeps.tally import Tally
 from . import report, study
 
 _AXES = ("p_avg", "peak_ratio", "si", "users", "objective")
@@ -52,14 +53,14 @@ def _compile(settings: Settings, points: list[Point]) -> None:
 def _solve(settings: Settings, point: Point, bar: Any) -> tuple[dict[str, Any], float]:
     """A point's statistics, and the seconds spent making and solving its draws once compiled."""
     (size,) = chunk_sizes(settings, None)
-    state, seconds = State(), 0.0
+    tally, seconds = Tally(), 0.0
     for start in range(0, settings.draws, size):
         began = time.perf_counter()
         measures = measure_chunk(settings, point, start, size)
         seconds += time.perf_counter() - began
-        state = advance(settings, state, point, measures)
+        tally = tally.add(measures, settings.outage_rate)
         bar.update(measures.shape[1])
-    return state.rows[0], seconds
+    return table_row(settings, point, tally), seconds
 
 
 def _gain(settings: Settings, point: Point, mean: float, base: float) -> str:

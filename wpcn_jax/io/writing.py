@@ -36,6 +36,8 @@ def from_text(cell: str) -> str:
 
 def plain(value: Any) -> Any:
     """``value`` in the types of strict JSON, which has no infinity: that becomes ``"inf"``."""
+    if type(value) in (int, str) or (type(value) is float and math.isfinite(value)):
+        return value
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, type | np.dtype):

@@ -1,46 +1,38 @@
-"""How far a sweep has come, and the file that lets it resume."""
+"""The file that lets a sweep resume.
 
+It has a line of JSON for the settings, and then one for each finished point and for each tally of
+the point under way. Saving appends, so it takes no longer as points are finished.
+"""
+
+import contextlib
 import dataclasses
+import itertools
 import json
+import os
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-from .._version import __version__
 from ..io.atomic import atomic_write
-from ..io.writing import FORMAT_VERSION, metadata, plain, restored
+from ..io.channels import InputNotice
+from ..io.lock import exclusive
+from ..io.writing import metadata, plain
+from .revisions import REVISION, corrections_since
 from .settings import Settings
+from .state import State, row_record
 from .tally import Tally
 
+FORMAT_VERSION = 2
+SPARE_BYTES = 2**20
+"""Old tallies are cleared out once they outweigh this and the rest, so that it is seldom."""
+_TALLY = b'{"tally"'
 _CURE = "Restore them, choose another --out, or pass --restart to discard it"
-
-
-@dataclasses.dataclass(frozen=True)
-class State:
-    """The finished rows, and the tally of the next point.
-
-    It is replaced whole after each chunk, so an interruption never finds it half updated.
-    """
-
-    rows: tuple[dict[str, Any], ...] = ()
-    tally: Tally = dataclasses.field(default_factory=Tally)
-
-    def draws_done(self, settings: Settings) -> int:
-        """Over all points."""
-        return len(self.rows) * settings.draws + self.tally.draws
-
-    def to_json(self) -> dict[str, Any]:
-        """The state in plain types."""
-        return plain({"rows": self.rows, "tally": vars(self.tally)})
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> Self:
-        """The inverse of ``to_json``."""
-        return cls(tuple(restored(saved["rows"])), Tally(**restored(saved["tally"])))
 
 
 def identity(settings: Settings) -> dict[str, Any]:
     """What two runs must share for their draws to go into one table."""
-    return {**plain(dataclasses.asdict(settings)), "package version": __version__}
+    return plain(dataclasses.asdict(settings))
 
 
 def differences(before: dict[str, Any], now: dict[str, Any]) -> str:
@@ -52,10 +44,94 @@ def differences(before: dict[str, Any], now: dict[str, Any]) -> str:
     )
 
 
-def save(path: Path, settings: Settings, state: State) -> None:
-    """Replace the checkpoint, atomically."""
-    with atomic_write(path, text=True) as file:
-        file.write(metadata("checkpoint", dataclasses.asdict(settings), **state.to_json()))
+def _lines(records: Iterable[dict[str, Any]]) -> bytes:
+    return "".join(json.dumps(record, allow_nan=False) + "\n" for record in records).encode()
+
+
+class Journal:
+    """A checkpoint that is open for saving."""
+
+    def __init__(self, path: Path, settings: Settings, state: State) -> None:
+        self.path = path
+        given = dataclasses.asdict(settings)
+        head = metadata("checkpoint", given, format_version=FORMAT_VERSION, revision=REVISION)
+        self._begin(f"{head}\n".encode() + _lines(state.records()))
+        self._rows = len(state.rows)
+
+    def _begin(self, contents: bytes) -> None:
+        with atomic_write(self.path) as file:
+            file.write(contents)
+        # It stays open. Were a second sweep to replace it, the two would still never mix.
+        self._file = open(self.path, "r+b", buffering=0)  # noqa: SIM115
+        self._size, self._stale = len(contents), 0
+
+    def save(self, state: State) -> None:
+        """Add what is new. A save that is cut short leaves the one before it whole."""
+        if self._file.closed:  # Clearing out was interrupted, and all was saved before it.
+            return
+        new = itertools.islice(reversed(state.rows.items()), len(state.rows) - self._rows)
+        tally = _lines([state.tally_record()])
+        added = _lines(row_record(*item) for item in reversed(list(new))) + tally
+        try:
+            self._file.truncate(self._size)
+            self._file.seek(self._size)
+            unwritten = memoryview(added)
+            while unwritten:
+                unwritten = unwritten[self._file.write(unwritten) :]
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            raise type(error)(f"cannot write {self.path}: {error.strerror}") from error
+        self._size += len(added)
+        self._rows, self._stale = len(state.rows), self._stale + len(tally)
+        if self._stale > max(self._size - self._stale, SPARE_BYTES):
+            self._file.seek(0)
+            lines = self._file.readall().splitlines(keepends=True)
+            self.close()
+            self._begin(b"".join(x for x in lines if not x.startswith(_TALLY)) + tally)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _parse(contents: bytes) -> tuple[dict[str, Any], State]:
+    """The head of any version, and the state unless that version is newer than ours."""
+    try:
+        head, rest = json.loads(contents), []
+    except ValueError:
+        # What follows the last line end is a save that was cut short.
+        first, *rest, _ = contents.split(b"\n") if b"\n" in contents else (contents, b"")
+        head = json.loads(first)
+    if head["format"] != "wpcn-checkpoint":
+        raise ValueError("unknown format")
+    if head["format_version"] > FORMAT_VERSION:
+        return head, State()
+    if head["format_version"] > 1:
+        return head, State.from_records([json.loads(line) for line in rest])
+    # Version 1 is one object, with its rows in the order of the grid.
+    records = [{"row": row, "point": number} for number, row in enumerate(head["rows"])]
+    if head["tally"]["draws"]:
+        records.append({"tally": head["tally"], "point": len(records)})
+    return {**head, "revision": 1}, State.from_records(records)
+
+
+def _drop_corrected(path: Path, settings: Settings, state: State, revision: int) -> None:
+    begun = [state.latest[0]] * bool(state.tally(state.latest[0]).draws)
+    causes = {
+        n: corrections_since(revision, settings, settings.points[n]) for n in [*state.rows, *begun]
+    }
+    outdated = [number for number, found in causes.items() if found]
+    for number in outdated:
+        state.rows.pop(number, None)
+        if number == state.latest[0]:
+            state.latest = number, Tally()
+    if outdated:
+        what = "; ".join(dict.fromkeys(itertools.chain(*causes.values())))
+        warnings.warn(
+            f"{path}: {len(outdated):,} of its {len(causes):,} points will be done again, since "
+            f"results have been corrected: {what}",
+            InputNotice,
+            stacklevel=2,
+        )
 
 
 def resume(path: Path, settings: Settings) -> State:
@@ -63,16 +139,33 @@ def resume(path: Path, settings: Settings) -> State:
     if not path.exists():
         return State()
     try:
-        saved = json.loads(path.read_bytes())
-        if (saved["format"], saved["format_version"]) != ("wpcn-checkpoint", FORMAT_VERSION):
-            raise ValueError("unknown format")
-        before = {**saved["settings"], "package version": saved["version"]}
-        state = State.from_json(saved)
+        head, state = _parse(path.read_bytes())
+        newer = head["format_version"] > FORMAT_VERSION or head["revision"] > REVISION
+        # A setting that is younger than the file had its default.
+        before = {} if newer else {**identity(Settings()), **head["settings"]}
+        changed = differences(before, identity(settings))
+        if not changed and not {*state.rows, state.latest[0]} <= {*range(len(settings.points))}:
+            raise ValueError("a point is not on the grid")
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(
-            f"{path} is damaged or is not a checkpoint of this version ({error}); pass --restart "
-            "to discard it"
+            f"{path} is damaged or is not a checkpoint ({error}); pass --restart to discard it"
         ) from None
-    if changed := differences(before, identity(settings)):
+    if newer:
+        raise ValueError(
+            f"{path} is from a later release, {head.get('version')}; install that to resume, "
+            "choose another --out, or pass --restart to discard it"
+        )
+    if changed:
         raise ValueError(f"{path} is a sweep with other settings: {changed}. {_CURE}")
+    _drop_corrected(path, settings, state, head["revision"])
     return state
+
+
+@contextlib.contextmanager
+def opened(path: Path, settings: Settings, restart: bool) -> Iterator[tuple[State, Journal]]:
+    """The state to start from, and where to save it. No other sweep can have it meanwhile."""
+    taken = f"another sweep is running with {path}; wait for it, or choose another --out"
+    with exclusive(path, taken):
+        state = State() if restart else resume(path, settings)
+        with contextlib.closing(Journal(path, settings, state)) as journal:
+            yield state, journal

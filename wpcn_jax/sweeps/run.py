@@ -1,8 +1,10 @@
 """The sweep itself: every grid point on the same draws, chunk by chunk."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
+import os
 import sys
 import time
 from collections.abc import Iterator
@@ -11,14 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from .._units import linear_to_db, watts_to_dbm
+from .._arguments import as_count
+from .._fork import refuse_if_forked
+from .._version import __version__
 from ..io.atomic import PathLike, check_writable
 from ..io.channels import MAX_GAINS
 from ..io.writing import FIGURES, SUFFIXES, metadata, write_arrays, write_csv
 from . import checkpoint
-from .checkpoint import State
+from .checkpoint import Journal
 from .chunks import local_chunk_size, progress_bar, solve_chunk
+from .revisions import REVISION
 from .settings import Point, Settings, make_settings
+from .state import State
 from .tally import MEASURES, measure
 
 _SAVE_EVERY = 1.0
@@ -55,21 +61,8 @@ def measure_chunk(settings: Settings, point: Point, start: int, size: int) -> np
         tol=settings.tol,
         dtype=settings.dtype,
     )
-    return measure(solution, settings.user_outage_rate, settings.log_scale(point))
-
-
-def advance(settings: Settings, state: State, point: Point, measures: np.ndarray) -> State:
-    """The state after the next chunk. A point's last chunk turns its tally into a row."""
-    tally = state.tally.add(measures, settings.outage_rate)
-    if tally.draws < settings.draws:
-        return State(state.rows, tally)
-    row = {
-        **point._asdict(),
-        "p_avg_dbm": round(watts_to_dbm(point.p_avg), 9),
-        "si_db": round(linear_to_db(point.si), 9),
-        **tally.summary(settings.percentiles, settings.log_scale(point)),
-    }
-    return State((*state.rows, row))
+    demands = inputs.get("min_rates", 0)
+    return measure(solution, demands, settings.user_outage_rate, settings.log_scale(point))
 
 
 def chunk_sizes(settings: Settings, chunk_size: int | None) -> list[int]:
@@ -77,33 +70,36 @@ def chunk_sizes(settings: Settings, chunk_size: int | None) -> list[int]:
     return [chunk_size or min(local_chunk_size(users), settings.draws) for users in settings.users]
 
 
-def _chunks(settings: Settings, state: State, sizes: list[int]) -> Iterator[tuple[Point, int, int]]:
-    """The point, first draw and size of every chunk still to do, in order."""
+def _chunks(settings: Settings, state: State, sizes: list[int]) -> Iterator[tuple[int, int, int]]:
+    """The point's number, the first draw and the size of every chunk still to do, in order."""
     size_for = dict(zip(settings.users, sizes, strict=True))
-    first = state.tally.draws
-    for point in settings.points[len(state.rows) :]:
-        for start in range(first, settings.draws, size_for[point.users]):
-            yield point, start, size_for[point.users]
-        first = 0
+    for number in state.unfinished(settings):
+        size = size_for[settings.points[number].users]
+        for start in range(state.tally(number).draws, settings.draws, size):
+            yield number, start, size
 
 
-def _agree(settings: Settings, opening: dict[str, Any]) -> tuple[State, list[int]]:
+def _agree(
+    settings: Settings, state: State, sizes: list[int], error: str | None
+) -> tuple[State, list[int]]:
     """Start every process from the first one's state and chunks, or fail on all of them."""
     from .hosts import exchange
 
-    messages = exchange({"settings": checkpoint.identity(settings), **opening})
+    shared = {**checkpoint.identity(settings), "package version": __version__, "revision": REVISION}
+    mine = {"settings": shared, "error": error, "state": state.records(), "sizes": sizes}
+    messages = exchange(mine)
     first = messages[0]
-    if "error" in first:
+    if first["error"]:
         raise ValueError(first["error"])
     for index, message in enumerate(messages):
         if changed := checkpoint.differences(first["settings"], message["settings"]):
             raise ValueError(f"processes 0 and {index} have different settings: {changed}")
-    return State.from_json(first["state"]), first["sizes"]
+    return State.from_records(first["state"]), first["sizes"]
 
 
 def _compute(
-    settings: Settings, state: State, sizes: list[int], saved: Path | None, progress: bool
-) -> State:
+    settings: Settings, state: State, sizes: list[int], journal: Journal | None, progress: bool
+) -> None:
     import jax
 
     from .hosts import gather
@@ -113,31 +109,31 @@ def _compute(
     depth = 1 if processes == 1 else min(max(_TURN_DRAWS // max(sizes), 1), _TURN_CHUNKS)
     chunks = _chunks(settings, state, sizes)
     total, done = settings.draws * len(settings.points), state.draws_done(settings)
-    if progress and done:
-        print(f"resuming from {saved}: {done:,} of {total:,} draws are done", file=sys.stderr)
+    if progress and journal and done:
+        print(
+            f"resuming from {journal.path}: {done:,} of {total:,} draws are done", file=sys.stderr
+        )
     due = 0.0
     try:
         with progress_bar(total, shown=progress, done=done) as bar:
             while turn := list(itertools.islice(chunks, processes * depth)):
                 mine = np.zeros((depth, MEASURES, max(size for *_, size in turn)))
-                for slot, chunk in zip(mine, turn[rank::processes], strict=False):
-                    measures = measure_chunk(settings, *chunk)
+                for slot, (number, *span) in zip(mine, turn[rank::processes], strict=False):
+                    measures = measure_chunk(settings, settings.points[number], *span)
                     slot[:, : measures.shape[1]] = measures
                 shared = gather(mine)
                 if state.draws_done(settings) == done:
                     bar.unpause()  # Keeps the compilation out of the time left.
-                for n, (point, start, size) in enumerate(turn):
+                for n, (number, start, size) in enumerate(turn):
                     count = min(size, settings.draws - start)
-                    measures = shared[n % processes, n // processes, :, :count]
-                    state = advance(settings, state, point, measures)
+                    state.add(settings, number, shared[n % processes, n // processes, :, :count])
                     bar.update(count)
-                if saved and time.monotonic() >= due:
-                    checkpoint.save(saved, settings, state)
+                if journal and time.monotonic() >= due:
+                    journal.save(state)
                     due = time.monotonic() + _SAVE_EVERY
     finally:
-        if saved:
-            checkpoint.save(saved, settings, state)
-    return state
+        if journal:
+            journal.save(state)
 
 
 def _write_table(path: PathLike, table: dict[str, np.ndarray], settings: Settings) -> None:
@@ -167,7 +163,8 @@ def sweep(
     Args:
         config: a TOML file of settings.
         out: where to write the table, as ``.csv``, ``.npz`` or ``.mat``. Progress is kept beside
-            it, in ``<out>.checkpoint``, so the same call resumes; other settings are refused.
+            it, in ``<out>.checkpoint``, so the same call resumes; other settings are refused,
+            and so is a second sweep while one is running.
         plot: where to draw the means, as ``.png``, ``.pdf`` or ``.svg``.
         restart: discard the checkpoint.
         chunk_size: draws solved at a time; it suits the devices by default.
@@ -183,34 +180,37 @@ def sweep(
 
     from .._engine.plain import pinned
 
+    refuse_if_forked()
     study = make_settings(config, settings)
-    most = min(MAX_GAINS // max(study.users), 2**24)
-    if chunk_size is not None and not (isinstance(chunk_size, int) and 1 <= chunk_size <= most):
-        raise ValueError(f"chunk_size must be a whole number from 1 to {most:,}; got {chunk_size}")
-    first = jax.process_index() == 0
-    saved = Path(f"{out}.checkpoint") if out is not None and first else None
-    opening: dict[str, Any] = {}
-    try:
-        if first:
+    if chunk_size is not None:
+        chunk_size = as_count(
+            "chunk_size", chunk_size, 1, min(MAX_GAINS // max(study.users), 2**24)
+        )
+    first, alone = jax.process_index() == 0, jax.process_count() == 1
+    saved = None if out is None else Path(f"{os.fspath(out)}.checkpoint")
+    state, sizes, journal, failure = State(), chunk_sizes(study, chunk_size), None, None
+    with contextlib.ExitStack() as stack:
+        try:
             for path, suffixes in ((out, SUFFIXES), (plot, FIGURES), (saved, ())):
-                if path is not None:
+                if first and path is not None:
                     check_writable(path, suffixes=suffixes, inputs=[config] if config else [])
-            state = checkpoint.resume(saved, study) if saved and not restart else State()
-            if saved:
-                checkpoint.save(saved, study, state)
-            opening = {"state": state.to_json(), "sizes": chunk_sizes(study, chunk_size)}
-    except (ValueError, OSError) as error:
-        if jax.process_count() == 1:
-            raise
-        opening = {"error": str(error)}
+            if first and saved:
+                state, journal = stack.enter_context(checkpoint.opened(saved, study, restart))
+        except (ValueError, OSError) as error:
+            if alone:
+                raise
+            failure = str(error)
+        if not alone:
+            state, sizes = _agree(study, state, sizes, failure)
 
-    # The settings alone choose the code, so that a resumed or shared sweep gives the same bits.
-    entries = study.draws * sum(point.users for point in study.points)
-    with jax.enable_x64(True), pinned(optimised=entries >= _OPTIMISED_ENTRIES):
-        state = _compute(study, *_agree(study, opening), saved, progress and first)
-    table = {name: np.array([row[name] for row in state.rows]) for name in state.rows[0]}
-    if first and out is not None:
-        _write_table(out, table, study)
+        # The settings alone choose the code, so that a resumed or shared sweep gives the same bits.
+        entries = study.draws * sum(point.users for point in study.points)
+        with jax.enable_x64(True), pinned(optimised=entries >= _OPTIMISED_ENTRIES):
+            _compute(study, state, sizes, journal, progress and first)
+        rows = [state.rows[number] for number in range(len(study.points))]
+        table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        if first and out is not None:
+            _write_table(out, table, study)
     if first and plot is not None:
         from ..plots.results import save_figure
         from ..plots.sweep import plot_sweep

@@ -22,12 +22,16 @@ _BIN = 1e-3
 """Width of a histogram bin in the logarithm of the rate: a percentile is within half of it."""
 
 
-def measure(solution: "Solution", user_outage_rate: float, log_scale: float | None) -> np.ndarray:
+def measure(
+    solution: "Solution", demands: Any, user_outage_rate: float, log_scale: float | None
+) -> np.ndarray:
     """``(MEASURES, draws)``: all that a tally needs to know of a chunk.
 
     ``log_scale`` is the total weight if the objective is a sum of logarithms already.
     """
-    rates, value = np.asarray(solution.rates, float), np.asarray(solution.value, float)
+    # A demand is met to rounding, which must not leave its user just below a threshold.
+    rates = np.maximum(np.asarray(solution.rates, float), demands)
+    value = np.asarray(solution.value, float)
     with np.errstate(divide="ignore", invalid="ignore"):
         total = rates.sum(-1)
         shares = rates / total[:, None]
