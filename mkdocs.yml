@@ -13,6 +13,7 @@ nav:
       - Rate regions: regions.md
       - Gradient solvers: gradient-solvers.md
       - Landscapes: landscape.md
+      - In your program: programs.md
       - Devices: devices.md
       - Compiling: compiling.md
       - API reference: api.md

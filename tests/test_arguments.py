@@ -89,6 +89,7 @@ def test_a_missing_value_in_a_frame_flags_its_draw(column):
         [[2, None], [3, 4]],
         [np.ma.array([2, 7], mask=[0, 1]), np.array([3, 4])],
         [[2, np.ma.masked], [3, 4]],
+        pd.Series([np.array([2, np.nan]), [3, 4]]),
         [pd.Series([2, pd.NA], dtype="Int64"), Wrapped(jnp.array([3.0, 4]))],
     ],
 )
@@ -105,6 +106,7 @@ def test_derivatives_reach_wrapped_and_listed_parameters():
     assert_allclose(slope, 11 / 12 / np.log(2), 1e-9)
 
 
+@pytest.mark.exhaustive
 def test_parameters_of_flax():
     nnx = pytest.importorskip("flax.nnx")
     power = nnx.Param(jnp.ones(2))
@@ -113,6 +115,7 @@ def test_parameters_of_flax():
     assert_allclose(wpcn.dbm_to_watts(nnx.Param(jnp.array(20.0))), 0.1)
 
 
+@pytest.mark.exhaustive
 def test_tensors_of_pytorch():
     torch = pytest.importorskip("torch")
     gains = torch.tensor(GAINS)
@@ -191,7 +194,7 @@ channels = functools.partial(wpcn.scenarios.channels, 5, 3)
         (lambda n: wpcn.scenarios.paper(2, p_avg=[1] * 2, peak_ratio=[2] * 3), ValueError, "p_avg"),
         (lambda n: n.replace(si=None), TypeError, "si must hold real numbers; got None"),
         (lambda n: n.replace(si=pd.Series(["1"] * 64)), TypeError, "si must hold real numbers"),
-        (lambda n: n.astype("float16"), ValueError, "dtype must be"),
+        (lambda n: n.astype(int), ValueError, "dtype must be"),
         (lambda n: n[64], IndexError, r"the draws have shape \(64,\)"),
         (lambda n: n[jnp.array([0, 64])], IndexError, "out of bounds"),
         (lambda n: wpcn.solve(n, min_rates=np.ones(64)), ValueError, r"min_rates\[:, None\]"),

@@ -22,6 +22,9 @@ def test_float32_over_its_whole_range_agrees_with_float64(protocol, objective):
     faults = audit(single[rough.ok], rough[rough.ok], protocol, objective)
     assert not [name for name, x in faults.items() if x.any()]
     assert not cross_check(rough, exact, objective).any()
+    again = wpcn.rates(single, rough.tau, rough.energy, protocol)
+    again = np.asarray(wpcn.objective_value(single.weights, again, objective))
+    assert_allclose(again[rough.ok], rough.value[rough.ok], 1e-4)
     assert set(rough.fault) == {0, 11, 12}
 
 

@@ -60,6 +60,8 @@ def _from_sequence(name: str, value: list[Any] | tuple[Any, ...]) -> Any:
 def _from_objects(name: str, array: np.ndarray, columns: Any) -> np.ndarray:
     """Python objects as floats, with NaN for a missing one. ``columns`` are a frame's dtypes."""
     kinds = set(map(type, array.flat))
+    if kinds & {list, tuple, np.ndarray}:  # A column with a draw in each cell.
+        return as_real_array(name, array.tolist())
     missing = {kind for kind in kinds if kind.__name__ in _MISSING}
     for kind in kinds - missing:
         if not issubclass(kind, numbers.Real | Decimal | np.bool_):

@@ -2,23 +2,23 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ._engine.kernels import stored
 from ._network import Network
 from ._objectives import Objective
-from ._rates import snr_per_watt
+from ._rates import MAX_JAM, snr_per_watt
 from ._status import OUT_OF_RANGE, TOO_LOUD
 
 MAX_SNR = 1e20
 """With the largest peak ratio, the end of the range in which the solvers are accurate."""
-MAX_JAM = 1e30
-"""Interference over noise. It leaves no rate worth having, and more would overflow float32."""
 EXPONENT_ERROR = 6
 """Binary digits by which a sum of rounded exponents can miss that of the product."""
-_NOTHING = -(2**20)
+_ZERO = -(2**20)
 """The exponent of 0: far below every other, even after a few are added to it."""
 
 
@@ -62,59 +62,64 @@ def _exponent(x: Array) -> Array:
     """⌊log2 x⌋, or more for a subnormal number. It reads the bits: arithmetic takes those for 0."""
     info = jnp.finfo(x.dtype)
     bits = jax.lax.bitcast_convert_type(x, f"int{info.bits}") & (2 ** (info.bits - 1) - 1)
-    return jnp.where(bits == 0, _NOTHING, (bits >> info.nmant).astype(jnp.int32) + info.minexp - 1)
+    return jnp.where(bits == 0, _ZERO, (bits >> info.nmant).astype(jnp.int32) + info.minexp - 1)
+
+
+def _is_zero(exponent: Array) -> Array:
+    return exponent < _ZERO // 2
 
 
 def _least(*exponents: Array) -> Array:
     return functools.reduce(jnp.minimum, exponents)
 
 
-def _range_fault(
-    network: Network, objective: Objective, interferes: bool, min_rates: Array | None, axis: int
+def _floor(info: Any) -> int:
+    """The exponent above which what underflow takes from a quantity's parts is below rounding."""
+    return info.minexp + info.nmant
+
+
+def _loses_a_user(
+    n: Network, info: Any, objective: Objective, demand: Array | None, axis: int
 ) -> Array:
-    """Per draw with valid fields, whether their products leave the range of the dtype, or 0."""
-    snr = snr_per_watt(network, axis)
-    snr *= jnp.expand_dims(jnp.minimum(network.p_avg, network.p_peak), axis)
-    info = jnp.finfo(network.dtype)
-    # Above this, what underflow takes from a quantity's parts is below its own rounding.
-    floor = info.minexp + info.nmant
-    n = jax.tree.map(
-        lambda x: _exponent(x if x.ndim == snr.ndim else jnp.expand_dims(x, axis)), network
-    )
-    power, heard = jnp.minimum(n.p_avg, n.p_peak), n.downlink - n.noise + n.efficiency
+    """Whether underflow may take a rate that matters. ``n`` and ``demand`` hold exponents."""
+
+    def most(x: Array) -> Array:
+        return stored(x).max(axis, keepdims=True)
+
+    floor, heard = _floor(info), n.downlink - n.noise + n.efficiency
     per_watt = heard + n.uplink - n.snr_gap
-    level = per_watt + power
-    worth = n.weights + jnp.minimum(level, 0)
-    heaviest = jnp.where(level > _NOTHING // 2, n.weights, _NOTHING).max(axis, keepdims=True)
-
+    snr = stored(per_watt + jnp.minimum(n.p_avg, n.p_peak))
     steps = _least(heard, heard + n.uplink, per_watt) - EXPONENT_ERROR
-    unheard = (_least(n.downlink, n.uplink, n.efficiency, steps) < info.minexp) | (level < floor)
-    unheard |= ~(snr < jnp.inf)
-    faint = unheard | (_least(n.weights, worth, worth - heaviest) < floor)
-    # A user's rate is at most its SNR.
-    at_stake = jnp.where(faint, n.weights + level, _NOTHING)
-    if objective.if_starved is None:  # The user may be too weak to matter.
-        strongest = jnp.where(faint, _NOTHING, worth).max(axis, keepdims=True)
-        at_stake = jnp.where(at_stake < strongest - 2 * info.nmant, _NOTHING, at_stake)
-    lost = (at_stake > _NOTHING // 2) | (n.weights > -floor) | jnp.isnan(snr)
-    if min_rates is not None:
-        demand = _exponent(min_rates)
-        lost |= (demand + level > _NOTHING // 2) & (unheard | (jnp.abs(demand) > -floor))
+    unheard = (_least(n.downlink, n.uplink, n.efficiency, steps) < info.minexp) | (snr < floor)
+    # A user's rate is at most its SNR, and by itself it could have about the lesser of that and 1.
+    worth, heaviest = (
+        n.weights + jnp.minimum(snr, 0),
+        most(jnp.where(_is_zero(snr), snr, n.weights)),
+    )
+    faint = stored(unheard | (_least(n.weights, worth, worth - heaviest) < floor))
+    at_stake = most(jnp.where(faint, n.weights + snr, _ZERO))
+    lost = ~_is_zero(at_stake)
+    if objective.if_starved is None:
+        lost &= at_stake >= most(jnp.where(faint, _ZERO, worth)) - 2 * info.nmant
+    if demand is not None:
+        lost |= most(~_is_zero(demand + snr) & (unheard | (jnp.abs(demand) > -floor)))
+    return lost | (most(n.weights) > -floor)
 
-    extreme = functools.reduce(jnp.maximum, (jnp.abs(power), n.noise, n.snr_gap)) > -floor
+
+def _has_extreme_powers(n: Network, info: Any, objective: Objective, interferes: bool) -> Array:
+    """Whether the energies or the interference may be out of range. ``n`` holds exponents."""
+    power = jnp.minimum(n.p_avg, n.p_peak)
+    extreme = jnp.maximum(jnp.abs(power), jnp.maximum(n.noise, n.snr_gap)) > -_floor(info)
     if interferes:
         leak = n.si + n.p_peak
-        unknown = (_least(n.si, leak) < info.minexp) | (leak >= info.maxexp - 2)
+        jam = leak - n.noise + EXPONENT_ERROR
+        unknown = (_least(n.si, leak) < info.minexp) | (leak + EXPONENT_ERROR > info.maxexp)
         if objective.finds_multipliers:  # A rate that is owed must be had, however small.
-            unknown |= leak - n.noise + 2 > int(math.log2(MAX_JAM))
+            unknown |= jam > int(math.log2(MAX_JAM))
         # With a higher peak than this, all energy is sent in slot 0.
         in_slots = n.p_peak - power <= info.nmant + 1
-        extreme |= unknown & in_slots & (leak - n.noise > -info.nmant)
-    lost |= extreme & (power > _NOTHING)
-
-    overflowed = (snr == jnp.inf) & (level < int(math.log2(MAX_SNR)))
-    code = jnp.where(snr > MAX_SNR, TOO_LOUD, jnp.where(lost, OUT_OF_RANGE, 0))
-    return jnp.where(overflowed, OUT_OF_RANGE, code).astype(jnp.int32).max(axis)
+        extreme |= unknown & in_slots & (jam > -info.nmant)
+    return extreme & ~_is_zero(power)
 
 
 def find_solver_fault(
@@ -126,6 +131,16 @@ def find_solver_fault(
 ) -> Array:
     """``Solution.fault``: a field's, or else their products'. ``si`` counts if it interferes."""
     network, min_rates = jax.lax.stop_gradient((network, min_rates))
-    fault = find_fault(network, min_rates, axis)
-    in_products = _range_fault(network, objective, interferes, min_rates, axis)
-    return jnp.where(fault == 0, in_products, fault)
+    fault, info = stored(find_fault(network, min_rates, axis)), jnp.finfo(network.dtype)
+    n = jax.tree.map(
+        lambda x: _exponent(x if x.ndim > fault.ndim else jnp.expand_dims(x, axis)), network
+    )
+    demand = None if min_rates is None else _exponent(min_rates)
+    lost = _loses_a_user(n, info, objective, demand, axis)
+    lost |= _has_extreme_powers(n, info, objective, interferes)
+    per_watt = snr_per_watt(network, axis)
+    loudest = stored(jnp.where(per_watt < jnp.inf, per_watt, jnp.inf)).max(axis)
+    loudest *= jnp.minimum(network.p_avg, network.p_peak)
+    found = jnp.where(lost.squeeze(axis) | ~(loudest < jnp.inf), OUT_OF_RANGE, 0)
+    found = jnp.where((loudest > MAX_SNR) & (loudest < jnp.inf), TOO_LOUD, found)
+    return jnp.where(fault == 0, found, fault)

@@ -18,11 +18,12 @@ def _aligned(array: Any, rank: int) -> Array:
     return jnp.expand_dims(array, range(rank - jnp.ndim(array)))
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def masked(function: Callable[..., Array], *operands: Any) -> Array:
     """``function(*operands)``, with a derivative of 0 wherever it is not finite.
 
-    The operands broadcast. The function is elementwise, or reduces their last axis; it is smooth
-    where all are 1, and closes over no array. If elementwise, it is flat in an infinite operand.
+    The operands broadcast. The function is elementwise, or reduces their last axis, and closes over
+    no array. If elementwise, it is flat in an infinite operand.
     """
     rank = max(map(jnp.ndim, operands))
     return _masked(function, *(_aligned(x, rank) for x in operands))
@@ -35,18 +36,20 @@ def _masked(function: Callable[..., Array], *operands: Array) -> Array:
 
 def _tangent(function: Callable[..., Array], operands: Any, tangents: Any) -> tuple[Array, Array]:
     result = _masked(function, *operands)
-    sound = jnp.isfinite(result)
+    sound = entries = jnp.isfinite(result)
     if result.ndim < operands[0].ndim:
-        sound = sound[..., None]
+        entries = sound[..., None]
     else:
-        sound = functools.reduce(jnp.logical_and, map(jnp.isfinite, operands), sound)
+        sound = entries = functools.reduce(jnp.logical_and, map(jnp.isfinite, operands), sound)
     moved = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
 
-    def on_harmless(moving: dict[int, Array]) -> Array:
+    # A product with NaN is still formed, and is dropped on the way in or on the way out.
+    def guarded(moving: dict[int, Array]) -> Array:
         given = (moving.get(i, x) for i, x in enumerate(operands))
-        return function(*(jnp.where(sound, x, jnp.ones_like(x)) for x in given))
+        found = function(*(jnp.where(entries, x, jax.lax.stop_gradient(x)) for x in given))
+        return jnp.where(sound, found, 0)
 
-    return result, jax.jvp(on_harmless, ({i: operands[i] for i in moved},), (moved,))[1]
+    return result, jax.jvp(guarded, ({i: operands[i] for i in moved},), (moved,))[1]
 
 
 _masked.defjvp(_tangent, symbolic_zeros=True)

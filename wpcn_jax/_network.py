@@ -82,6 +82,8 @@ class Network:
     def astype(self, dtype: Any) -> Self:
         """A copy in another float dtype."""
         refuse_if_forked()
+        if dtype in (np.float16, jnp.bfloat16, "float16", "bfloat16"):  # Only to store draws in.
+            return jax.tree.map(lambda x: x.astype(dtype), self)
         leaves, dtype = jax.tree.leaves(self), as_float_dtype(dtype)
         if all(isinstance(x, Array) and x.dtype == dtype and not x.weak_type for x in leaves):
             return self

@@ -22,6 +22,13 @@ from ._objectives import WEIGHTED_SUM, Objective, objective_named
 from ._status import PROTOCOLS, check_choice
 from ._units import applied
 
+MAX_JAM = 1e30
+"""Interference over noise. It leaves no rate worth having, and more would overflow float32."""
+
+
+def _residual(loopback: Any, error: Any, noise: Any) -> Any:
+    return loopback * (error + noise)
+
 
 def self_interference(loopback: Any, estimation_error: Any, quantisation: Any) -> Any:
     """The residual self-interference γ = φ(ε + β), for ``Network.si``. All are linear ratios.
@@ -32,7 +39,7 @@ def self_interference(loopback: Any, estimation_error: Any, quantisation: Any) -
         quantisation: quantisation noise β relative to the received power.
     """
     return applied(
-        lambda loopback, error, noise: loopback * (error + noise),
+        _residual,
         loopback=loopback,
         estimation_error=estimation_error,
         quantisation=quantisation,
@@ -66,11 +73,15 @@ def as_allocation(
     return tau, energy
 
 
-def snr_per_watt(network: Network, axis: int = 0) -> Array:
-    """The paper's α, with users on ``axis``. ``_faults`` checks the range of each step."""
-    noise, gap = (jnp.expand_dims(x, axis) for x in (network.noise, network.snr_gap))
+def _snr_per_watt(noise: Array, down: Array, up: Array, share: Array, gap: Array) -> Array:
     # Dividing by the noise first keeps the product of two small gains from underflowing.
-    return ratio(ratio(network.downlink, noise) * network.efficiency * network.uplink, gap)
+    return ratio(ratio(down, noise) * share * up, gap)
+
+
+def snr_per_watt(n: Network, axis: int = 0) -> Array:
+    """The paper's α, with users on ``axis``. ``_faults`` checks the range of each step."""
+    noise, gap = (jnp.expand_dims(x, axis) for x in (n.noise, n.snr_gap))
+    return _snr_per_watt(noise, n.downlink, n.uplink, n.efficiency, gap)
 
 
 def energy_of_others(own: Array, axis: int) -> Array:
@@ -112,28 +123,24 @@ def split_slot_rate(signal: Array, off: Array, on: Array, jam: Array) -> Array:
     return off * quiet + on * log1p_ratio(jnp.where(dry, 0, spill), time * (1 + jam))
 
 
-def _signal(heard: Array, noise: Array, down: Array, up: Array, share: Array, gap: Array) -> Array:
-    return ratio(ratio(heard, noise) * down * up * share, gap)
+def _quiet_rate(time: Array, heard: Array, *link: Array) -> Array:
+    return slot_rate(_snr_per_watt(*link) * heard, time, 0) / LN2
 
 
-def _quiet_rate(time: Array, *link: Array) -> Array:
-    return slot_rate(_signal(*link), time, 0) / LN2
-
-
-def _jammed_rate(time: Array, own: Array, si: Array, *link: Array) -> Array:
-    return slot_rate(_signal(*link), time, ratio(own, link[1]) * si) / LN2
+def _jammed_rate(time: Array, heard: Array, own: Array, si: Array, *link: Array) -> Array:
+    return slot_rate(_snr_per_watt(*link) * heard, time, ratio(si * own, link[0])) / LN2
 
 
 def _split_rate(
-    time: Array, own: Array, si: Array, peak: Array, pulsed: Array, *link: Array
+    time: Array, heard: Array, own: Array, si: Array, peak: Array, pulsed: Array, *link: Array
 ) -> Array:
     on = jnp.where(pulsed, 0, ratio(own, peak))
     # A slot at peak has no off part. A sliver left by rounding would be free of interference.
     off = time - on
-    full = ~pulsed & (own >= time * peak * (1 - 2 * float(jnp.finfo(time.dtype).eps)))
+    full = ~pulsed & (on >= time * (1 - 3 * float(jnp.finfo(time.dtype).eps)))
     off = jnp.where(full, off - jax.lax.stop_gradient(off), off)
-    jam = jnp.where(pulsed, 0, ratio(si * peak, link[1]))
-    return split_slot_rate(_signal(*link), off, on, jam) / LN2
+    jam = jnp.where(pulsed, 0, jnp.minimum(ratio(si * peak, link[0]), MAX_JAM))
+    return split_slot_rate(_snr_per_watt(*link) * heard, off, on, jam) / LN2
 
 
 def _rate_formula(
@@ -142,13 +149,14 @@ def _rate_formula(
     """An elementwise function that gives the rates, and its operands."""
     time, own, heard = tau[..., 1:], energy[..., 1:], _energy_heard(energy, protocol)
     noise, gap, si, peak = (x[..., None] for x in (n.noise, n.snr_gap, n.si, n.p_peak))
-    link = [heard, noise, n.downlink, n.uplink, n.efficiency, gap]
+    link = [noise, n.downlink, n.uplink, n.efficiency, gap]
     if protocol == "hd":
-        return _quiet_rate, [time, *link]
+        return _quiet_rate, [time, heard, *link]
     if protocol == "fd":
-        return _jammed_rate, [time, own, si, *link]
+        return _jammed_rate, [time, heard, own, si, *link]
     pulsed = peak == jnp.inf
-    return _split_rate, [time, own, si, jnp.where(pulsed | (peak == 0), 1, peak), pulsed, *link]
+    peak = jnp.where(pulsed | (peak == 0), 1, peak)
+    return _split_rate, [time, heard, own, si, peak, pulsed, *link]
 
 
 def unmasked_rates(network: Network, tau: Array, energy: Array, protocol: str) -> Array:

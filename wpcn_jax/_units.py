@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ._arguments import as_real_array, is_jax_array, unwrapped
+from ._fork import refuse_if_forked
 
 
 def _numeric(name: str, value: Any) -> Any:
@@ -24,16 +25,18 @@ def applied(formula: Callable[..., Any], **given: Any) -> Any:
     values = [_numeric(name, value) for name, value in given.items()]
     if not any(map(is_jax_array, values)):
         return formula(*values)
-    from ._host import to_jax
+    from ._host import expecting_nans, to_jax
     from ._masking import masked
     from ._network import common_dtype
 
+    refuse_if_forked()
     arrays = [as_real_array(name, value) for name, value in zip(given, values, strict=True)]
     dtype = common_dtype(values, arrays)
     # An array that is left as it is stays weakly typed, if it was.
     kept = [x if is_jax_array(x) and x.dtype == dtype else to_jax(x, dtype) for x in arrays]
     numbers = (v if isinstance(v, float) else x for v, x in zip(values, kept, strict=True))
-    return masked(formula, *numbers)
+    with expecting_nans():
+        return masked(formula, *numbers)
 
 
 def _decibels(ratio: Any) -> Any:
@@ -44,9 +47,17 @@ def _decibels(ratio: Any) -> Any:
         return 10.0 * namespace.log10(ratio)
 
 
+def _linear(db: Any) -> Any:
+    return 10.0 ** (db / 10.0)
+
+
+def _watts(dbm: Any) -> Any:
+    return _linear(dbm - 30.0)
+
+
 def db_to_linear(db: Any) -> Any:
     """A power ratio from decibels."""
-    return applied(lambda x: 10.0 ** (x / 10.0), db=db)
+    return applied(_linear, db=db)
 
 
 def linear_to_db(ratio: Any) -> Any:
@@ -56,7 +67,7 @@ def linear_to_db(ratio: Any) -> Any:
 
 def dbm_to_watts(dbm: Any) -> Any:
     """Watts from decibels above one milliwatt."""
-    return applied(lambda x: 10.0 ** ((x - 30.0) / 10.0), dbm=dbm)
+    return applied(_watts, dbm=dbm)
 
 
 def watts_to_dbm(watts: Any) -> Any:

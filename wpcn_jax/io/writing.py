@@ -41,7 +41,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, type | np.dtype):
-        return np.dtype(value).name
+        return value.__name__ if isinstance(value, type) else value.name
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple | range):
