@@ -21,13 +21,13 @@ ANTENNAS, DISTANCES = 8, (5.0, 6.0, 8.0, 10.0)
 
 def common_rate(beam: Array, channel: Array, network: wpcn.Network) -> Array:
     """``(draws,)`` the optimal max-min rate under ``(draws, antennas)`` beams of any length."""
-    beam = beam / jnp.linalg.norm(beam, axis=-1, keepdims=True).astype(beam.dtype)
+    beam = beam / jnp.linalg.norm(beam, axis=-1, keepdims=True)
     downlink = jnp.abs(jnp.einsum("dka,da->dk", channel, beam)) ** 2
     return wpcn.solve(network.replace(downlink=downlink), "hd", objective="max-min").value
 
 
 def eigen_beam(channel: Array, uplink: Array) -> Array:
-    weighted = channel * jnp.sqrt(uplink / uplink.max())[..., None].astype(channel.dtype)
+    weighted = channel * jnp.sqrt(uplink / uplink.max())[..., None]
     return jnp.linalg.svd(weighted, full_matrices=False)[2][:, 0].conj()
 
 
@@ -52,7 +52,7 @@ def main() -> None:
 
     network = wpcn.scenarios.paper(args.draws, distances=DISTANCES)
     fading = jax.random.normal(jax.random.key(0), (*network.uplink.shape, ANTENNAS), jnp.complex64)
-    channel = fading * 1e-3**0.5 / jnp.array(DISTANCES, fading.dtype)[None, :, None]
+    channel = fading * 1e-3**0.5 / jnp.array(DISTANCES)[:, None]
     baseline = eigen_beam(channel, network.uplink)
     beams = {
         "one antenna": jnp.zeros_like(baseline).at[:, 0].set(1),

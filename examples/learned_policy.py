@@ -34,7 +34,7 @@ def policy(layers: Layers, network: wpcn.Network) -> tuple[Array, Array]:
     """The allocation for one draw. Users see each other through a mean, so order is immaterial."""
 
     def dense(index: int, x: Array) -> Array:
-        return x @ layers[index][0] + jnp.expand_dims(layers[index][1], range(x.ndim - 1))
+        return x @ layers[index][0] + layers[index][1]
 
     def with_mean(x: Array) -> Array:
         return jnp.concatenate([x, jnp.broadcast_to(x.mean(0), x.shape)], axis=-1)

@@ -29,7 +29,7 @@ def saturating_wsr(network: wpcn.Network, tau: Array, energy: Array) -> Array:
     """The full-duplex weighted sum rate of one draw, with logistic harvesters."""
     power = jnp.where(tau > 0, energy / jnp.where(tau > 0, tau, 1), 0)
     # Row k is what user k harvests in each slot. It harvests nothing in its own.
-    gathered = tau[None] * rectified(jnp.outer(network.downlink, power))
+    gathered = tau * rectified(network.downlink[:, None] * power)
     harvested = (gathered * (1 - jnp.eye(network.num_users, tau.size, 1))).sum(-1)
     interference = network.snr_gap * (network.noise + network.si * power[1:])
     snr = network.uplink / interference * harvested / jnp.maximum(tau[1:], 1e-14)

@@ -30,7 +30,12 @@ def call(capsys, line):
 def run_script(capsys, line):
     """Run one of the project's scripts in this process, and return what it printed."""
     script, *flags = line.split()
-    with mock.patch.object(sys, "argv", [script, *flags]):
+    # In JAX's usual modes: the scripts call optax, which does not work in the strict ones.
+    with (
+        mock.patch.object(sys, "argv", [script, *flags]),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
         runpy.run_path(str(ROOT / script), run_name="__main__")
     return capsys.readouterr().out
 

@@ -77,7 +77,7 @@ GUARDS = [
           "return jnp.maximum(tol, jnp.max", f"{EDGE}[hd]"),
     Guard("demands-undecided", PAPER + "demands.py", "STRETCH.suffices(reach)", "True",
           "test_fairness.py::test_a_search_cut_short_neither_eases_demands_nor_refuses_them"),
-    Guard("proof-by-bound", PAPER + "demands.py", "short = result.bound *", "short = reach *",
+    Guard("proof-by-bound", PAPER + "demands.py", "rounded_outwards(result.bound)", "reach",
           "test_fairness.py::test_a_search_cut_short_neither_eases_demands_nor_refuses_them"),
     Guard("unearned-value", PAPER + "demands.py", "verdict.scale == 1", "False", SINGLE),
     Guard("cancellation", "_objectives.py", "CANCELLATION = 8", "CANCELLATION = 0", SINGLE),

@@ -15,7 +15,9 @@ LOSSES = {
     "fd": lambda n, s: wpcn.wsr(n, s.tau, s.energy),
     "hd": lambda n, s: wpcn.wsr(n, s.tau, s.energy, "hd"),
     "split": lambda n, s: wpcn.rates(n, s.tau, s.energy, "split").sum(-1),
-    "own allocation": lambda n, s: wpcn.wsr(n, [0.2] * 5, [0.001] * 5),
+    "own allocation": lambda n, s: sum(
+        wpcn.wsr(n, [0.2] * 5, [0.001] * 5, protocol) for protocol in ("fd", "hd", "split")
+    ),
     "harvested": lambda n, s: wpcn.harvested_energy(n, s.energy).sum(-1),
     "power": lambda n, s: wpcn.transmit_power(n, s.tau, s.energy).sum(-1),
     "max-min": lambda n, s: wpcn.objective_value(n.weights, s.rates, "max-min"),

@@ -92,10 +92,8 @@ def _loses_a_user(
     steps = _least(heard, heard + n.uplink, per_watt) - EXPONENT_ERROR
     unheard = (_least(n.downlink, n.uplink, n.efficiency, steps) < info.minexp) | (snr < floor)
     # A user's rate is at most its SNR, and by itself it could have about the lesser of that and 1.
-    worth, heaviest = (
-        n.weights + jnp.minimum(snr, 0),
-        most(jnp.where(_is_zero(snr), snr, n.weights)),
-    )
+    worth = n.weights + jnp.minimum(snr, 0)
+    heaviest = most(jnp.where(_is_zero(snr), snr, n.weights))
     faint = stored(unheard | (_least(n.weights, worth, worth - heaviest) < floor))
     at_stake = most(jnp.where(faint, n.weights + snr, _ZERO))
     lost = ~_is_zero(at_stake)

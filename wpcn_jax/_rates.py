@@ -123,12 +123,18 @@ def split_slot_rate(signal: Array, off: Array, on: Array, jam: Array) -> Array:
     return off * quiet + on * log1p_ratio(jnp.where(dry, 0, spill), time * (1 + jam))
 
 
+def _signal(heard: Array, link: tuple[Array, ...]) -> Array:
+    """NaN without noise or past overflow, where a capped logarithm would pass for a rate."""
+    signal = _snr_per_watt(*link) * heard
+    return jnp.where(signal == jnp.inf, jnp.nan, signal)
+
+
 def _quiet_rate(time: Array, heard: Array, *link: Array) -> Array:
-    return slot_rate(_snr_per_watt(*link) * heard, time, 0) / LN2
+    return slot_rate(_signal(heard, link), time, 0) / LN2
 
 
 def _jammed_rate(time: Array, heard: Array, own: Array, si: Array, *link: Array) -> Array:
-    return slot_rate(_snr_per_watt(*link) * heard, time, ratio(si * own, link[0])) / LN2
+    return slot_rate(_signal(heard, link), time, ratio(si * own, link[0])) / LN2
 
 
 def _split_rate(
@@ -140,7 +146,7 @@ def _split_rate(
     full = ~pulsed & (on >= time * (1 - 3 * float(jnp.finfo(time.dtype).eps)))
     off = jnp.where(full, off - jax.lax.stop_gradient(off), off)
     jam = jnp.where(pulsed, 0, jnp.minimum(ratio(si * peak, link[0]), MAX_JAM))
-    return split_slot_rate(_snr_per_watt(*link) * heard, off, on, jam) / LN2
+    return split_slot_rate(_signal(heard, link), off, on, jam) / LN2
 
 
 def _rate_formula(

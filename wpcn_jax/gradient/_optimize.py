@@ -17,7 +17,7 @@ from .._network import Network, as_network
 from .._rates import as_allocation
 from .._solution import Solution, check_tolerance, score
 from .._solve import solve
-from .._status import OBJECTIVES, PROTOCOLS, Status, check_choice
+from .._status import OBJECTIVES, PROTOCOLS, check_choice
 from ._feasible import broadcast_draws, stack_rows
 from ._goals import Objective
 from ._routes import ROUTES
@@ -199,10 +199,7 @@ def _score(
     point, value = best_start(ends)
     tau, energy = point[..., 0, :], point[..., 1, :] * network.p_avg[..., None]
     if objective is None or certificate is None:
-        found = score(network, tau, energy, protocol, find_fault(network), value=value)
-        # Even an infinite value proves nothing about a function that is not known.
-        status = jnp.where(found.fault == 0, Status.GAP.value, found.status)
-        return dataclasses.replace(found, status=status)
+        return score(network, tau, energy, protocol, find_fault(network), value=value)
     bound, fault = (jnp.broadcast_to(x, value.shape) for x in certificate)
     return score(
         network, tau, energy, protocol, fault, objective=objective, upper_bound=bound, tol=tol

@@ -183,9 +183,8 @@ def sweep(
     refuse_if_forked()
     study = make_settings(config, settings)
     if chunk_size is not None:
-        chunk_size = as_count(
-            "chunk_size", chunk_size, 1, min(MAX_GAINS // max(study.users), 2**24)
-        )
+        most = min(MAX_GAINS // max(study.users), 2**24)
+        chunk_size = as_count("chunk_size", chunk_size, 1, most)
     first, alone = jax.process_index() == 0, jax.process_count() == 1
     saved = None if out is None else Path(f"{os.fspath(out)}.checkpoint")
     state, sizes, journal, failure = State(), chunk_sizes(study, chunk_size), None, None

@@ -8,15 +8,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._engine.certificate import rounded_outwards
 from ..._engine.tree import Result
 from ..._numerics import LN2
 from ..._objectives import STRETCH, demand_rounding
 from ..._status import Status
 from .allocation import Allocation
 from .problem import Problem, Units, with_stand_in
-
-PROOF_ROUNDING = 64
-"""Units in the last place by which the bound must be below 1 to prove the demands infeasible."""
 
 
 class Verdict(NamedTuple):
@@ -42,9 +40,10 @@ def decide(_: None, stated: Problem, units: Units, result: Result) -> dict[str, 
     nobody = ~(stated.demand > 0).any(0)
     reach = jnp.where(nobody, jnp.inf, result.best.value)
     silenced = ((units.min_rates * LN2 > 0) & ~(units.snr_per_watt * units.energy > 0)).any(0)
-    short = result.bound * (1 + PROOF_ROUNDING * jnp.finfo(reach.dtype).eps) < 1
-    undecided = jnp.where(STRETCH.suffices(reach), 0, Status.UNDECIDED.value)
-    refusal = jnp.where(silenced | (~nobody & short), Status.INFEASIBLE.value, undecided)
+    short = rounded_outwards(result.bound) < 1
+    unmet = jnp.where(short, Status.INFEASIBLE.value, Status.UNDECIDED.value)
+    refusal = jnp.where(STRETCH.suffices(reach), 0, unmet)
+    refusal = jnp.where(silenced, Status.INFEASIBLE.value, refusal)
     # Demands within rounding of the boundary leave no interior to search, so they give way.
     eased = jnp.minimum(reach * (1 - demand_rounding(reach.dtype)), 1)
     problem = with_stand_in(stated._replace(demand=stated.demand * eased), refusal != 0)
