@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import tempfile
 
 import jax
@@ -14,6 +15,8 @@ for _name, _mode in _STRICT.items():
     jax.config.update(_name, _mode)
     os.environ[_name.upper()] = _mode
 os.environ.setdefault("MPLBACKEND", "Agg")
+# A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # One compile cache per run, inherited by its workers and by the commands that tests start.
 if "WPCN_CACHE_DIR" not in os.environ:
