@@ -3,72 +3,77 @@
 import dataclasses
 import math
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .channels import LINKS, MAX_GAINS, PER_USER, Channels, InputError, check_size, listing
-from .containers import Variable, Variables, npy_array
+from .channels import (
+    LINKS,
+    MAX_GAINS,
+    MAX_USERS,
+    PER_USER,
+    Channels,
+    InputError,
+    check_size,
+    listing,
+)
 from .names import (
     Column,
     check_columns,
     drop_ignored,
     match_names,
-    normalise,
     refuse_decibels,
     to_linear,
 )
+from .variables import MAX_TEXT, TEXT, Variable, Variables, gathered
 
 LAYOUT = "wpcn_layout"
 """The variable by which a generated file says that its arrays are draws × users."""
 _MANY_USERS = 100
 """More users than this, and than there are draws, is more often a transposed array."""
-_CURE = "say which with --users-in rows or --users-in columns"
+CURE = "say which with --users-in rows or --users-in columns"
+_TABLES = {
+    "a MATLAB table": "save it with writetable(T, 'channels.csv'), or save its columns as arrays",
+    "a pandas table": "save it with to_csv",
+}
 
 
-def npy_variables(path: Path, links: tuple[str, str], sure: bool, notices: list[str]) -> Variables:
-    """Names for what a ``.npy`` file holds, since its one array has none."""
+def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A shape of more than two axes without those of length 1. A first axis stays the draws."""
+    if len(shape) <= 2:
+        return shape
+    long = tuple(size for size in shape if size != 1)
+    return long if len(long) > 1 else (shape[0], math.prod(shape[1:]))
 
-    def held(array: np.ndarray) -> Variable:
-        return Variable(array.shape, lambda: array)
 
-    array = npy_array(path)
-    if array.dtype.names:
-        return {name: held(array[name]) for name in array.dtype.names}
-
-    def name(link: str, file: Path) -> str:
-        return f"{link}_db" if normalise(file.stem).endswith("_db") else link
-
-    down, up = links
-    if up.lower().endswith(".npy"):
-        return {name(down, path): held(array), name(up, Path(up)): held(npy_array(Path(up)))}
-    if array.ndim == 3 and len(array) == 2 and down != up:
-        notices.append("the first axis is read as downlink, then uplink")
-        return {name(down, path): held(array[0]), name(up, path): held(array[1])}
-    if array.ndim == 2 and len(array) == 2 and not sure and down != up:
+def _refuse_other(place: str, variable: Variable) -> None:
+    if variable.other in _TABLES:
         raise InputError(
-            f"{path}: shape {array.shape} could be two links or two draws; save two links with "
-            "shape (2, draws, users), or pass --users-in columns for two draws"
+            f"{place}: is {variable.other}, which cannot be read; {_TABLES[variable.other]}"
         )
-    notices.append("its one array is used for both links; for another uplink, --uplink FILE.npy")
-    return {name(link, path): held(array) for link in links}
+    if variable.other or 0 in variable.shape:
+        raise InputError(f"{place}: must be a numeric matrix, but is {variable.other or 'empty'}")
 
 
-def _find(source: str, names: list[str], links: tuple[str, str]) -> dict[str, Column]:
+def _find(source: str, variables: Variables, links: tuple[str, str]) -> dict[str, Column]:
     """Each field's variable. The gains may be in any struct, and the rest beside or above them."""
+    names = list(variables)
     leaves = [name.rpartition(".")[2] for name in names]
     found = {}
     for link, asked in zip(LINKS, links, strict=True):
+        if asked not in names and asked.strip("/").replace("/", ".") in names:
+            asked = asked.strip("/").replace("/", ".")
         spelt = names if "." in asked else leaves
         columns = match_names(spelt, asked, asked).get(link, [])
         columns = [column for column in columns if column.user is None]
         columns = [column for column in columns if names[column.index] == asked] or columns
         if not columns:
-            hint = " (a MATLAB table needs writetable)" if "None.s0" in names else ""
+            for name, variable in variables.items():
+                if isinstance(variable, Variable) and variable.other in _TABLES:
+                    _refuse_other(f"{source}, {name!r}", variable)
             raise InputError(
                 f"{source}: there is no array {asked!r}; the arrays found are "
-                f"{listing(names, 30)}{hint}. Name one with --{link}"
+                f"{listing(names, 30)}. Name one with --{link}"
             )
         if len(columns) > 1:
             raise InputError(
@@ -98,8 +103,12 @@ def _transposed(
     place: str, shape: tuple[int, ...], users_in: str | None, matlab: bool, notices: list[str]
 ) -> bool:
     """Whether the users are in the rows of the gains."""
-    if len(shape) > 2 or 0 in shape:
+    if len(shape) > 2:
         raise InputError(f"{place}: has shape {shape}, but must be draws × users")
+    if math.prod(shape) > MAX_GAINS:
+        raise InputError(
+            f"{place}: shape {shape} passes the limit of {MAX_GAINS:,} gains per link; split it"
+        )
     if users_in or len(shape) < 2 or shape[0] == 1:
         return users_in == "rows" and len(shape) == 2
     rows, columns = shape
@@ -107,14 +116,14 @@ def _transposed(
         if rows > _MANY_USERS:
             raise InputError(
                 f"{place}: a column of {rows:,} could be one draw of {rows:,} users or {rows:,} "
-                f"draws of one user; {_CURE}"
+                f"draws of one user; {CURE}"
             )
-        notices.append(f"the column vector is read as one draw of {rows} users; if not, {_CURE}")
+        notices.append(f"the column vector is read as one draw of {rows} users; if not, {CURE}")
         return True
     if columns > max(rows, _MANY_USERS):
         raise InputError(
             f"{place}: looks transposed, since its shape {shape} would be {rows:,} draws of "
-            f"{columns:,} users; {_CURE}"
+            f"{columns:,} users; {CURE}"
         )
     if columns == 1 or columns > 4 * rows:
         notices.append(f"read as {rows:,} draws × {columns} users; if transposed, --users-in rows")
@@ -147,7 +156,8 @@ def _fit(
 
 def _user_names(variable: Variable, users: int) -> list[str] | None:
     """The names in a ``user`` variable, if it has one for each user."""
-    if math.prod(variable.shape) > MAX_GAINS:
+    most = MAX_TEXT // 4 if variable.other == TEXT else MAX_USERS
+    if math.prod(variable.shape) > most or variable.other not in ("", TEXT):
         return None
     array = variable.read().ravel()
     if len(array) != users or array.dtype.kind not in "USiuf":
@@ -180,73 +190,132 @@ class _Places:
         return f"{place}, {where} (counted from {first})"
 
 
+def _matrix(place: str, variable: Variable, notices: list[str]) -> Variable:
+    """A numeric variable without its spare axes."""
+    _refuse_other(place, variable)
+    shape = squeezed(variable.shape)
+    if shape == variable.shape:
+        return variable
+    if len(shape) == 2:
+        notices.append(f"shape {variable.shape} is read as {shape}, without its axes of length 1")
+    return Variable(shape, lambda: variable.read().reshape(shape))
+
+
+def _present(
+    places: dict[str, str], arrays: dict[str, Variable], users_in: str | None
+) -> np.ndarray | None:
+    """Which users each draw has, if the entries of a cell array differ in length."""
+    gains = arrays["downlink"]
+    if gains.lengths is not None and gains.shape[1] == 1 and users_in is None:
+        raise InputError(
+            f"{places['downlink']}: its {gains.shape[0]:,} entries of one value could be draws or "
+            "users; pass --users-in columns for draws, or --users-in rows for users"
+        )
+    lengths = {
+        field: np.full(x.shape[0], x.shape[1]) if x.lengths is None else x.lengths
+        for field, x in arrays.items()
+        if field in PER_USER and x.shape == gains.shape and len(x.shape) == 2
+    }
+    for field, array in arrays.items():
+        if array.lengths is not None and (array.lengths < array.shape[1]).any():
+            if users_in == "rows" or field not in lengths:
+                raise InputError(f"{places[field]}: its entries differ in length")
+            for other in lengths:
+                if len(odd := np.flatnonzero(lengths[other] != array.lengths)):
+                    raise InputError(
+                        f"{places[other]}: draw {odd[0] + 1} (counted from 1) has "
+                        f"{lengths[other][odd[0]]} users, but {array.lengths[odd[0]]} in {field}"
+                    )
+            return np.arange(array.shape[1]) < array.lengths[:, None]
+    return None
+
+
+def _refuse_long_table(source: str, variables: Variables, gains: tuple[int, ...]) -> None:
+    """Columns of a long table, saved one by one, would pass for a single draw."""
+    for name, variable in variables.items():
+        if name.rpartition(".")[2].lower() == "draw" and isinstance(variable, Variable):
+            column = variable.shape == gains and math.prod(gains) == max(gains, default=1)
+            if column and not variable.other and len(np.unique(variable.read())) > 1:
+                raise InputError(
+                    f"{source}: {name!r} labels each gain, as in a long table; save a table, or "
+                    "the gains as draws × users"
+                )
+
+
 def read_arrays(
-    source: str,
     variables: Variables,
-    links: tuple[str, str],
-    *,
-    users_in: str | None,
     matlab: bool,
-    ignore: Collection[str],
     notices: list[str],
+    *,
+    source: str,
+    links: tuple[str, str],
+    users_in: str | None,
+    ignore: Collection[str],
 ) -> Channels:
     """The draws of a file of named arrays."""
-    every = _find(source, list(variables), links)
+    every = _find(source, variables, links)
     kept = drop_ignored({field: [column] for field, column in every.items()}, ignore, notices)
     found = {field: columns[0] for field, columns in kept.items()}
     used = {LAYOUT, "metadata", *(column.name for column in every.values())}
     if extra := [name for name in variables if name not in used]:
         notices.append(f"arrays not used: {listing(extra)}")
-
-    def place(field: str) -> str:
-        return f"{source}, array {found[field].name!r}"
-
-    def read(field: str) -> np.ndarray:
-        array = variables[found[field].name].read()
-        if array.dtype.kind not in "biufc" or array.size == 0:
-            raise InputError(
-                f"{place(field)}: must be a numeric matrix, not text, a cell array, a struct "
-                "array or empty"
-            )
-        return to_linear(source, field, found[field], array, notices)
-
-    down, up = (variables[found[link].name].shape for link in LINKS)
-    users_in = users_in or ("columns" if LAYOUT in variables else None)
-    transposed = _transposed(place("downlink"), down, users_in, matlab, notices)
+    user = found.pop("user", None)
+    places = {field: f"{source}, array {column.name!r}" for field, column in found.items()}
+    arrays = {
+        field: _matrix(places[field], gathered(places[field], variables[column.name]), notices)
+        for field, column in found.items()
+    }
+    present = _present(places, arrays, users_in)
+    down, up = (arrays[link].shape for link in LINKS)
+    users_in = users_in or ("columns" if LAYOUT in variables or present is not None else None)
+    transposed = _transposed(places["downlink"], down, users_in, matlab, notices)
     draws, users = (1, 1, *(down[::-1] if transposed else down))[-2:]
     if up != down and not (draws == 1 and math.prod(up) == max(up, default=1) == users):
         cause = "it looks transposed" if up == down[::-1] else "they must be equal"
         raise InputError(
-            f"{place('uplink')}: has shape {up}, but {found['downlink'].name!r} has {down}; {cause}"
+            f"{places['uplink']}: has shape {up}, but {found['downlink'].name!r} has {down}; "
+            + cause
         )
-    check_size(place("downlink"), draws, users)
+    check_size(places["downlink"], draws, users)
+    if draws == 1:
+        _refuse_long_table(source, variables, down)
 
     names = None
-    if column := found.pop("user", None):
-        names = _user_names(variables[column.name], users)
+    if user:
+        place = f"{source}, array {user.name!r}"
+        names = _user_names(gathered(place, variables[user.name]), users)
         if names is None:
-            notices.append(f"{column.name!r} is not one name for each user, so it is not used")
+            notices.append(f"{user.name!r} is not one name for each user, so it is not used")
         elif len(set(names)) < users:
-            raise InputError(f"{source}, array {column.name!r}: a user appears twice")
+            raise InputError(f"{place}: a user appears twice")
     fields = {}
-    for field in found:
-        given = variables[found[field].name].shape
-        shape = _fit(place(field), field, given, (draws, users), transposed)
+    for field, array in arrays.items():
+        # A struct array's entry holds the values of one draw, even if it has one for all users.
+        by_entry = array.lengths is not None and arrays["downlink"].lengths is not None
+        if by_entry and field in PER_USER and array.shape == (down[0], 1) and not transposed:
+            shape: tuple[int, ...] = (draws, 1)
+        else:
+            shape = _fit(places[field], field, array.shape, (draws, users), transposed)
         if shape == (users,) == (draws,) and field in PER_USER:
             notices.append(
                 f"with as many draws as users, {found[field].name!r} is read as one value per "
                 "user; for one per draw, give it the shape of the gains"
             )
-        values = read(field)
+        values = to_linear(source, field, found[field], array.read(), notices)
         refuse_decibels(source, field, found[field].name, values)
         values = (values.T if transposed else values).reshape(shape)
         fields[field] = np.broadcast_to(values, (draws, users) if field in PER_USER else draws)
-    stored = {field: (place(field), variables[x.name].shape) for field, x in found.items()}
+        if present is not None and field in PER_USER:
+            fields[field] = np.where(present, fields[field], 0.0)
+    index = np.broadcast_to(np.arange(users, dtype=np.int32), (draws, users))
+    if present is not None:
+        notices.append("shorter entries are read as smaller draws")
+    stored = {field: (places[field], array.shape) for field, array in arrays.items()}
     return Channels(
         source=source,
         fields=fields,
         draws=None,
         users=names or [str(n + 1) for n in range(users)],
-        user_index=np.broadcast_to(np.arange(users, dtype=np.int32), (draws, users)),
+        user_index=index if present is None else np.where(present, index, np.int32(-1)),
         locate=_Places(stored, users, transposed, matlab).locate,
     )

@@ -1,23 +1,34 @@
-"""Table cells as numbers and labels."""
+"""Table cells as numbers."""
 
 import contextlib
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .channels import LINKS, InputError
 from .names import UNITS, Column
 from .quantities import parse_power, parse_ratio
+from .rows import Kind
 
+UNCOMPUTED = "\0"
+"""Stands for a formula without a result. No file's text can hold it."""
 _GROUPED = r"[ ]*[+-]?[1-9]\d{{0,2}}[{}]\d{{3}}[ ]*$"
-_WHOLE = re.compile(r"[+-]?\d+[.,]0{1,2}|[+-]?\d\.\d+[eE]\+\d\d")
-_SUMMARIES = frozenset(["total", "totals", "grand total", "sum", "subtotal", "mean", "average"])
 
 
 def cell_place(place: str, line: int, column: Column) -> str:
     """Where a cell is, in words."""
-    return f"{place}, row {line}, column {column.name!r}"
+    return f"{place}, row {line}, {column}"
+
+
+def refuse_uncomputed(cell: str, place: str) -> None:
+    """A program that writes formulas does not compute them."""
+    if cell == UNCOMPUTED:
+        raise InputError(
+            f"{place}: the formula has no stored result, or only a placeholder of 0; open the "
+            "workbook in a spreadsheet, recalculate and save it, so that its formulas are computed"
+        )
 
 
 class Numbers:
@@ -28,8 +39,19 @@ class Numbers:
         self._surely_decimal: set[str] = set()
         self._maybe_thousands: dict[str, str] = {}
 
+    @property
+    def marks(self) -> set[str]:
+        """The marks seen so far."""
+        return self._surely_decimal | set(self._maybe_thousands)
+
+    @property
+    def decimal(self) -> str | None:
+        """The decimal mark, if nothing so far leaves it in doubt."""
+        mark, *others = self.marks or {self._usual}
+        return mark if not others and mark in (self._usual, *self._surely_decimal) else None
+
     def read(
-        self, field: str, column: Column, cells: Sequence[str], lines: Sequence[int]
+        self, field: str, column: Column, cells: Sequence[str], lines: np.ndarray
     ) -> np.ndarray:
         """One column of a block of rows, as float64 or complex128."""
         text = "\n".join(cells)
@@ -44,12 +66,13 @@ class Numbers:
             try:
                 values.append(_number(field, column.unit, cell))
             except ValueError:
+                refuse_uncomputed(cell, place := cell_place(self._place, line, column))
                 cause = f"{cell[:40]!r} is not a number" if cell.strip() else "the cell is empty"
-                raise InputError(f"{cell_place(self._place, line, column)}: {cause}") from None
+                raise InputError(f"{place}: {cause}") from None
         return np.array(values)
 
     def _note_marks(
-        self, text: str, column: Column, cells: Sequence[str], lines: Sequence[int]
+        self, text: str, column: Column, cells: Sequence[str], lines: np.ndarray
     ) -> None:
         for mark in filter(text.__contains__, ".,"):
             grouped = _GROUPED.format(mark)
@@ -66,9 +89,8 @@ class Numbers:
 
     def check_marks(self) -> None:
         """Refuse a number such as 1,234 unless the rest of the table shows what it means."""
-        seen = self._surely_decimal | set(self._maybe_thousands)
         for mark in sorted(self._maybe_thousands, key=self._surely_decimal.__contains__):
-            if len(seen) > 1 or mark not in (self._usual, *self._surely_decimal):
+            if len(self.marks) > 1 or mark not in (self._usual, *self._surely_decimal):
                 raise InputError(
                     f"{self._maybe_thousands[mark]} is ambiguous, since {mark!r} could mark "
                     "decimals or thousands; use one decimal mark and no thousands separator"
@@ -91,42 +113,29 @@ def _number(field: str, unit: str, cell: str) -> float | complex:
     return parse_power(text) if "dbm" in UNITS[field] else parse_ratio(text)
 
 
-class Labels:
-    """Numbers the distinct labels of a ``draw`` or ``user`` column."""
+class Values:
+    """Gathers a column of numbers. An ``optional`` one may have empty cells, which become NaN."""
 
-    def __init__(self, place: str, column: Column) -> None:
-        self._place, self._column = place, column
-        self._codes: dict[str, int] = {}
-        self._blocks: list[np.ndarray] = []
+    def __init__(self, numbers: Numbers, field: str, column: Column, *, optional: bool) -> None:
+        self._numbers, self._field, self.column = numbers, field, column
+        self._values: list[np.ndarray] = []
+        self._filled: list[np.ndarray] = []
+        self.kind: Kind = "number or empty" if optional else "number"
 
-    def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+    def add(self, cells: Any, lines: np.ndarray) -> None:
         """Take in a block of rows."""
-        codes = {}
-        for cell in dict.fromkeys(cells):
-            label = cell.strip()
-            if not label or label.casefold().rstrip(":") in _SUMMARIES:
-                place = cell_place(self._place, lines[cells.index(cell)], self._column)
-                cause = f"{label!r} looks like a summary row; delete it"
-                raise InputError(f"{place}: {cause if label else 'the cell is empty'}")
-            # Programs that hold a whole table as floats write draw 3 as 3.0 or 3.000e+00.
-            if _WHOLE.fullmatch(label) and (value := float(label.replace(",", "."))).is_integer():
-                label = str(int(value))
-            codes[cell] = self._codes.setdefault(label, len(self._codes))
-        self._blocks.append(np.fromiter(map(codes.__getitem__, cells), np.int32, len(cells)))
+        filled = np.ones(len(lines), bool)
+        if isinstance(cells, np.ndarray):
+            filled = filled if self.kind == "number" else ~np.isnan(cells)
+        else:
+            if self.kind != "number" and not all(map(str.strip, cells)):
+                filled = np.fromiter(map(bool, map(str.strip, cells)), bool, len(lines))
+                cells = [cell if cell.strip() else "nan" for cell in cells]
+            cells = self._numbers.read(self._field, self.column, cells, lines)
+        self._values.append(cells)
+        self._filled.append(filled)
 
-    def finish(self) -> tuple[list[str], np.ndarray]:
-        """The labels in order, and each row's index into them.
-
-        Labels that differ only in a number (2 and 10, or UE2 and UE10) go in that number's
-        order, and any others in order of first appearance.
-        """
-        labels, codes = list(self._codes), np.concatenate(self._blocks)
-        prefix = re.split(r"[0-9]", labels[0], maxsplit=1)[0]
-        tails = [label.removeprefix(prefix) for label in labels]
-        if not all(
-            label.startswith(prefix) and tail.isdecimal() and len(tail) < 19
-            for label, tail in zip(labels, tails, strict=True)
-        ):
-            return labels, codes
-        order = np.argsort(np.array([int(tail) for tail in tails]), kind="stable")
-        return [labels[n] for n in order], np.argsort(order).astype(np.int32)[codes]
+    def finish(self) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers as written, and which cells are not empty."""
+        values, self._values = self._values, []
+        return np.concatenate(values), np.concatenate(self._filled)

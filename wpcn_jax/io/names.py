@@ -31,7 +31,8 @@ _STEMS = {
     "draw": "draw(?:_?id)?",
     "user": "user(?:_?id|_?names?)?",
 }
-_UNIT = "|".join(sorted({unit for units in UNITS.values() for unit in units if unit}))
+KNOWN_UNITS = frozenset(unit for units in UNITS.values() for unit in units)
+_UNIT = "|".join(sorted(KNOWN_UNITS - {""}))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,9 @@ class Column:
     name: str
     unit: str
     user: int | None
+
+    def __str__(self) -> str:
+        return f"column {self.name!r}" if self.name else f"unnamed column {self.index + 1}"
 
 
 def normalise(name: str) -> str:
@@ -125,6 +129,8 @@ def to_linear(
         values = np.array(values, float)
         if column.unit in ("db", "dbw", "dbm"):
             return 10.0 ** ((values - (30 if column.unit == "dbm" else 0)) / 10)
+    if column.unit == "percent" and values.any() and not (values > 1).any():
+        notices.append(f"{column.name!r} is read as at most 1%; for fractions, rename it {field}")
     divisor = {"mw": 1e3, "uw": 1e6, "percent": 100}.get(column.unit)
     return values if divisor is None else values / divisor
 

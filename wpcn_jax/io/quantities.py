@@ -87,3 +87,16 @@ def expand(text: str) -> list[str]:
             )
         items += [f"{start + n * step}{unit}" for n in range(int((stop - start) / step) + 1)]
     return items
+
+
+def share_unit(powers: list[str]) -> list[str]:
+    """A list such as ``0,10,20dBm`` with its last unit on every bare number.
+
+    A bare 0 or inf is a power already, so alone it changes nothing: ``0,20dBm`` begins at 0 W.
+    """
+    parts = [_QUANTITY.fullmatch(text.strip().replace("−", "-")) for text in powers]
+    units = [part[2] for part in parts if part and part[2]]
+    bare = {n: float(part[1]) for n, part in enumerate(parts) if part and not part[2]}
+    if not units or set(bare.values()) <= {0, math.inf}:
+        return powers
+    return [text + units[-1] if n in bare else text for n, text in enumerate(powers)]

@@ -1,29 +1,29 @@
-"""``load``: any channel file, by its ending."""
+"""``load``: any channel file, by its content and its ending."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
+
 from .._status import check_choice
-from .arrays import npy_variables, read_arrays
+from .arrays import read_arrays
 from .atomic import PathLike
 from .channels import LINKS, MAX_BYTES, Channels, InputError, InputNotice
-from .containers import mat_variables, npz_variables
-from .rows import sheet_table, text_table
+from .containers import is_container, with_variables
+from .numpy_files import npy_array
+from .rows import Table
+from .sheets import sheet_table
+from .streams import first_bytes
 from .tables import read_table
+from .text import text_table
+from .unnamed import MATRIX_FILES, bare_array, unnamed_variables
 
-_ARRAYS = (".mat", ".npz", ".npy")
 _WORKBOOKS = (".xlsx", ".xlsm")
-_FORMATS = ".csv, .tsv, .xlsx, .mat, .npz or .npy"
-_BINARY = (
-    b"PK\x03\x04",
-    b"\x93NUMPY",
-    b"MATLAB 5.0",
-    b"MATLAB 7.3",
-    b"\xd0\xcf\x11\xe0",
-    b"\x89HDF",
-)
+_FORMATS = ".csv, .tsv, .xlsx, .mat, .h5, .npz or .npy"
+_BINARY = (b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 7.3", b"\xd0\xcf\x11\xe0", b"\x89HDF")
 
 
 def check_readable(path: Path) -> bytes:
@@ -42,6 +42,21 @@ def check_readable(path: Path) -> bytes:
         return file.read(16)
 
 
+def _table(
+    file: Path,
+    links: tuple[str, str],
+    sheet: str | None,
+    encoding: str | None,
+    sure: bool,
+    notices: list[str],
+) -> contextlib.AbstractContextManager[Table]:
+    if file.suffix.lower() in _WORKBOOKS:
+        return sheet_table(file, links, sheet, sure, notices)
+    if first_bytes(file).startswith(_BINARY):
+        raise InputError(f"{file}: this is not a text table; save, unpack or name it as {_FORMATS}")
+    return text_table(file, links, encoding, sure, notices)
+
+
 def load(
     path: PathLike,
     *,
@@ -55,10 +70,12 @@ def load(
     """Read channel draws; ``load(path).network(p_avg=..., noise=...)`` is ready for ``solve``.
 
     Args:
-        path: a ``.mat``, ``.npz``, ``.npy`` or ``.xlsx`` file. Any other is read as a text table.
+        path: a MATLAB, Octave, HDF5, ``.npz``, ``.npy`` or ``.xlsx`` file. Any other is read as a
+            text table, which may be packed by gzip, bzip2 or xz.
         downlink: the name of the array or column; one that ends in ``_db`` holds decibels.
-        uplink: likewise. The same name twice means reciprocal channels.
-        users_in: ``"columns"`` or ``"rows"``, for arrays whose shape leaves it in doubt.
+        uplink: likewise. The same name twice means reciprocal channels. Where ``path`` holds one
+            array without a name, this may be a second such file.
+        users_in: ``"columns"`` or ``"rows"``, for an array or a table without a header.
         sheet: the sheet of a workbook, if several hold channels.
         encoding: of a text file that is in neither Unicode nor Windows-1252.
         ignore: fields not to read, because the caller gives them.
@@ -70,42 +87,39 @@ def load(
     Warns:
         InputNotice: for each choice made, such as turning complex coefficients into gains.
     """
-    file, links = Path(path), (downlink, uplink)
-    suffix, start = file.suffix.lower(), check_readable(file)
+    file, links, sure = Path(path), (downlink, uplink), users_in is not None
+    check_readable(file)
     if users_in is not None:
         check_choice("users_in", users_in, ("columns", "rows"))
-        if suffix not in _ARRAYS:
-            raise InputError(f"{file}: --users-in applies to arrays, not to a table")
-    if sheet is not None and suffix not in _WORKBOOKS:
+    if sheet is not None and file.suffix.lower() not in _WORKBOOKS:
         raise InputError(f"{file}: --sheet applies to a workbook only")
     if any(link in ignore for link in LINKS):
         raise ValueError("the gains cannot be ignored")
     notices: list[str] = []
-    with contextlib.ExitStack() as stack:
-        if suffix == ".npy":
-            variables = npy_variables(file, links, users_in is not None, notices)
-        elif suffix in _ARRAYS:
-            variables = stack.enter_context(
-                mat_variables(file) if suffix == ".mat" else npz_variables(file)
-            )
-        elif suffix in _WORKBOOKS:
-            table = stack.enter_context(sheet_table(file, links, sheet))
-        elif start.startswith(_BINARY):
-            raise InputError(f"{file}: this is not a text table; save or name it as {_FORMATS}")
-        else:
-            table = stack.enter_context(text_table(file, links, encoding, notices))
-        if suffix in _ARRAYS:
-            channels = read_arrays(
-                str(file),
-                variables,
-                links,
-                users_in=users_in,
-                matlab=suffix == ".mat",
-                ignore=ignore,
-                notices=notices,
-            )
-        else:
-            channels = read_table(str(file), table, ignore, notices)
+    arrays = functools.partial(read_arrays, source=str(file), users_in=users_in, ignore=[*ignore])
+
+    def read(file: Path) -> Channels | np.ndarray:
+        """A file's draws, or its one array if that has no name."""
+        check_readable(file)
+        if is_container(file):
+            return with_variables(file, functools.partial(arrays, links=links), notices)
+        if file.suffix.lower() == ".npy":
+            return npy_array(file)
+        with _table(file, links, sheet, encoding, sure, notices) as table:
+            if not table.header.complete:
+                return bare_array(table, sure, notices)
+            if sure:
+                raise InputError(f"{file}: --users-in applies to arrays, not to a table with names")
+            return read_table(str(file), table, ignore, notices)
+
+    channels = read(file)
+    if isinstance(channels, np.ndarray):
+        second = read(Path(uplink)) if uplink.lower().endswith(MATRIX_FILES) else None
+        if isinstance(second, Channels):
+            raise InputError(f"{uplink}: must hold one array without a name, as {file} does")
+        variables = unnamed_variables(file, channels, links, second, sure, notices)
+        named = links if second is None else (downlink, "uplink")
+        channels = arrays(variables, False, notices, links=named)
     for notice in dict.fromkeys(notices):
         warnings.warn(f"{file}: {notice}", InputNotice, stacklevel=2)
     return channels

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import functools
 import itertools
 import json
 import math
@@ -16,18 +17,20 @@ from .._fork import refuse_if_forked
 from .._status import Status
 from .atomic import PathLike, check_writable
 from .channels import Channels, InputError
-from .containers import mat_variables, npz_variables
-from .rows import damage
+from .containers import with_variables
+from .streams import damage
+from .variables import Variables, gathered
 from .writing import (
     BLOCK_ROWS,
     FORMAT_VERSION,
     SUFFIXES,
-    as_text,
-    from_text,
+    as_cell,
+    from_cell,
     metadata,
+    needs_inner_marks,
     restored,
     write_arrays,
-    write_csv,
+    write_cells,
 )
 
 if TYPE_CHECKING:
@@ -64,27 +67,29 @@ def _extra_axis(array: np.ndarray, rank: int, users: int) -> int:
 
 def _csv_rows(
     fields: dict[str, np.ndarray], draws: Sequence[str], names: Sequence[str], index: np.ndarray
-) -> Iterator[Sequence[Any]]:
+) -> Iterator[Sequence[str]]:
     """A row per draw and slot. Slot 0 has no user, so its rate is 0."""
     users = index.shape[1]
-    texts = np.array([*map(as_text, names), ""], object)
+    texts = np.array([*map(as_cell, names), ""], object)
+    slots = np.array([str(slot) for slot in range(users + 1)], object)
     step = max(BLOCK_ROWS // (users + 1), 1)
     for start in range(0, len(index), step):
         block = slice(start, start + step)
         user = np.pad(index[block], ((0, 0), (1, 0)), constant_values=-1)
         keep = (user >= 0) | (np.arange(users + 1) == 0)
         draw, slot = np.nonzero(keep)
-        labels = np.array([as_text(label) for label in draws[block]], object)
-        columns = [labels[draw], slot, texts[user[keep]]]
+        labels = np.array([as_cell(label) for label in draws[block]], object)
+        columns = [x.tolist() for x in (labels[draw], slots[slot], texts[user[keep]])]
         for name, array in fields.items():
             part = array[block]
             if part.ndim == 2:
-                columns.append(np.pad(part, ((0, 0), (users + 1 - part.shape[1], 0)))[keep])
+                values = np.pad(part, ((0, 0), (users + 1 - part.shape[1], 0)))[keep]
+                columns.append(map(repr, values.tolist()))
                 continue
             # Turned into text once per draw, not once per slot.
             spell = (lambda code: Status(code).name) if name == "status" else repr
-            columns.append(np.array([spell(x) for x in part.tolist()], object)[draw])
-        yield from zip(*(column.tolist() for column in columns), strict=True)
+            columns.append(np.array([spell(x) for x in part.tolist()], object)[draw].tolist())
+        yield from zip(*columns, strict=True)
 
 
 def save_results(
@@ -132,9 +137,13 @@ def save_results(
         for name, array in fields.items()
     }
     rows = count + int((~padding).sum())
-    about = metadata("results", settings or {}, shape=[*batch, users], rows=rows, fields=layout)
     draws = channels.draws if channels else None
-    if Path(path).suffix.lower() == ".csv":
+    table = Path(path).suffix.lower() == ".csv"
+    described = {"shape": [*batch, users], "rows": rows, "fields": layout}
+    if table and needs_inner_marks([*names, *(draws or ())]):
+        described["inner_marks"] = True
+    about = metadata("results", settings or {}, **described)
+    if table:
         # Columns that vary by slot first, as a person reads them.
         order = sorted(fields, key=lambda name: (name == "rate_price", layout[name][1] == 0))
         flat = {
@@ -142,7 +151,7 @@ def save_results(
         }
         labels = draws or [str(n) for n in range(count)]
         header = [*_LABELS, *(_COLUMN.get(name, name) for name in order)]
-        write_csv(path, header, _csv_rows(flat, labels, names, index), about)
+        write_cells(path, header, _csv_rows(flat, labels, names, index), about)
         return
     arrays = {**fields, "ok": fields["status"] == Status.OPTIMAL, "user": np.array(names)}
     if len(names) != users or not (index == np.arange(users)).all():
@@ -180,9 +189,9 @@ def _read_csv(path: Path) -> _Contents:
         }
         names = np.full((count, users + 1), "", object)
         draws: list[str] = []
-        rows = expected = 0
+        rows, expected, marked = 0, 0, about.get("inner_marks", False)
         for row in itertools.chain([first], reader):
-            slot, draw = int(row["slot"]), from_text(row["draw"])
+            slot, draw = int(row["slot"]), from_cell(row["draw"], marked)
             if slot == 0:
                 draws.append(draw)
             elif slot != expected or draw != draws[-1]:
@@ -190,7 +199,7 @@ def _read_csv(path: Path) -> _Contents:
             if row["metadata"] is None:
                 raise InputError(f"{path}, row {reader.line_num}: the file is truncated")
             n, expected, rows = len(draws) - 1, slot + 1, rows + 1
-            names[n, slot] = from_text(row["user"])
+            names[n, slot] = from_cell(row["user"], marked)
             for name, array in fields.items():
                 cell = row[_COLUMN.get(name, name)]
                 if array.ndim == 2:
@@ -204,12 +213,19 @@ def _read_csv(path: Path) -> _Contents:
     return about, fields, draws, names[:, 1:]
 
 
+def _named_arrays(
+    path: Path, variables: Variables, *_: Any
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def read(name: str) -> np.ndarray:
+        return gathered(f"{path}, array {name!r}", variables[name]).read()
+
+    about = _read_metadata(path, read("metadata").item() if "metadata" in variables else None)
+    wanted = [*about["fields"], "user", "user_index", "draw"]
+    return about, {name: read(name) for name in wanted if name in variables}
+
+
 def _read_arrays(path: Path) -> _Contents:
-    opened = npz_variables(path) if path.suffix.lower() == ".npz" else mat_variables(path)
-    with opened as variables:
-        text = variables["metadata"].read().item() if "metadata" in variables else None
-        about = _read_metadata(path, text)
-        arrays = {name: variable.read() for name, variable in variables.items()}
+    about, arrays = with_variables(path, functools.partial(_named_arrays, path), [])
     *batch, users = about["shape"]
     count = math.prod(batch)
     index = arrays.get("user_index", np.broadcast_to(np.arange(users), (count, users)))

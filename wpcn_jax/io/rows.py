@@ -1,247 +1,173 @@
-"""Text files and workbooks as rows of text, from the header down."""
+"""What text files and workbooks have in common: rows of cells below a header."""
 
-import codecs
-import contextlib
-import csv
 import dataclasses
 import itertools
 import re
-import warnings
-import zipfile
-from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
-from .channels import LINKS, MAX_BYTES, MAX_GAINS, InputError, listing
-from .names import Column, match_names
+import numpy as np
+
+from .channels import LINKS, InputError
+from .names import Column
 
 Row = tuple[int, list[str]]
 """A row's number, from 1, and its cells."""
 
-_HEADER_WITHIN = 100
-_DELIMITERS = (";", "\t", ",", "|", " ")
-_NUMERIC = re.compile(r"[\s(+−.,-]*\d[\d\s.,eEij()+−-]*$")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+Kind = Literal["number", "number or empty", "whole", "text"]
+"""What a column is expected to hold."""
+
+HEAD_ROWS = 100
+"""The header is looked for in this many rows."""
+
+_MARKED = re.compile(r"\s*(?:%|//|#(?!N/A|[A-Z/0]+[!?]|#{3,}\s*$))")
+"""A comment's mark. A spreadsheet writes a failed cell as ``#N/A``, ``#DIV/0!`` or ``####``."""
+_NUMBERED = re.compile(r"\s*# ?\d+\s*$")
+_TAGGED = re.compile(r"\s*#(?:[^\s#]| \d+\s*$)")
+
+
+class Block(NamedTuple):
+    """Rows by column: text, or an array of what the column's ``Kind`` promised."""
+
+    lines: np.ndarray
+    columns: Mapping[int, Any]
+
+
+Bulk = Callable[[str, int], Block | None]
+"""Splits text that follows a given line in one go, or declines if anything in it is irregular."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Header:
-    """A row that may be the header, and the fields that it names."""
+    """The columns' names, and the fields that they give.
+
+    Attributes:
+        line: the row that holds the names.
+        last: the last row before the data.
+        users: the name of each ``Column.user``, where a second header row gives them.
+    """
 
     line: int
+    last: int
     names: list[str]
     found: dict[str, list[Column]]
+    users: list[str] | None = None
 
     @property
     def complete(self) -> bool:
         """Whether it names both links."""
         return all(link in self.found for link in LINKS)
 
+    @property
+    def margin(self) -> int:
+        """The number of unnamed columns at the left."""
+        return next((n for n, name in enumerate(self.names) if name.strip()), 0)
+
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """A header and the rows below it, which can be read once.
+    """A header and the rows below it.
 
     Attributes:
         place: the file, and the sheet if it has any.
-        decimal: the decimal mark that goes with the delimiter.
+        batches: reads the rows from the top, giving text to a ``Bulk`` if there is one.
+        delimiter: empty for a sheet.
+        lines: how many a text file has.
         open_ended: the last row has no line end, as when a file is cut short.
     """
 
     place: str
     header: Header
-    rows: Iterator[Row]
-    decimal: str = "."
+    batches: Callable[[Bulk | None], Iterator[list[Row] | Block]]
+    delimiter: str = ""
+    lines: int = 0
     open_ended: bool = False
 
 
-def _best_header(rows: Iterable[Row], links: tuple[str, str]) -> Header:
-    """The row that names most fields; if none names any, the first of the widest."""
-    best, best_rank = Header(0, [], {}), (False, 0, 0)
-    for line, cells in rows:
-        # A header further down than the first data would hide the rows above it.
-        if best.complete and any(map(_NUMERIC.match, cells)):
-            break
-        words = sum(any(map(str.isalpha, cell[:2])) for cell in cells)
-        header = Header(line, cells, match_names(cells, *links) if words or line == 1 else {})
-        rank = (header.complete, len(header.found), 0 if header.found else words)
-        if rank > best_rank or not any(best.names):
-            best, best_rank = header, rank
-    return best
+def is_blank(cells: Sequence[str]) -> bool:
+    """Whether a row holds nothing."""
+    return not (cells and cells[0].strip()) and not "".join(cells).strip()
 
 
-def _no_header(place: str, header: Header, links: tuple[str, str]) -> InputError:
-    names = [name.strip() for name in header.names if name.strip()]
-    if not names:
-        return InputError(f"{place}: the file is empty")
-    link, asked = next(
-        pair for pair in zip(LINKS, links, strict=True) if pair[0] not in header.found
-    )
-    return InputError(
-        f"{place}, row {header.line}: there is no column {asked!r}; the columns found are "
-        f"{listing(names, 30)}. Head one {asked!r}, or name it with --{link}"
-    )
+def is_marked(cell: str) -> bool:
+    """Whether a cell begins as a comment does."""
+    return _MARKED.match(cell) is not None
 
 
-def _survey(path: Path, encoding: str) -> tuple[int, bool]:
-    """The number of lines, and whether the last one is left open. Raises if it is not text."""
-    lines, last = 0, "\n"
-    with open(path, encoding=encoding) as file:
-        while block := file.read(2**22):
-            if "\0" in block:
-                raise InputError(f"{path}: this is not a text table, or it is damaged (NUL bytes)")
-            lines, last = lines + block.count("\n"), block[-1]
-    return lines, last != "\n"
+def notice_rows(what: str, rows: Iterable[Row], notices: list[str]) -> None:
+    """Name the rows that are left out, unless they have no digit and so cannot be data."""
+    lines = [line for line, cells in rows if re.search(r"\d", "".join(cells))]
+    if lines:
+        notices.append(f"{what}: {rows_listing(lines)}")
 
 
-def _decode(path: Path, encoding: str | None, notices: list[str]) -> tuple[str, bool]:
-    """The file's encoding, and whether its last line is left open."""
-    with open(path, "rb") as file:
-        start = file.read(256)
-    marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
-    if encoding or marked:
-        candidates = [str(marked or encoding)]
-    elif max(odd := start[1::2].count(0), start[::2].count(0)) > len(start) / 3:
-        candidates = ["utf-16-le" if odd > len(start) / 3 else "utf-16-be"]
-    else:
-        candidates = ["utf-8", "cp1252", "latin-1"]
-    for candidate in candidates:
-        try:
-            lines, open_ended = _survey(path, candidate)
-        except LookupError:
-            raise InputError(f"{path}: there is no text encoding {candidate!r}") from None
-        except UnicodeError:
-            continue
-        if lines > MAX_GAINS + _HEADER_WITHIN:
-            raise InputError(f"{path}: {lines:,} rows pass the limit of {MAX_GAINS:,}; split it")
-        if candidate != candidates[0]:
-            notices.append(
-                f"not UTF-8, so read as {candidate}; if names look wrong, set --encoding"
-            )
-        return candidate, open_ended
-    raise InputError(f"{path}: not valid {candidates[0]} text; it is truncated or damaged")
+def rows_listing(lines: Sequence[int], most: int = 5) -> str:
+    """The first few row numbers."""
+    shown = ", ".join(f"row {line}" for line in lines[:most])
+    return shown + (f" and {len(lines) - most:,} more" if len(lines) > most else "")
 
 
-def _split(path: Path, file: IO[str], delimiter: str, skip: int = 0) -> Iterator[Row]:
-    """The rows after the first ``skip`` lines."""
-    file.seek(0)
-    lines: Iterator[str] = itertools.islice(file, skip, None)
-    if delimiter == " ":
-        lines = (line.strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = skip
-    try:
-        for cells in reader:
-            if reader.line_num + skip > line + 1 and _swallows_rows(cells, delimiter):
-                raise csv.Error("a quotation mark is never closed")
-            line = reader.line_num + skip
-            yield line, cells
-    except csv.Error as error:
-        raise InputError(f"{path}, row {line + 1}: {error}") from None
+class Body:
+    """Turns a table's rows into blocks, without its empty rows and comments."""
 
+    def __init__(self, table: Table, notices: list[str]) -> None:
+        self._table, self._notices = table, notices
+        names = table.header.names
+        self._reach = table.header.margin + 1
+        self.width = max(n for n, name in enumerate(names, start=1) if name.strip())
+        self._labels = self._labels_with_a_mark()
 
-def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    """Whether a quoted cell that spans lines holds what looks like whole rows of the table."""
-    inner = (line for cell in cells for line in cell.splitlines()[1:])
-    return any(
-        line.count(delimiter) >= max(len(cells) - 1, 1) and any(map(str.isdigit, line))
-        for line in inner
-    )
+    def _first(self, cells: list[str]) -> str:
+        return next(filter(str.strip, cells[: self._reach]), "")
 
+    def _labels_with_a_mark(self) -> re.Pattern[str] | None:
+        """``#2`` is a comment among rows 1 and 3, but a name beside ``#1`` or ``relay``."""
+        rows: Iterable[Any] = itertools.chain.from_iterable(self._table.batches(None))
+        for _, cells in rows:
+            if not is_blank(cells) and not is_marked(first := self._first(cells)):
+                return None if re.match(r"[\s(+−.,-]*\d", first) else _NUMBERED
+        return _TAGGED
 
-def _single_lines(file: IO[str], delimiter: str) -> Iterator[Row]:
-    """The first lines, each split alone, so that a quote in a title cannot hide the header."""
-    file.seek(0)
-    for number, line in enumerate(itertools.islice(file, _HEADER_WITHIN), start=1):
-        # numpy.savetxt writes its header as a comment.
-        text = line.lstrip("#").strip() if delimiter == " " else line.lstrip("#")
-        with contextlib.suppress(csv.Error):
-            yield number, next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    def is_comment(self, first: str) -> bool:
+        """Whether a row that begins with this cell is switched off."""
+        return is_marked(first) and not (self._labels and self._labels.match(first))
 
+    def blocks(self, bulk: Bulk | None) -> Iterator[Block]:
+        """Every row of data, once."""
+        full, comments = len(self._table.header.names), []
+        for batch in self._table.batches(bulk):
+            if isinstance(batch, Block):
+                yield batch
+                continue
+            lines, rows = [], []
+            for line, cells in batch:
+                if not (first := cells[0] if cells else "").strip():
+                    if is_blank(cells):
+                        continue
+                    first = self._first(cells)
+                if first.lstrip()[:1] in "#%/" and (
+                    self.is_comment(first) or (is_marked(first) and is_blank(cells[self._reach :]))
+                ):
+                    comments += [line] * bool(re.search(r"\d", "".join(cells)))
+                    continue
+                lines.append(line)
+                rows.append(cells if len(cells) == full else self._fitted(line, cells))
+            if rows:
+                yield Block(np.array(lines, np.int32), dict(enumerate(zip(*rows, strict=True))))
+        if comments:
+            self._notices.append(f"skipped as comments: {rows_listing(comments)}")
 
-@contextlib.contextmanager
-def text_table(
-    path: Path, links: tuple[str, str], encoding: str | None, notices: list[str]
-) -> Iterator[Table]:
-    """A delimited text file. Its delimiter is the one under which a row names both links."""
-    encoding, open_ended = _decode(path, encoding, notices)
-    with open(path, encoding=encoding) as file:
-        headers = {mark: _best_header(_single_lines(file, mark), links) for mark in _DELIMITERS}
-
-        def rank(mark: str) -> tuple[bool, bool, int, int]:
-            # Spaces come last, since they split any title into words.
-            header = headers[mark]
-            real = mark != " " and (header.complete or len(header.names) > 1)
-            return header.complete, real, len(header.found), len(header.names)
-
-        delimiter = max(_DELIMITERS, key=rank)
-        header = headers[delimiter]
-        if not header.complete:
-            raise _no_header(str(path), header, links)
-        decimal = "," if delimiter == ";" and len(header.names) > 1 else "."
-        rows = _split(path, file, delimiter, header.line)
-        yield Table(str(path), header, rows, decimal, open_ended)
-
-
-@contextlib.contextmanager
-def damage(path: Path, kind: str) -> Iterator[None]:
-    """Report a format library's failure, which can be of any type, as a bad file."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        detail = " ".join(str(error).split())[:120] or type(error).__name__
-        raise InputError(
-            f"{path}: cannot be read as {kind}; it is truncated, damaged or of another format "
-            f"({detail})"
-        ) from error
-
-
-def _sheet_rows(path: Path, sheet: Any, first: int, width: int = 0) -> Iterator[Row]:
-    # The extent that a workbook declares is often wrong, and would hide rows.
-    sheet.reset_dimensions()
-    with damage(path, "an Excel workbook"):
-        for line, row in enumerate(sheet.iter_rows(min_row=first, values_only=True), start=first):
-            cells = ["" if cell is None else str(cell) for cell in row[: width or None]]
-            yield line, cells + [""] * (width - len(cells))
-
-
-@contextlib.contextmanager
-def sheet_table(path: Path, links: tuple[str, str], sheet: str | None) -> Iterator[Table]:
-    """The sheet of an ``.xlsx`` workbook that is named, or the only one with channels."""
-    import openpyxl
-
-    with damage(path, "an Excel workbook"), warnings.catch_warnings(action="ignore"):
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise InputError(f"{path}: unpacked, it passes the limit of {MAX_BYTES >> 30} GiB")
-        book = openpyxl.load_workbook(path, read_only=True, data_only=True)
-    with contextlib.closing(book):
-        titles = [page.title for page in book.worksheets]
-        if sheet is not None and sheet not in titles:
-            raise InputError(f"{path}: there is no sheet {sheet!r}; it has {listing(titles)}")
-        headers = {
-            title: _best_header(
-                itertools.islice(_sheet_rows(path, book[title], 1), _HEADER_WITHIN), links
-            )
-            for title in (titles if sheet is None else [sheet])
-        }
-        usable = [title for title, header in headers.items() if header.complete]
-        if len(usable) > 1:
-            raise InputError(f"{path}: sheets {listing(usable)} hold channels; pick with --sheet")
-        title = max(
-            headers, key=lambda t: (t in usable, len(headers[t].found), headers[t].line > 0)
+    def _fitted(self, line: int, cells: list[str]) -> list[str]:
+        full = len(self._table.header.names)
+        if len(cells) >= self.width and is_blank(cells[full:]):
+            return (cells + [""] * full)[:full]
+        cause = (
+            "a cell is missing, or the file is truncated"
+            if len(cells) < self.width
+            else "a decimal comma or a name may need quotes"
         )
-        place, header = f"{path}, sheet {title!r}", headers[title]
-        if not usable:
-            raise _no_header(place, header, links)
-        yield Table(
-            place, header, _sheet_rows(path, book[title], header.line + 1, len(header.names))
+        model = "the header" if self._table.header.complete else "the first row"
+        raise InputError(
+            f"{self._table.place}, row {line}: {model} has {self.width} cells but this row has "
+            f"{len(cells)}; {cause}"
         )

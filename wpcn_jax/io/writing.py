@@ -1,6 +1,6 @@
 """What every file written here has in common: its metadata, and text that stays text."""
 
-import csv
+import itertools
 import json
 import math
 import re
@@ -20,18 +20,37 @@ FIGURES = (".png", ".pdf", ".svg")
 BLOCK_ROWS = 2**14
 """Rows turned into text at a time."""
 
-_RISKY = re.compile(r"\s*[=+\-@＝＋－＠]|['\t\r\n]")
+_FORMULA = "=+\\-@＝＋－＠"
+_RISKY = re.compile(rf"\s*[{_FORMULA}]|['\t\r\n]")
 _INTEGER = re.compile(r"-[0-9]+")
+_SEPARATOR = r"(?<=[;|\t\r\n])"
+_RISKY_INSIDE = re.compile(rf"""{_SEPARATOR}(?=[ "]*[{_FORMULA}]|')""")
+_NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]')
+_JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
 
 
-def as_text(label: str) -> str:
-    """A label that a spreadsheet will not run as a formula."""
-    return f"'{label}" if _RISKY.match(label) and not _INTEGER.fullmatch(label) else label
+def as_cell(label: str) -> str:
+    """A CSV cell that no spreadsheet runs as a formula.
+
+    One that splits at semicolons or tabs ignores the quotes, since they do not begin its cell.
+    So what follows such a separator is marked as text too.
+    """
+    if label.isalnum():
+        return label
+    text = _RISKY_INSIDE.sub("'", label)
+    text = f"'{text}" if _RISKY.match(label) and not _INTEGER.fullmatch(label) else text
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def from_text(cell: str) -> str:
-    """The label that ``as_text`` was given."""
-    return cell.removeprefix("'")
+def needs_inner_marks(labels: Iterable[str]) -> bool:
+    """Whether ``as_cell`` adds an apostrophe inside any of them."""
+    return _RISKY_INSIDE.search("x".join(labels)) is not None
+
+
+def from_cell(text: str, inner_marks: bool) -> str:
+    """The label that ``as_cell`` was given, from the text between the quotes."""
+    label = text.removeprefix("'")
+    return re.sub(f"{_SEPARATOR}'", "", label) if inner_marks else label
 
 
 def plain(value: Any) -> Any:
@@ -66,21 +85,44 @@ def metadata(kind: str, settings: Mapping[str, Any], **more: Any) -> str:
     return json.dumps(plain({**head, "settings": settings, **more}), allow_nan=False)
 
 
+def _metadata_cell(about: str) -> str:
+    """Commas would break readers that ignore quotes, such as ``numpy.genfromtxt``.
+
+    So the cell has semicolons, and no text in it holds a separator or begins as a formula does.
+    """
+
+    def escaped(string: re.Match[str]) -> str:
+        risky = rf'[,;|]|^"(?:\s|\\")*[{_FORMULA}]'
+        return re.sub(risky, lambda x: rf"{x[0][:-1]}\u{ord(x[0][-1]):04x}", string[0])
+
+    return '"' + _JSON_STRING.sub(escaped, about).replace(",", ";").replace('"', '""') + '"'
+
+
+def write_cells(
+    path: PathLike, header: Sequence[str], rows: Iterable[Iterable[str]], about: str
+) -> None:
+    """A CSV file of ready cells, whose last column, ``metadata``, holds ``about`` in the first row.
+
+    A comment line above the header would break most programs that read tables.
+    """
+    lines = map(",".join, rows)
+    with atomic_write(path, text=True) as file:
+        file.write(",".join(map(as_cell, [*header, "metadata"])) + "\r\n")
+        for line in itertools.islice(lines, 1):
+            file.write(f"{line},{_metadata_cell(about)}\r\n")
+        while block := list(itertools.islice(lines, BLOCK_ROWS)):
+            file.write(",\r\n".join(block) + ",\r\n")
+
+
 def write_csv(
     path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]], about: str
 ) -> None:
-    """A CSV file whose last column, ``metadata``, holds ``about`` in the first row.
+    """``write_cells`` for rows of numbers and labels."""
 
-    A comment line above the header would break most programs that read tables. Commas in the
-    cell would break those that ignore quotes, such as ``numpy.genfromtxt``, so it has semicolons.
-    """
-    about = about.replace(";", r"\u003b").replace(",", ";")
-    with atomic_write(path, text=True) as file:
-        writer = csv.writer(file)
-        writer.writerow([*header, "metadata"])
-        for row in rows:
-            writer.writerow((*row, about))
-            about = ""
+    def cell(value: Any) -> str:
+        return as_cell(value) if isinstance(value, str) else "" if value is None else str(value)
+
+    write_cells(path, header, (map(cell, row) for row in rows), about)
 
 
 def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray], about: str) -> None:
@@ -107,8 +149,8 @@ def save_channels(
         write_arrays(path, {"downlink": downlink, "uplink": uplink, LAYOUT: layout}, about)
         return
     rows = (
-        (draw, user, *gains)
+        map(str, (draw, user, *gains))
         for draw, (down, up) in enumerate(zip(downlink, uplink, strict=True))
         for user, gains in enumerate(zip(down.tolist(), up.tolist(), strict=True), start=1)
     )
-    write_csv(path, ("draw", "user", "downlink", "uplink"), rows, about)
+    write_cells(path, ("draw", "user", "downlink", "uplink"), rows, about)

@@ -15,7 +15,7 @@ from .._arguments import as_float_dtype, unwrapped
 from .._status import OBJECTIVES, PROTOCOLS
 from ..io.atomic import PathLike
 from ..io.channels import MAX_USERS
-from ..io.quantities import expand, parse_count, parse_number, parse_power, parse_ratio
+from ..io.quantities import expand, parse_count, parse_number, parse_power, parse_ratio, share_unit
 from ..io.reading import check_readable
 
 MAX_DRAWS = 4_000_000_000
@@ -157,17 +157,23 @@ def read_value(key: str, value: Any, *, watts: bool = True) -> Any:
     if hasattr(value := unwrapped(value), "tolist"):
         value = value.tolist()
     listed = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-    texts = []
+    texts: list[str] = []
+    in_watts = set()
     for item in value if listed else [value]:
         item = item.tolist() if hasattr(item, "tolist") else item
         if isinstance(item, str):
             texts += expand(item)
         elif isinstance(item, numbers.Real):
-            texts.append(f"{item}W" if watts and key in _POWERS else str(item))
+            if watts and key in _POWERS:
+                in_watts.add(len(texts))
+            texts.append(f"{item}W" if len(texts) in in_watts else str(item))
         else:
             raise ValueError(f"{item!r} is not a number or text")
     if not texts or (len(texts) > 1 and not KEYS[key]["many"]):
         raise ValueError(f"needs {'at least ' * KEYS[key]['many']}one value; got {len(texts)}")
+    if key in _POWERS:
+        typed = iter(share_unit([text for n, text in enumerate(texts) if n not in in_watts]))
+        texts = [text if n in in_watts else next(typed) for n, text in enumerate(texts)]
     values = tuple(map(KEYS[key]["parse"], texts))
     return values if KEYS[key]["many"] else values[0]
 

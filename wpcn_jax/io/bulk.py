@@ -1,0 +1,110 @@
+"""Regular runs of a large text table, split and converted by pandas' parser.
+
+It accepts only what reading cell by cell would read to the same values, and declines the rest.
+So every message comes from one place, whatever the size of the file.
+"""
+
+import io
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .rows import Block, Kind
+
+_WORTH_IMPORTING = 400_000
+"""Cells below which importing pandas takes longer than reading them one by one."""
+_DIGITS = 18
+"""The longest whole number that is sure to fit in an int64."""
+_STORED: dict[Kind | None, Any] = {"whole": f"S{_DIGITS + 1}", "text": object, None: "S1"}
+
+
+def is_worthwhile(cells: int) -> bool:
+    """Whether a table of this size is read sooner in bulk."""
+    return cells > _WORTH_IMPORTING or "pandas" in sys.modules
+
+
+def _whole_numbers(cells: np.ndarray) -> np.ndarray | None:
+    """Byte strings as int64, if each is spelt as ``str`` spells it, so that ``07`` stays a name."""
+    lengths = np.strings.str_len(cells)
+    digits = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1) - np.uint8(ord("0"))
+    if not 0 < lengths.min() <= lengths.max() <= _DIGITS or (lengths[digits[:, 0] == 0] > 1).any():
+        return None
+    values = np.zeros(len(cells), np.int64)
+    for place in range(lengths.max()):
+        digit, within = digits[:, place], place < lengths
+        if (within & (digit > 9)).any():
+            return None
+        values = np.where(within, values * 10 + digit, values)
+    return values
+
+
+def read_bulk(
+    text: str, after: int, kinds: Mapping[int, Kind], width: int, delimiter: str, decimal: str
+) -> Block | None:
+    """The columns of ``kinds``, from text that follows line ``after``.
+
+    Args:
+        width: the cells that a row must have; any more must be empty or among ``kinds``.
+    """
+    import pandas
+
+    # Older releases take a point for a decimal comma, and none tells spaces from tabs.
+    if (decimal == "," and re.search(r"\.\d", text)) or (delimiter == " " and "\t" in text):
+        return None
+    if decimal == delimiter or not text.endswith("\n"):
+        return None
+    data = text.encode(errors="replace")
+    octets = np.frombuffer(data, np.uint8)
+    filled = np.flatnonzero(np.diff(np.flatnonzero(octets == ord("\n")), prepend=-1) > 1)
+    exact_by_default = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
+    numeric = {n: kind for n, kind in kinds.items() if kind.startswith("number")}
+    try:
+        frame = pandas.read_csv(
+            io.BytesIO(data),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            decimal=decimal,
+            header=None,
+            skipinitialspace=True,
+            dtype={n: _STORED[kinds.get(n)] for n in range(width) if n not in numeric}
+            | {n: object for n in kinds if n >= width},
+            keep_default_na=False,
+            na_values={
+                n: [""] if "empty" in kind else ["nan", "NaN"] for n, kind in numeric.items()
+            },
+            low_memory=False,
+            **({} if exact_by_default else {"float_precision": "round_trip"}),
+        )
+    except (ValueError, OverflowError):
+        return None
+    rows, found = frame.shape
+    if rows != len(filled) or found < width:
+        return None
+    cells = {n: frame[n].to_numpy() for n in {*kinds, *range(width - 1, found)} if n < found}
+
+    def given(n: int) -> np.ndarray:
+        column = cells[n]
+        if column.dtype.kind in "SO":
+            return column != ("" if column.dtype == object else b"")
+        return ~np.isnan(column) if kinds.get(n) == "number or empty" else np.array(True)
+
+    # pandas pads a short row. There is none if the delimiters add up, or the last cells are there.
+    counted = '"' not in text and np.count_nonzero(octets == ord(delimiter)) == rows * (found - 1)
+    if not ((counted and delimiter != " ") or given(width - 1).all()):
+        return None
+    if any(given(n).any() for n in range(width, found) if n not in kinds):
+        return None
+    columns: dict[int, Any] = {}
+    for n, kind in kinds.items():
+        column: Any = cells.get(n, np.full(rows, "", object) if n >= found else None)
+        if kind == "text":
+            columns[n] = column.tolist()
+        elif kind == "whole":
+            columns[n] = _whole_numbers(column)
+        else:
+            columns[n] = column.astype(float, copy=False) if column.dtype.kind in "fi" else None
+        if columns[n] is None:
+            return None
+    return Block((after + 1 + filled).astype(np.int32), columns)

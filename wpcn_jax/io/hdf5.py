@@ -1,0 +1,205 @@
+"""HDF5 files: plain ones, MATLAB's v7.3 and Octave's. The last two store axes in reverse."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .channels import MAX_BYTES, InputError, listing
+from .isolation import memory_cap
+from .names import KNOWN_UNITS, normalise
+from .streams import damage, too_large
+from .variables import (
+    MAX_TEXT,
+    TEXT,
+    Cells,
+    Node,
+    Variable,
+    Variables,
+    described,
+    flatten,
+    held,
+    matlab_object,
+    unreadable,
+)
+
+KIND = "an HDF5 file"
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_MOST_NODES = 100_000
+"""Groups and datasets listed. Links can make a small file hold endlessly many."""
+_COPIES = 3
+"""Of an array while it is read: the packed chunk, the unpacked one, and the result."""
+
+
+def is_hdf5(path: Path) -> bool:
+    """Whether a file has the signature, at its start or after a user block such as MATLAB's."""
+    with open(path, "rb") as file:
+        for offset in (0, *(2**n for n in range(9, 21))):
+            file.seek(offset)
+            if file.read(len(_SIGNATURE)) == _SIGNATURE:
+                return True
+    return False
+
+
+def _attribute(node: Any, name: str) -> str:
+    value = node.attrs.get(name, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _from_codes(codes: np.ndarray, dtype: str, encoding: str) -> np.ndarray:
+    rows = np.atleast_2d(codes).astype(dtype)
+    return np.array([row.tobytes().decode(encoding, "replace").rstrip("\0") for row in rows])
+
+
+class _Tree:
+    """Makes nodes of a file's groups and datasets, and notes whether MATLAB or Octave wrote it."""
+
+    def __init__(self, path: Path, file: Any, notices: list[str]) -> None:
+        self._path, self._file, self._notices, self._count = path, file, notices, 0
+        with open(path, "rb") as raw:
+            self._preamble = raw.read(10) == b"MATLAB 7.3"
+        self.matlab = self._preamble
+
+    def _stored(self, dataset: Any) -> np.ndarray:
+        with damage(self._path, KIND):
+            if dataset.external or dataset.is_virtual:
+                raise InputError(f"{self._path}: {dataset.name[1:]!r} is stored in another file")
+            size = max(dataset.size, math.prod(dataset.chunks or ())) * dataset.dtype.itemsize
+            if size > MAX_BYTES:
+                raise too_large(self._path)
+            with memory_cap(_COPIES * size) if dataset.chunks else contextlib.nullcontext():
+                array = np.asarray(dataset[()])
+            if array.dtype.names in (("real", "imag"), ("re", "im")):
+                real, imaginary = (array[name] for name in array.dtype.names)
+                array = real.astype(complex)
+                array.imag = imaginary
+            return array
+
+    def _array(self, dataset: Any, *, reverse: bool) -> Node:
+        import h5py
+
+        shape, dtype = dataset.shape, dataset.dtype
+        if shape is None:
+            return held(np.empty((0, 0)))
+
+        def read(field: str = "") -> np.ndarray:
+            array = self._stored(dataset)[field or ...]
+            if array.dtype == object:
+                array = array.astype("S")
+            return array.T if reverse else array
+
+        def variable(of: np.dtype, field: str = "") -> Variable:
+            other = TEXT if h5py.check_string_dtype(of) else described(of.base)
+            if other and dataset.size * dtype.itemsize > MAX_TEXT:
+                return unreadable(other)
+            whole = shape + of.shape
+            return Variable(
+                whole[::-1] if reverse else whole, functools.partial(read, field), other
+            )
+
+        if dtype.names in (("real", "imag"), ("re", "im")):
+            return variable(dtype[0])
+        return {x: variable(dtype[x], x) for x in dtype.names} if dtype.names else variable(dtype)
+
+    def _text(self, dataset: Any, dtype: str, encoding: str, *, reverse: bool) -> Variable:
+        def read() -> np.ndarray:
+            codes = self._stored(dataset)
+            return _from_codes(codes.T if reverse else codes, dtype, encoding)
+
+        shape = dataset.shape[::-1] if reverse else dataset.shape
+        return Variable(shape, read, TEXT) if dataset.size < MAX_TEXT else unreadable("long text")
+
+    def _entries(self, source: Any, keys: Any) -> Iterator[Node]:
+        with damage(self._path, KIND):
+            if keys is None and source.size > MAX_TEXT // 8:
+                return
+            listed = self._count
+            for key in self._stored(source).ravel() if keys is None else keys:
+                self._count = listed
+                yield self.node((self._file if keys is None else source)[key])
+
+    def _members(self, group: Any) -> dict[str, Node]:
+        import h5py
+
+        members: dict[str, Node] = {}
+        for name in (name for name in group if not name.startswith("#")):
+            if isinstance(group.get(name, getlink=True), h5py.ExternalLink):
+                members[name] = unreadable("stored in another file")
+                continue
+            child = group.get(name)
+            if child is None or child in (group, self._file):
+                members[name] = unreadable("a broken link")
+                continue
+            unit = _attribute(child, "units") or _attribute(child, "unit")
+            if (key := normalise(unit)) in KNOWN_UNITS and not normalise(name).endswith(key):
+                name = f"{name}_{key}"
+            members[name] = self.node(child)
+        if not self.matlab and (attributes := list(group.attrs)):
+            self._notices.append(f"attributes not used: {listing(attributes)}")
+        return members
+
+    def _octave(self, group: Any) -> Node:
+        self.matlab = True
+        kind, value = group["type"][()].decode(), group["value"]
+        if "OCTAVE_EMPTY_MATRIX" in value.attrs:
+            return held(np.empty((0, 0)))
+        if kind == "cell":
+            shape = tuple(value["dims"][:64].tolist()[::-1])
+            keys = sorted((key for key in value if key != "dims"), key=lambda key: int(key[1:]))
+            return Cells(shape, functools.partial(self._entries, value, keys))
+        if kind.endswith("struct"):
+            return self._members(value)
+        if kind.endswith("string"):
+            return self._text(value, "u1", "utf-8", reverse=True)
+        if kind.endswith("range"):
+            base, _, step = value[()].tolist()
+            count = int(value.attrs["OCTAVE_RANGE_NELEM"])
+            return Variable((1, count), lambda: base + step * np.arange(count)[None])
+        numeric = kind.endswith(("matrix", "scalar", "bool")) and "sparse" not in kind
+        return self._array(value, reverse=True) if numeric else unreadable(f"a {kind}")
+
+    def node(self, source: Any) -> Node:
+        """What a group or a dataset holds."""
+        import h5py
+
+        self._count += 1
+        if self._count > _MOST_NODES:
+            raise ValueError(f"it has more than {_MOST_NODES:,} groups and datasets")
+        attributes = set(source.attrs)
+        kind = _attribute(source, "MATLAB_class") if "MATLAB_class" in attributes else ""
+        self.matlab |= bool(kind)
+        if "MATLAB_object_decode" in attributes or kind.endswith("table"):
+            return matlab_object(kind)
+        if "MATLAB_sparse" in attributes:
+            return unreadable("a sparse matrix; save full(...) of it")
+        if "pandas_type" in attributes:
+            return unreadable("a pandas table")
+        if isinstance(source, h5py.Group):
+            octave = "OCTAVE_NEW_FORMAT" in attributes
+            return self._octave(source) if octave else self._members(source)
+        if not isinstance(source, h5py.Dataset):
+            return unreadable("a named type")
+        if "MATLAB_empty" in attributes and source.attrs["MATLAB_empty"]:
+            return held(np.array([""]) if kind == "char" else np.empty((0, 0)))
+        if kind == "char":
+            return self._text(source, "<u2", "utf-16-le", reverse=True)
+        if source.dtype == object and h5py.check_ref_dtype(source.dtype):
+            return Cells(source.shape[::-1], functools.partial(self._entries, source, None))
+        return self._array(source, reverse=self._preamble or bool(kind))
+
+
+@contextlib.contextmanager
+def hdf5_variables(path: Path, notices: list[str]) -> Iterator[tuple[Variables, bool]]:
+    """A file's datasets, and whether they are MATLAB's or Octave's. Run it ``isolated``."""
+    import h5py
+
+    with contextlib.ExitStack() as stack:
+        with damage(path, KIND), memory_cap(path.stat().st_size):
+            file = stack.enter_context(h5py.File(path, "r"))
+            tree = _Tree(path, file, notices)
+            variables = flatten(tree.node(file))
+        yield variables, tree.matlab

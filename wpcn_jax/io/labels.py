@@ -1,0 +1,176 @@
+"""Columns that say which draw or user a row belongs to, and rows that only summarise others."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .cells import cell_place, refuse_uncomputed
+from .channels import InputError
+from .names import Column
+from .rows import Kind
+
+DRAW_WORDS = re.compile(
+    r"(?:draw|trial|run|sample|snapshot|frame|iteration|reali[sz]ation)(?:s|_id|_index)?|level_0"
+)
+"""Names of a column that numbers the draws."""
+
+_WHOLE = re.compile(r"[+-]?\d+[.,]0{1,2}|[+-]?\d\.\d+[eE]\+\d\d")
+_SUMMARY = re.compile(
+    r"(?:\S+ )?(?:(?:sub-?)?totals?|totale|sum|summe|somme|suma|mean|average|avg|median|gesamt|"
+    r"ergebnis|gesamtergebnis|mittelwert|moyenne|promedio|média|итого|всего|среднее|合计|总计|合計|"
+    r"平均值?|합계|평균|σ|∑)(?: (?:général|general|gains?|of .*))?\W*"
+)
+_STATISTIC = re.compile(r"(?:all|overall|min|max|minimum|maximum|std|stdev|sd|var|count|media)\W*")
+"""These can be names too, so they mark a summary only among numbered labels."""
+
+
+def is_summary(label: str) -> bool:
+    """Whether a label is a word such as Total."""
+    return not label[-1:].isdigit() and _SUMMARY.fullmatch(label.casefold()) is not None
+
+
+def plain_label(cell: str) -> str:
+    """Programs that hold a whole table as floats write draw 3 as 3.0 or 3.000e+00."""
+    label = cell.strip()
+    if _WHOLE.fullmatch(label) and (value := float(label.replace(",", "."))).is_integer():
+        return str(int(value))
+    return label
+
+
+def in_order(labels: Sequence[str]) -> Sequence[int]:
+    """Labels that differ only in a number (UE2, UE10) go in its order; others stay in theirs."""
+    prefix = re.split(r"[0-9]", labels[0], maxsplit=1)[0]
+    tails = [label.removeprefix(prefix) if label.startswith(prefix) else "" for label in labels]
+    if not all(map(str.isdecimal, tails)) or max(map(len, tails)) > 18:
+        return range(len(labels))
+    return np.argsort(np.array(list(map(int, tails))), kind="stable").tolist()
+
+
+def _summary_row(place: str, line: int, column: Column, label: str) -> InputError:
+    return InputError(
+        f"{cell_place(place, line, column)}: {label!r} looks like a summary row; delete it"
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Index:
+    """A column's distinct labels in order, and which of them each row has."""
+
+    column: Column
+    distinct: list[str] | np.ndarray
+    codes: np.ndarray
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """As text."""
+        distinct = self.distinct
+        return distinct if isinstance(distinct, list) else list(map(str, distinct.tolist()))
+
+    @property
+    def repeats(self) -> bool:
+        """Whether two rows have the same label."""
+        return len(self.distinct) < len(self.codes)
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether it only numbers the rows, from 0 or 1."""
+        if isinstance(self.distinct, list) or self.repeats or self.distinct[0] > 1:
+            return False
+        return bool((np.diff(self.distinct[self.codes]) == 1).all())
+
+
+class Labels:
+    """Gathers a column of labels. A whole number is its own key; other keys are negative."""
+
+    def __init__(self, place: str, column: Column) -> None:
+        self._place, self.column = place, column
+        self._texts: dict[str, int] = {}
+        self._blocks: list[np.ndarray] = []
+        self.kind: Kind = "whole"
+
+    def add(self, cells: Any, lines: np.ndarray) -> None:
+        """Take in a block of rows."""
+        if not isinstance(cells, np.ndarray):
+            keys, self.kind = dict.fromkeys(cells, 0), "whole"
+            for cell in keys:
+                label = plain_label(cell)
+                whole = label.isdecimal() and len(label) < 19 and str(int(label)) == label
+                if not whole or label != cell:
+                    self.kind = "text"
+                if not label[-1:].isdigit():
+                    self._check(label, cell, cells, lines)
+                keys[cell] = (
+                    int(label) if whole else self._texts.setdefault(label, ~len(self._texts))
+                )
+            cells = np.fromiter(map(keys.__getitem__, cells), np.int64, len(cells))
+        self._blocks.append(cells)
+
+    def _check(self, label: str, cell: str, cells: Sequence[str], lines: np.ndarray) -> None:
+        if label not in self._texts and (is_summary(label) or "\0" in label):
+            line = lines[cells.index(cell)]
+            refuse_uncomputed(cell, cell_place(self._place, line, self.column))
+            raise _summary_row(self._place, line, self.column, label)
+
+    def finish(self, lines: np.ndarray, *, sparse: bool, notices: list[str]) -> Index | None:
+        """The index, or ``None`` for an unnamed column with gaps.
+
+        Args:
+            sparse: a label may be given only in the first row of its run, as merged cells leave it.
+        """
+        keys, texts = np.concatenate(self._blocks), list(self._texts)
+        if (empty := keys == self._texts.get("", ~len(texts))).any():
+            given = keys[~empty]
+            if not sparse or empty[0] or len(np.unique(given)) < len(given):
+                if self.column.name:
+                    place = cell_place(self._place, lines[empty.argmax()], self.column)
+                    raise InputError(f"{place}: the cell is empty")
+                notices += [f"{self.column} is not used"] * bool(len(given))
+                return None
+            keys = given[np.cumsum(~empty) - 1]
+            notices.append(f"an empty cell in {self.column} takes the label above it")
+        low, high = int(keys.min()), int(keys.max())
+        if high - low < 4 * len(keys):  # Counting is several times faster than sorting.
+            present = np.bincount(keys - low) > 0
+            distinct, codes = np.flatnonzero(present) + low, (np.cumsum(present) - 1)[keys - low]
+        else:
+            distinct, codes = np.unique(keys, return_inverse=True)
+        if low >= 0:
+            return Index(self.column, distinct, codes.astype(np.int32))
+        first = np.full(len(distinct), len(keys))
+        np.minimum.at(first, codes, np.arange(len(keys)))
+        seen = np.argsort(first)
+        labels = [texts[~key] if key < 0 else str(key) for key in distinct[seen].tolist()]
+        words = [n for n, label in enumerate(labels) if not label[-1].isdigit()]
+        if len(words) < len(labels) and all(_STATISTIC.fullmatch(labels[n].lower()) for n in words):
+            for n in words:
+                raise _summary_row(self._place, lines[first[seen[n]]], self.column, labels[n])
+        order = in_order(labels)
+        rank = np.argsort(seen[np.asarray(order)]).astype(np.int32)
+        return Index(self.column, [labels[n] for n in order], rank[codes])
+
+
+class Unused:
+    """Watches a column that gives no field: for any content, and for the name of a summary row."""
+
+    def __init__(self, place: str, column: Column, *, names_rows: bool) -> None:
+        self._place, self.column, self._names_rows = place, column, names_rows
+        self.filled = False
+        self.kind: Kind = "text"
+
+    def add(self, cells: Any, lines: np.ndarray) -> None:
+        """Take in a block of rows."""
+        if isinstance(cells, np.ndarray):
+            return
+        # A word in the very first row says what kind of value every row holds.
+        self._names_rows &= self.filled or not is_summary(cells[0].strip())
+        distinct = [cell.strip() for cell in dict.fromkeys(cells)]
+        self.filled |= any(distinct)
+        for label in filter(is_summary, distinct if self._names_rows else ()):
+            row = next(n for n, cell in enumerate(cells) if cell.strip() == label)
+            raise _summary_row(self._place, lines[row], self.column, label)
+        numeric = re.fullmatch(r"-?[\d.]+(?:e[+-]?\d+)?", distinct[-1])
+        self.kind = "number" if numeric and self.column.name else "text"

@@ -1,0 +1,261 @@
+"""MATLAB files before v7.3, after MathWorks' *MAT-File Format*.
+
+scipy's reader unpacks every variable before its size is known, and trusts the type codes in the
+file, so that a damaged one can crash the process. This one checks each tag and reads on demand.
+"""
+
+import contextlib
+import functools
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from .channels import MAX_GAINS, InputError
+from .streams import damage
+from .variables import (
+    MAX_ENTRIES,
+    MAX_TEXT,
+    TEXT,
+    Cells,
+    Node,
+    Variable,
+    Variables,
+    flatten,
+    held,
+    matlab_object,
+    unreadable,
+)
+
+_KIND = "a MATLAB file"
+_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8"}
+_TYPES |= {13: "u8", 16: "u1", 17: "u2", 18: "u4"}
+_MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 3, 4, 5, 17
+_NUMERIC = range(6, 16)
+_COMPLEX = 0x800
+_SMALL = 2**20
+"""The most items in a list of dimensions or names."""
+_STEP = 2**16
+"""Bytes that are unpacked at a time."""
+
+
+class _Cursor:
+    """Reads one top-level variable forwards, unpacking as it goes. Going back starts again."""
+
+    def __init__(self, file: IO[bytes], start: int, end: int, order: str, packed: bool) -> None:
+        self._file, self._start, self._end, self._packed = file, start, end, packed
+        self.order = order
+        self._rewind()
+
+    def _rewind(self) -> None:
+        self._next, self._inflater = self._start, zlib.decompressobj()
+        self._buffer, self._base, self.position = b"", 0, 0
+
+    def _refill(self) -> bool:
+        """Replace the buffer with the next bytes; False at the end."""
+        self._base, self._buffer = self._base + len(self._buffer), b""
+        while not self._buffer and not self._inflater.eof:
+            data = self._inflater.unconsumed_tail
+            if not data:
+                self._file.seek(self._next)
+                data = self._file.read(min(_STEP, self._end - self._next))
+                self._next += len(data)
+            self._buffer = self._inflater.decompress(data, _STEP) if self._packed else data
+            if not data:
+                break
+        return bool(self._buffer)
+
+    def seek(self, position: int) -> None:
+        if position < self._base:
+            self._rewind()
+        if not self._packed and position > self._base + len(self._buffer):
+            self._next = min(self._start + position, self._end)
+            self._buffer, self._base = b"", position
+        self.position = position
+
+    def read(self, size: int) -> bytearray:
+        data = bytearray()
+        while len(data) < size:
+            at = self.position - self._base
+            if at >= len(self._buffer):
+                if not self._refill():
+                    raise ValueError("a variable ends early")
+                continue
+            data += (piece := self._buffer[at : at + size - len(data)])
+            self.position += len(piece)
+        return data
+
+    def verify(self) -> None:
+        """The checksum of a packed variable comes at its end."""
+        if self._packed and self.position:
+            while self._refill():
+                pass
+            if not self._inflater.eof:
+                raise ValueError("a variable ends early")
+
+    def element(self, most: int) -> tuple[int, np.ndarray]:
+        """The type and the items of the next element, which may have ``most`` of them."""
+        tag = self.read(8)
+        code, size = struct.unpack(self.order + "II", tag)
+        small, code = code >> 16, code & 0xFFFF
+        if code not in _TYPES or small > 4:
+            raise ValueError(f"an element has the unknown type {code}")
+        dtype = np.dtype(self.order + _TYPES[code])
+        if (small or size) > most * dtype.itemsize:
+            raise ValueError("an element is larger than its variable")
+        data = tag[4 : 4 + small] if small else self.read(size)
+        self.position += 0 if small else -size % 8
+        return code, np.frombuffer(data, dtype)
+
+    def text(self) -> bytes:
+        return self.element(_SMALL)[1].tobytes()
+
+
+class _Variable:
+    """One top-level variable. One cursor walks its structure, and another reads the arrays met."""
+
+    def __init__(self, path: Path, walker: _Cursor, reader: _Cursor) -> None:
+        self._path, self._walker, self.reader = path, walker, reader
+
+    def node(self, position: int, limit: float = math.inf) -> tuple[str, Node, int]:
+        """The name and the value of the matrix at ``position``, and where the next one begins."""
+        cursor = self._walker
+        cursor.seek(position)
+        code, size = struct.unpack(cursor.order + "II", cursor.read(8))
+        end = position + 8 + size
+        if code != _MATRIX or end > limit:
+            raise ValueError("a variable has no valid tag")
+        if size == 0:
+            return "", held(np.empty((0, 0))), end
+        flags = int(cursor.element(2)[1][0])
+        if (kind := flags & 0xFF) == _OPAQUE:
+            name, _, of = (cursor.text().decode("latin-1") for _ in range(3))
+            return name, matlab_object(of), end
+        shape = tuple(cursor.element(64)[1].astype(np.int32).tolist())
+        name, start = cursor.text().decode("latin-1"), cursor.position
+        if len(shape) < 2 or min(shape) < 0 or not 0 < kind <= _OPAQUE + 1:
+            raise ValueError(f"a variable has class {kind} and shape {shape}")
+        value: Node
+        if kind in (_CELL, _STRUCT):
+            fields = self._field_names() if kind == _STRUCT else None
+            entries = functools.partial(self._entries, cursor.position, end, shape, fields)
+            value = Cells(shape, entries)
+        elif kind == _CHAR and math.prod(shape) > MAX_TEXT:
+            value = unreadable("too much text")
+        elif kind in (_CHAR, _SPARSE, *_NUMERIC):
+            read = functools.partial(self._array, start, shape, kind, bool(flags & _COMPLEX))
+            value = Variable(shape, read, TEXT if kind == _CHAR else "")
+        else:
+            value = matlab_object(
+                cursor.text().decode("latin-1") if kind == _OBJECT else "function"
+            )
+        return name, value, end
+
+    def _field_names(self) -> list[str]:
+        length, names = int(self._walker.element(1)[1][0]), self._walker.text()
+        spelt = (names[at : at + length] for at in range(0, len(names), max(length, 1)))
+        return [name.partition(b"\0")[0].decode("latin-1") for name in spelt]
+
+    def _entries(
+        self, position: int, end: int, shape: tuple[int, ...], fields: list[str] | None
+    ) -> Iterator[Node]:
+        with damage(self._path, _KIND):
+            for _ in range(math.prod(shape)):
+                entry = {}
+                for field in [""] if fields is None else fields:
+                    _, entry[field], position = self.node(position, end)
+                yield entry[""] if fields is None else entry
+
+    def _array(self, start: int, shape: tuple[int, ...], kind: int, paired: bool) -> np.ndarray:
+        cursor, count = self.reader, math.prod(shape)
+        with damage(self._path, _KIND):
+            cursor.seek(start)
+            if kind == _CHAR:
+                return _strings(*cursor.element(4 * count), shape)
+            if kind == _SPARSE:
+                rows, starts = cursor.element(count + 1)[1], cursor.element(shape[1] + 1)[1]
+            values = cursor.element(count + (kind == _SPARSE))[1]
+            if paired:
+                real, values = values, np.empty(len(values), complex)
+                values.real, values.imag = real, cursor.element(len(real))[1].reshape(len(real))
+            if kind != _SPARSE:
+                return values.reshape(shape, order="F")
+            dense, used = np.zeros(shape, values.dtype), int(starts[-1])
+            if not 0 <= used <= len(rows) or starts[0] or (np.diff(starts) < 0).any():
+                raise ValueError("a sparse matrix has invalid indices")
+            columns = np.repeat(np.arange(shape[1]), np.diff(starts))
+            dense[rows[:used].astype(np.uint32), columns] = values[:used]
+            return dense
+
+
+def _strings(code: int, units: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The rows of a char matrix."""
+    if code == _UTF8:
+        text = units.tobytes().decode(errors="replace")
+        if shape[0] == 1:
+            return np.array([text])
+        # Octave counts bytes, where MATLAB counts characters.
+        if len(units) == math.prod(shape):
+            return np.array(
+                [units[n :: shape[0]].tobytes().decode(errors="replace") for n in range(shape[0])]
+            )
+        units = np.array(list(map(ord, text)), np.uint32)
+    wide = 4 if units.itemsize == 4 else 2
+    rows = (units[n :: shape[0]].astype(f"<u{wide}") for n in range(shape[0] if len(units) else 1))
+    return np.array([row.tobytes().decode(f"utf-{8 * wide}-le", "replace") for row in rows])
+
+
+def _version_4(path: Path) -> Variables:
+    """Such a file is never packed, and scipy reads it in pure Python."""
+    import scipy.io
+
+    def variable(value: np.ndarray) -> Variable:
+        sparse = hasattr(value, "toarray")
+        return Variable(value.shape, value.toarray) if sparse else held(value)  # type: ignore
+
+    with damage(path, _KIND):
+        if any(math.prod(shape) > 2 * MAX_GAINS for _, shape, _ in scipy.io.whosmat(path)):
+            raise ValueError("a variable is larger than the limit")
+        return {name: variable(x) for name, x in scipy.io.loadmat(path, appendmat=False).items()}
+
+
+@contextlib.contextmanager
+def mat5_variables(path: Path) -> Iterator[Variables]:
+    """The variables of a MATLAB file of version 4 to 7."""
+    with open(path, "rb") as file:
+        header, size = file.read(128), path.stat().st_size
+        if header.startswith(b"\x1f\x8b"):
+            raise InputError(f"{path}: this MATLAB file is packed by gzip; unpack it first")
+        if 0 in header[:4]:
+            yield _version_4(path)
+            return
+        tree: dict[str, Node] = {}
+        readers: list[_Cursor] = []
+        with damage(path, _KIND):
+            order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(header[124:])
+            if order is None:
+                raise ValueError("it has no MAT-file header")
+            position = len(header)
+            while position < size:
+                file.seek(position)
+                code, length = struct.unpack(order + "II", file.read(8))
+                packed, end = code == _COMPRESSED, position + 8 + length
+                if end > size or len(readers) > MAX_ENTRIES // 100:
+                    raise ValueError("a variable ends early, or there are too many")
+                span = (file, position + 8 * packed, end, order, packed)
+                variable = _Variable(path, _Cursor(*span), _Cursor(*span))
+                name, node, _ = variable.node(0)
+                # The one variable without a name holds the insides of objects.
+                tree |= {name: node} if name else {}
+                readers.append(variable.reader)
+                position = end
+            variables = flatten(tree)
+        yield variables
+        with damage(path, _KIND):
+            for reader in readers:
+                reader.verify()

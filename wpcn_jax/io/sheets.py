@@ -1,0 +1,193 @@
+"""Sheets of ``.xlsx`` workbooks as tables."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from .cells import UNCOMPUTED
+from .channels import LINKS, MAX_BYTES, InputError, listing
+from .headers import bare_matrix, best_header, no_header, whole_header
+from .rows import HEAD_ROWS, Block, Bulk, Header, Row, Table, is_blank, rows_listing
+from .streams import damage, too_large
+
+_KIND = "an Excel workbook"
+_MOST_ROWS = 2**20
+"""The format's own limit."""
+_BATCH_CELLS = 2**16
+"""Text is held for this many cells at a time; as Python strings it is ten times its size."""
+_FEATURES = re.compile(
+    rb"<(?:\w+:)?(?:"
+    rb'mergeCell [^<>]*?ref="(?P<merged>[A-Z]+\d+:[A-Z]+\d+)"'
+    rb'|row (?=[^<>]*hidden="[1t])[^<>]*?\br="(?P<hidden>\d+)"'
+    rb"|f\b[^<>]*>(?:[^<]*</[\w:]+>)?\s*(?P<computed><(?:\w+:)?v>(?!0<)[^<])?)"
+)
+_AGGREGATE = re.compile(r"\b(?:SUM|AVERAGE|SUBTOTAL|MEDIAN)\((?:\d+,)?([A-Z]+)\d+:\1(\d+)\)")
+
+
+@dataclasses.dataclass
+class _Features:
+    """What openpyxl does not tell of a sheet that it streams.
+
+    Attributes:
+        merged: the last row of each merged range, by its first row and column.
+        computed: some formula has a stored result other than 0.
+        stale: the writer asks for formulas to be computed on opening, and stores 0 until then.
+    """
+
+    stale: bool
+    merged: dict[tuple[int, int], int] = dataclasses.field(default_factory=dict)
+    hidden: list[int] = dataclasses.field(default_factory=list)
+    formulas: bool = False
+    computed: bool = False
+
+
+def _features(archive: zipfile.ZipFile, sheet: Any) -> _Features:
+    from openpyxl.utils import range_boundaries
+
+    books = (archive.read(name) for name in archive.namelist() if name.endswith("/workbook.xml"))
+    features = _Features(any(re.search(rb'fullCalcOnLoad="[1t]', book) for book in books))
+    with archive.open(sheet._worksheet_path) as file:
+        tail = b""
+        while piece := file.read(2**20):
+            # The overlap keeps a tag whole; seeing one twice does no harm.
+            for match in _FEATURES.finditer(text := tail + piece):
+                if match["merged"]:
+                    column, top, _, bottom = range_boundaries(match["merged"].decode())
+                    features.merged[top, column - 1] = bottom
+                elif match["hidden"]:
+                    features.hidden.append(int(match["hidden"]))
+                else:
+                    features.formulas = True
+                    features.computed |= bool(match["computed"])
+            tail = text[-1000:]
+    return features
+
+
+def _cells(path: Path, sheet: Any, first: int) -> Iterator[tuple[int, Any]]:
+    # The extent that a workbook declares is often wrong, and would hide rows.
+    sheet.reset_dimensions()
+    with damage(path, _KIND):
+        for line, row in enumerate(sheet.iter_rows(min_row=first), start=first):
+            if line > _MOST_ROWS:
+                raise ValueError(f"it has more than {_MOST_ROWS:,} rows")
+            yield line, row
+
+
+def _text(row: Any) -> list[str]:
+    return ["" if cell.value is None else str(cell.value) for cell in row]
+
+
+def _head(path: Path, sheet: Any) -> list[Row]:
+    rows = [(line, _text(row)) for line, row in itertools.islice(_cells(path, sheet, 1), HEAD_ROWS)]
+    width = max((len(cells) for _, cells in rows), default=0)
+    return [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+
+
+def _rows(
+    place: str,
+    header: Header,
+    values: Iterator[tuple[int, Any]],
+    formulas: Iterator[tuple[int, Any]],
+    features: _Features,
+    notices: list[str],
+) -> Iterator[Row]:
+    """The rows as a person sees them: percentages as shown, and merged cells in every row."""
+    gains = {column.index for link in LINKS for column in header.found.get(link, ())}
+    percents = [c.index for cs in header.found.values() for c in cs if c.unit == "percent"]
+    width, beyond = len(header.names), []
+    spans: dict[int, tuple[int, str]] = {}
+    for line, row in values:
+        cells = _text(row) + [""] * (width - len(row))
+        for n in percents:
+            shown = cells[n] and re.sub(r'"[^"]*"|\\.', "", row[n].number_format)
+            if "%" in shown and row[n].data_type == "n":
+                cells[n] = f"{Decimal(cells[n]) * 100}%"
+        for n, source in enumerate(next(formulas, (0, ()))[1]):
+            if source.data_type != "f":
+                continue
+            doubtful = features.stale or (n in gains and not features.computed)
+            if row[n].data_type == "n" and (cells[n] == "" or (doubtful and row[n].value == 0)):
+                cells[n] = UNCOMPUTED
+            total = n in gains and _AGGREGATE.search(str(source.value).replace("$", ""))
+            if total and total[1] == source.column_letter and int(total[2]) > header.last:
+                raise InputError(
+                    f"{place}, row {line}: {source.value[:40]} makes it a summary row; delete it"
+                )
+        if not is_blank(cells[width:]):
+            beyond.append(line)
+        if features.merged and not is_blank(cells):
+            for n in range(width):
+                if (line, n) in features.merged:
+                    spans[n] = features.merged[line, n], cells[n]
+                elif n in spans and line <= spans[n][0]:
+                    cells[n] = spans[n][1]
+        yield line, cells[:width]
+    if beyond:
+        notices.append(f"cells right of the table are not used: {rows_listing(beyond)}")
+    if hidden := sorted({line for line in features.hidden if line > header.last}):
+        notices.append(f"hidden rows are read too: {rows_listing(hidden)}")
+
+
+def _batches(
+    rows: Callable[[], Iterator[Row]], width: int, _: Bulk | None
+) -> Iterator[list[Row] | Block]:
+    source, size = rows(), 1
+    while batch := list(itertools.islice(source, size)):
+        size = max(_BATCH_CELLS // width, 64)
+        yield batch
+
+
+@contextlib.contextmanager
+def sheet_table(
+    path: Path, links: tuple[str, str], sheet: str | None, sure: bool, notices: list[str]
+) -> Iterator[Table]:
+    """The sheet of an ``.xlsx`` workbook that is named, or the only one with channels."""
+    import openpyxl
+
+    with contextlib.ExitStack() as stack:
+
+        def opened(*, results: bool) -> Any:
+            with damage(path, _KIND), warnings.catch_warnings(action="ignore"):
+                file = stack.enter_context(open(path, "rb"))
+                return openpyxl.load_workbook(file, read_only=True, data_only=results)
+
+        with damage(path, _KIND):
+            archive = stack.enter_context(zipfile.ZipFile(path))
+        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+            raise too_large(path)
+        pages = {page.title: page for page in opened(results=True).worksheets}
+        if not pages or (sheet is not None and sheet not in pages):
+            raise InputError(f"{path}: there is no sheet {sheet!r}; it has {listing(list(pages))}")
+        heads = {t: _head(path, pages[t]) for t in (pages if sheet is None else [sheet])}
+        headers = {title: best_header(head, links) for title, head in heads.items()}
+        usable = [title for title, header in headers.items() if header.complete]
+        if not any(header.found for header in headers.values()):
+            usable = [title for title, head in heads.items() if bare_matrix(head, "", sure, [])]
+        if len(usable) > 1:
+            raise InputError(f"{path}: sheets {listing(usable)} hold channels; pick with --sheet")
+        title = max(
+            headers, key=lambda t: (t in usable, len(headers[t].found), any(headers[t].names))
+        )
+        place, best, head = f"{path}, sheet {title!r}", headers[title], heads[title]
+        if not usable:
+            raise no_header(place, best, head, links)
+        bare = None if best.complete else bare_matrix(head, "", sure, notices)
+        header = bare or whole_header(place, best, head, links, "", notices)
+        with damage(path, _KIND):
+            features = _features(archive, pages[title])
+        source = opened(results=False)[title] if features.formulas else None
+
+        def rows() -> Iterator[Row]:
+            values = _cells(path, pages[title], header.last + 1)
+            formulas = iter(()) if source is None else _cells(path, source, header.last + 1)
+            return _rows(place, header, values, formulas, features, notices)
+
+        yield Table(place, header, functools.partial(_batches, rows, len(header.names)))
