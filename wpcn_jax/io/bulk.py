@@ -52,7 +52,9 @@ def read_bulk(
     import pandas
 
     # Older releases take a point for a decimal comma, and none tells spaces from tabs.
-    if (decimal == "," and re.search(r"\.\d", text)) or (delimiter == " " and "\t" in text):
+    if (decimal == "," and "." in text and re.search(r"\.\d", text)) or (
+        delimiter == " " and "\t" in text
+    ):
         return None
     if decimal == delimiter or not text.endswith("\n"):
         return None

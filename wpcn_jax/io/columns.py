@@ -8,7 +8,7 @@ import numpy as np
 from .bulk import is_worthwhile, read_bulk
 from .cells import Numbers, Values
 from .channels import LINKS, InputError, check_size
-from .labels import DRAW_WORDS, Index, Labels, Unused
+from .labels import DRAW_WORDS, Index, Labels, Unused, reordered
 from .names import Column, normalise, refuse_decibels, to_linear
 from .rows import HEAD_ROWS, Block, Body, Table
 from .totals import check_totals
@@ -75,8 +75,12 @@ def _read(
         kinds = {n: reader.kind for n, reader in kinds_of.items()}
         block = read_bulk(text, after, kinds, body.width, table.delimiter, mark)
         leading = (n for n in range(table.header.margin + 1) if kinds.get(n) == "text")
-        if block is None or any(any(map(body.is_comment, set(block.columns[n]))) for n in leading):
+        if block is None:
             return None
+        if any(map(text.__contains__, "#%/")):
+            for n in leading:
+                if any(map(body.is_comment, set(block.columns[n]))):
+                    return None
         marks.add(mark)
         return block
 
@@ -134,7 +138,7 @@ def _adopt(
         names = isinstance(index.distinct, list) and not index.repeats
         if (other.repeats and _is_grid(index, other)) if other else names:
             if other is None and not wide:  # Row names leave the users in the order of the rows.
-                labels = [index.labels[code] for code in index.codes]
+                labels = reordered(index.labels, index.codes)
                 index = Index(index.column, labels, np.arange(len(labels), dtype=np.int32))
             notices.append(f"{index.column} is read as naming the {role}s")
             return named | {role: index}

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .cells import cell_place, refuse_uncomputed
+from .cells import UNCOMPUTED, cell_place, refuse_uncomputed
 from .channels import InputError
 from .names import Column
 from .rows import Kind
@@ -24,7 +25,7 @@ _SUMMARY = re.compile(
     r"ergebnis|gesamtergebnis|mittelwert|moyenne|promedio|média|итого|всего|среднее|合计|总计|合計|"
     r"平均值?|합계|평균|σ|∑)(?: (?:général|general|gains?|of .*))?\W*"
 )
-_STATISTIC = re.compile(r"(?:all|overall|min|max|minimum|maximum|std|stdev|sd|var|count|media)\W*")
+_STATISTIC = re.compile(r"(?i:all|overall|min|max|minimum|maximum|std|stdev|sd|var|count|media)\W*")
 """These can be names too, so they mark a summary only among numbered labels."""
 
 
@@ -41,13 +42,23 @@ def plain_label(cell: str) -> str:
     return label
 
 
-def in_order(labels: Sequence[str]) -> Sequence[int]:
+def _is_whole(label: str) -> bool:
+    return label.isdecimal() and len(label) < 19 and str(int(label)) == label
+
+
+def in_order(labels: Sequence[str]) -> np.ndarray:
     """Labels that differ only in a number (UE2, UE10) go in its order; others stay in theirs."""
     prefix = re.split(r"[0-9]", labels[0], maxsplit=1)[0]
-    tails = [label.removeprefix(prefix) if label.startswith(prefix) else "" for label in labels]
-    if not all(map(str.isdecimal, tails)) or max(map(len, tails)) > 18:
-        return range(len(labels))
-    return np.argsort(np.array(list(map(int, tails))), kind="stable").tolist()
+    tails = [label[len(prefix) :] for label in labels if label.startswith(prefix)]
+    if len(tails) < len(labels) or not all(map(str.isdecimal, tails)) or max(map(len, tails)) > 18:
+        return np.arange(len(labels))
+    return np.argsort(np.fromiter(map(int, tails), np.int64), kind="stable")
+
+
+def reordered(labels: list[str], order: np.ndarray) -> list[str]:
+    """The labels at these positions."""
+    same = np.array_equal(order, np.arange(len(labels)))
+    return labels if same else [labels[n] for n in order.tolist()]
 
 
 def _summary_row(place: str, line: int, column: Column, label: str) -> InputError:
@@ -88,32 +99,37 @@ class Labels:
 
     def __init__(self, place: str, column: Column) -> None:
         self._place, self.column = place, column
-        self._texts: dict[str, int] = {}
+        self._keys: dict[str, int] = {}
+        self._texts: list[str] = []
         self._blocks: list[np.ndarray] = []
         self.kind: Kind = "whole"
 
     def add(self, cells: Any, lines: np.ndarray) -> None:
         """Take in a block of rows."""
         if not isinstance(cells, np.ndarray):
-            keys, self.kind = dict.fromkeys(cells, 0), "whole"
-            for cell in keys:
-                label = plain_label(cell)
-                whole = label.isdecimal() and len(label) < 19 and str(int(label)) == label
-                if not whole or label != cell:
-                    self.kind = "text"
-                if not label[-1:].isdigit():
-                    self._check(label, cell, cells, lines)
-                keys[cell] = (
-                    int(label) if whole else self._texts.setdefault(label, ~len(self._texts))
-                )
+            keys, texts, distinct = self._keys, self._texts, dict.fromkeys(cells)
+            self.kind = "whole" if all(map(_is_whole, distinct)) else "text"
+            for cell in itertools.filterfalse(keys.__contains__, distinct):
+                # Most labels, such as UE7, need no closer look.
+                numbered = cell[:1].isalpha() and cell[-1].isdigit()
+                label = cell if numbered else self._checked(cell, cells, lines)
+                if not numbered and _is_whole(label):
+                    keys[cell] = int(label)
+                    continue
+                if numbered or label not in keys:
+                    keys[label] = ~len(texts)
+                    texts.append(label)
+                if not numbered:
+                    keys[cell] = keys[label]
             cells = np.fromiter(map(keys.__getitem__, cells), np.int64, len(cells))
         self._blocks.append(cells)
 
-    def _check(self, label: str, cell: str, cells: Sequence[str], lines: np.ndarray) -> None:
-        if label not in self._texts and (is_summary(label) or "\0" in label):
+    def _checked(self, cell: str, cells: Sequence[str], lines: np.ndarray) -> str:
+        if is_summary(label := plain_label(cell)) or label == UNCOMPUTED:
             line = lines[cells.index(cell)]
             refuse_uncomputed(cell, cell_place(self._place, line, self.column))
             raise _summary_row(self._place, line, self.column, label)
+        return label
 
     def finish(self, lines: np.ndarray, *, sparse: bool, notices: list[str]) -> Index | None:
         """The index, or ``None`` for an unnamed column with gaps.
@@ -121,8 +137,8 @@ class Labels:
         Args:
             sparse: a label may be given only in the first row of its run, as merged cells leave it.
         """
-        keys, texts = np.concatenate(self._blocks), list(self._texts)
-        if (empty := keys == self._texts.get("", ~len(texts))).any():
+        keys, texts = np.concatenate(self._blocks), self._texts
+        if (empty := keys == self._keys.get("", ~len(texts))).any():
             given = keys[~empty]
             if not sparse or empty[0] or len(np.unique(given)) < len(given):
                 if self.column.name:
@@ -143,14 +159,14 @@ class Labels:
         first = np.full(len(distinct), len(keys))
         np.minimum.at(first, codes, np.arange(len(keys)))
         seen = np.argsort(first)
-        labels = [texts[~key] if key < 0 else str(key) for key in distinct[seen].tolist()]
-        words = [n for n, label in enumerate(labels) if not label[-1].isdigit()]
-        if len(words) < len(labels) and all(_STATISTIC.fullmatch(labels[n].lower()) for n in words):
-            for n in words:
-                raise _summary_row(self._place, lines[first[seen[n]]], self.column, labels[n])
+        labels = [texts[key] if key >= 0 else str(~key) for key in (~distinct[seen]).tolist()]
+        words = [label for label in labels if not label[-1].isdigit()]
+        if 0 < len(words) < len(labels) and all(map(_STATISTIC.fullmatch, words)):
+            line = lines[first[seen[labels.index(words[0])]]]
+            raise _summary_row(self._place, line, self.column, words[0])
         order = in_order(labels)
-        rank = np.argsort(seen[np.asarray(order)]).astype(np.int32)
-        return Index(self.column, [labels[n] for n in order], rank[codes])
+        rank = np.argsort(seen[order]).astype(np.int32)
+        return Index(self.column, reordered(labels, order), rank[codes])
 
 
 class Unused:
@@ -173,4 +189,4 @@ class Unused:
             row = next(n for n, cell in enumerate(cells) if cell.strip() == label)
             raise _summary_row(self._place, lines[row], self.column, label)
         numeric = re.fullmatch(r"-?[\d.]+(?:e[+-]?\d+)?", distinct[-1])
-        self.kind = "number" if numeric and self.column.name else "text"
+        self.kind = "number" if numeric else "text"

@@ -8,13 +8,14 @@ import numpy as np
 from .cells import cell_place
 from .channels import LINKS, PER_USER, Channels, InputError, check_size, listing
 from .columns import Parsed, parse
+from .labels import reordered
 from .names import Column, check_columns, drop_ignored
 from .rows import Table
 
 
 def _first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
     """The first row whose key was seen before, and the row where it was."""
-    if (np.diff(keys) > 0).all():
+    if np.diff(np.sort(keys)).all():
         return None
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     repeats = np.flatnonzero(first[inverse] != np.arange(len(keys)))
@@ -46,32 +47,35 @@ def _long(source: str, place: str, found: dict[str, list[Column]], parsed: Parse
     counts = np.bincount(draw)
     shape = (len(counts), int(counts.max()))
     check_size(place if draws else f"{place} (it has no 'draw' column)", *shape)
-    order = np.argsort(keys, kind="stable")
-    starts = np.cumsum(counts) - counts
-    slot = np.empty(len(lines), np.int32)
-    slot[order] = np.arange(len(lines)) - np.repeat(starts, counts)
+    if users and len(lines) == shape[0] * len(users):
+        slot = user
+    else:
+        slot = np.empty(len(lines), np.int32)
+        starts = np.repeat(np.cumsum(counts) - counts, counts)
+        slot[np.argsort(keys, kind=None if users else "stable")] = np.arange(len(lines)) - starts
+    cell = draw.astype(np.intp) * shape[1] + slot
 
     def spread(values: np.ndarray, padding: int) -> np.ndarray:
         array = np.full(shape, padding, values.dtype)
-        array[draw, slot] = values
+        array.ravel()[cell] = values
         return array
 
+    line_of = spread(lines, 0)
     fields = {}
     for field, stacked in parsed.values.items():
         values = stacked[:, 0]
         if field in PER_USER:
             fields[field] = spread(values, 0)
             continue
-        fields[field] = values[order[starts]]
+        fields[field] = spread(values, 0)[:, 0].copy()
         shared = fields[field][draw]
         differs = np.flatnonzero((values != shared) & ~(np.isnan(values) & np.isnan(shared)))
         if len(differs):
             row = differs[0]
             raise InputError(
                 f"{cell_place(place, lines[row], found[field][0])}: differs from row "
-                f"{lines[order[starts[draw[row]]]]} of the same draw; a draw has one {field}"
+                f"{line_of[draw[row], 0]} of the same draw; a draw has one {field}"
             )
-    line_of = spread(lines, 0)
     return Channels(
         source=source,
         fields=fields,
@@ -87,7 +91,7 @@ def _wide(
 ) -> Channels:
     place, lines, draws = table.place, parsed.lines, None
     if index := parsed.indexes.get("draw"):
-        draws = np.array(index.labels, object)[index.codes].tolist()
+        draws = reordered(index.labels, index.codes)
         if repeat := _first_repeat(index.codes):
             raise InputError(
                 f"{place}, row {lines[repeat[0]]}: draw {draws[repeat[0]]!r} appears twice; "

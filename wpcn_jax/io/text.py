@@ -34,14 +34,14 @@ _BATCH_PER_COLUMN = 2**11
 def _survey(path: Path, encoding: str) -> tuple[int, bool]:
     """The number of lines, and whether the last one is left open. Raises if it is not text."""
     lines, last = 0, "\n"
-    with unpacked(path) as stream, io.TextIOWrapper(stream, encoding) as file:
+    with unpacked(path) as stream, io.TextIOWrapper(stream, encoding, newline="") as file:
         for piece in pieces(path, file):
             if "\0" in piece:
                 raise InputError(f"{path}: this is not a text table, or it is damaged (NUL bytes)")
-            lines, last = lines + piece.count("\n"), piece[-1]
+            lines, last = lines + (piece.count("\n") or piece.count("\r")), piece[-1]
             if lines > MAX_GAINS + HEAD_ROWS:
                 raise InputError(f"{path}: its rows pass the limit of {MAX_GAINS:,}; split it")
-    return lines, last != "\n"
+    return lines, last not in "\r\n"
 
 
 def _decode(path: Path, encoding: str | None, notices: list[str]) -> tuple[str, int, bool]:
