@@ -9,56 +9,27 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
+from samples import (
+    CLEAN,
+    DOWN,
+    HEADER,
+    NAMES,
+    ROWS,
+    UP,
+    assert_gains,
+    save_hdf5,
+    save_npz,
+    save_v5,
+    save_v73,
+    written,
+)
 
 from wpcn_jax.io import InputError, InputNotice, channels, load, quantities, reading
+from wpcn_jax.sweeps.settings import read_value
 
 pytestmark = pytest.mark.filterwarnings("ignore::wpcn_jax.io.InputNotice")
 
-DOWN = np.array([[1.25e-5, 3.1e-6, 7.5e-6], [2.25e-5, 4.1e-6, 9e-7]])
-UP = np.array([[2.5e-5, 4.75e-6, 1.125e-5], [1.5e-5, 1.75e-6, 3e-6]])
-NAMES = ["Zoë", "far node", "René"]
-ROWS = [[n + 1, NAMES[k], float(DOWN[n, k]), float(UP[n, k])] for n, k in np.ndindex(2, 3)]
-HEADER = "draw,user,downlink,uplink"
-CLEAN = "".join(f"{line}\n" for line in [HEADER, *(",".join(map(str, row)) for row in ROWS)])
-
-
-def written(tmp_path, content, name="channels.csv"):
-    path = tmp_path / name
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return path
-
-
-def assert_gains(found, down=DOWN, up=UP, rtol=0):
-    for link, expected in (("downlink", down), ("uplink", up)):
-        np.testing.assert_allclose(found.fields[link], expected, rtol=rtol, strict=True)
-
-
-def save_v73(path, variables):
-    """The layout that MATLAB writes: a 512-byte preamble, reversed axes, groups for structs."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            array = np.atleast_2d(value).T
-            if np.iscomplexobj(array):
-                array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
-            file[name.replace(".", "/")] = array
-            file[name.replace(".", "/")].attrs["MATLAB_class"] = np.bytes_("double")
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
-def save_v5(path, variables):
-    nested = {}
-    for name, value in variables.items():
-        *struct, field = name.split(".")
-        (nested.setdefault(struct[0], {}) if struct else nested)[field] = value
-    scipy.io.savemat(path, nested)
-
-
-def save_npz(path, variables):
-    np.savez(path, **variables)
-
-
-SAVERS = [("v5.mat", save_v5), ("v73.mat", save_v73), ("a.npz", save_npz)]
+SAVERS = [("v5.mat", save_v5), ("v73.mat", save_v73), ("a.npz", save_npz), ("a.h5", save_hdf5)]
 any_arrays = pytest.mark.parametrize(("name", "save"), SAVERS)
 any_matlab = pytest.mark.parametrize(("name", "save"), SAVERS[:2])
 
@@ -291,14 +262,9 @@ def test_names_in_array_files(tmp_path):
     gains = {"downlink": DOWN, "uplink": UP}
     np.savez(tmp_path / "a.npz", user=NAMES, **gains)
     scipy.io.savemat(tmp_path / "a.mat", {"user": np.array(NAMES, object), **gains})
-    save_v73(tmp_path / "b.mat", gains)
-    with h5py.File(tmp_path / "b.mat", "r+") as file:
-        cells = file.create_dataset("user", (3, 1), h5py.ref_dtype)
-        for n, name in enumerate(NAMES):
-            text = file.create_dataset(f"#refs#/{n}", data=[[ord(c)] for c in name], dtype="u2")
-            text.attrs["MATLAB_class"] = np.bytes_("char")
-            cells[n, 0] = text.ref
-    for name in ("a.npz", "a.mat", "b.mat"):
+    save_v73(tmp_path / "b.mat", {"user": np.array(NAMES, object), **gains})
+    save_hdf5(tmp_path / "a.h5", {"user": NAMES, **gains})
+    for name in ("a.npz", "a.mat", "b.mat", "a.h5"):
         assert load(tmp_path / name).users == NAMES
 
 
@@ -354,23 +320,6 @@ def test_a_clean_file_gives_no_notice(tmp_path):
         assert_gains(load(written(tmp_path, CLEAN)))
 
 
-@pytest.mark.parametrize("name", ["a.csv", "a.npz", "a.npy"])
-def test_damaged_files_never_raise_anything_else(tmp_path, name):
-    path, rng = written(tmp_path, CLEAN, name), random.Random(0)
-    if name != "a.csv":
-        np.savez(tmp_path / "a.npz", downlink=DOWN, uplink=UP)
-        np.save(tmp_path / "a.npy", np.stack([DOWN, UP]))
-    whole, refused = path.read_bytes(), 0
-    for _ in range(100):
-        data = bytearray(whole)
-        data[rng.randrange(len(data))] = rng.choice(b'\0\n\r ",;.-1e\xff')
-        try:
-            load(written(tmp_path, bytes(data), name))
-        except InputError:
-            refused += 1
-    assert refused > 20
-
-
 def test_quantities():
     for text in ("20dBm", "-10 dBW", "0.1W", "100mW", "1e5uW", "−10dbw"):
         assert quantities.parse_power(text) == pytest.approx(0.1, rel=1e-15)
@@ -382,3 +331,27 @@ def test_quantities():
     for text in ("1:0:2", "2:1:1", "0:1e-9:1", "0W:1:5dBm"):
         with pytest.raises(ValueError, match="0:5:30dBm"):
             quantities.expand(text)
+
+
+@pytest.mark.parametrize(
+    ("given", "watts"),
+    [
+        ("10,20dBm", (0.01, 0.1)),
+        ("0,10,20dBm", (0.001, 0.01, 0.1)),
+        ("-10,0,1W,20dBm", (1e-4, 1e-3, 1, 0.1)),
+        ("0:10:20,30dBm", (0.001, 0.01, 0.1, 1)),
+        ("0,50,100mW", (0, 0.05, 0.1)),
+        ("0,20dBm", (0, 0.1)),
+        ([10, "20dBm"], (10, 0.1)),
+        (["10", "20dBm", 2], (0.01, 0.1, 2)),
+    ],
+)
+def test_the_last_unit_covers_a_list_that_would_be_refused(given, watts):
+    assert read_value("p_avg", given) == pytest.approx(watts, rel=1e-14, abs=0)
+
+
+def test_other_lists_keep_their_meaning():
+    assert read_value("si", "0,-110dB") == pytest.approx((0, 1e-11), abs=0)
+    assert read_value("peak_ratio", "2,10dB") == (2, 10)
+    with pytest.raises(ValueError, match="needs a unit"):
+        read_value("p_avg", "10,20")

@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import os
+import random
 
 import numpy as np
 import pytest
@@ -65,6 +66,31 @@ def test_names_come_back_and_formulas_stay_text(tmp_path, suffix):
             rows = list(csv.DictReader(file))
         assert [row["user"] for row in rows[1:4]] == ["'=1+1", "'@SUM(A1)", "'-2+3"]
         assert [row["draw"] for row in rows] == ["'+x"] * 7 + ["-1"] * 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_separator_turns_a_label_or_a_setting_into_a_formula(tmp_path, seed):
+    rng = random.Random(seed)
+    made = ("".join(rng.choices(";;\t|,\n\"' =@+a", k=6)) + "=x" for _ in range(60))
+    names = ["a;=x;", "a;'=x", "=x", *{label.strip() for label in made}]
+    (source := tmp_path / "in.csv").write_text("downlink,uplink\n" + "1,2\n" * len(names))
+    channels = dataclasses.replace(wpcn.load(source), users=names, draws=["b\t@x"])
+    settings = {"file": "a;=x|=x,=x.csv", "names": names}
+    solution = awkward_solution((1,), len(names))
+    wpcn.save_results(path := tmp_path / "r.csv", solution, settings=settings, channels=channels)
+    back = wpcn.load_results(path)
+    assert (back.users[0].tolist(), back.draws, back.settings) == (names, ["b\t@x"], settings)
+    assert '"a;\'=x;"' in path.read_text()
+    for separator in ",;\t|":
+        with open(path, newline="") as file:
+            cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+        assert [cell for cell in cells if cell.lstrip().startswith(("=", "@", "+"))] == []
+
+
+def test_an_apostrophe_inside_a_label_is_kept_in_a_file_without_inner_marks(tmp_path):
+    wpcn.save_results(path := tmp_path / "r.csv", awkward_solution((1,), 1))
+    path.write_text(path.read_text().replace("\n0,1,1,", "\n0,1,a;'b,"))
+    assert wpcn.load_results(path).users.tolist() == [["a;'b"]]
 
 
 @formats

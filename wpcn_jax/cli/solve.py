@@ -55,7 +55,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         text = f"array or column of gains; NAME_db holds decibels (default: {link})"
         group.add_argument(f"--{link}", default=link, metavar="NAME", help=text)
     group.add_argument(
-        "--users-in", choices=("columns", "rows"), help="of an array (default: columns)"
+        "--users-in", choices=("columns", "rows"), help="of an array, or a table with no header"
     )
     group.add_argument("--sheet", metavar="NAME", help="of a workbook")
     group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1251 or gbk")
@@ -69,7 +69,9 @@ def add_parser(subparsers: Any) -> None:
         description="Find the certified optimal allocation for every channel draw in a file.",
         epilog=_EXAMPLES,
     )
-    parser.add_argument("file", metavar="FILE", help=".csv, .tsv, .xlsx, .mat, .npz or .npy")
+    parser.add_argument(
+        "file", metavar="FILE", help=".csv, .tsv, .csv.gz, .xlsx, .mat, .h5, .npz or .npy"
+    )
     add_network_flags(parser)
     group = parser.add_argument_group("the problem")
     options.add_protocol(group)
@@ -162,7 +164,7 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--tol must be between 0 and 1")
     for path, suffixes in ((args.out, SUFFIXES), (args.plot, FIGURES)):
         if path is not None:
-            check_writable(path, suffixes=suffixes, inputs=[args.file])
+            check_writable(path, suffixes=suffixes, inputs=[args.file, args.uplink])
     reading = {name: getattr(args, name) for name in READING}
     channels = load(args.file, ignore=given, **reading)
     inputs = checked_inputs(args, channels, given)

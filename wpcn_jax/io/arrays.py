@@ -10,7 +10,6 @@ import numpy as np
 from .channels import (
     LINKS,
     MAX_GAINS,
-    MAX_USERS,
     PER_USER,
     Channels,
     InputError,
@@ -156,8 +155,7 @@ def _fit(
 
 def _user_names(variable: Variable, users: int) -> list[str] | None:
     """The names in a ``user`` variable, if it has one for each user."""
-    most = MAX_TEXT // 4 if variable.other == TEXT else MAX_USERS
-    if math.prod(variable.shape) > most or variable.other not in ("", TEXT):
+    if math.prod(variable.shape) * variable.itemsize > MAX_TEXT or variable.other not in ("", TEXT):
         return None
     array = variable.read().ravel()
     if len(array) != users or array.dtype.kind not in "USiuf":
@@ -211,23 +209,24 @@ def _present(
             f"{places['downlink']}: its {gains.shape[0]:,} entries of one value could be draws or "
             "users; pass --users-in columns for draws, or --users-in rows for users"
         )
+    ragged = [f for f, x in arrays.items() if x.lengths is not None and np.ptp(x.lengths)]
+    if not ragged:
+        return None
+    if users_in == "rows" or ragged[0] not in PER_USER or arrays[ragged[0]].shape != gains.shape:
+        raise InputError(f"{places[ragged[0]]}: its entries differ in length")
     lengths = {
         field: np.full(x.shape[0], x.shape[1]) if x.lengths is None else x.lengths
         for field, x in arrays.items()
-        if field in PER_USER and x.shape == gains.shape and len(x.shape) == 2
+        if field in PER_USER and x.shape == gains.shape
     }
-    for field, array in arrays.items():
-        if array.lengths is not None and (array.lengths < array.shape[1]).any():
-            if users_in == "rows" or field not in lengths:
-                raise InputError(f"{places[field]}: its entries differ in length")
-            for other in lengths:
-                if len(odd := np.flatnonzero(lengths[other] != array.lengths)):
-                    raise InputError(
-                        f"{places[other]}: draw {odd[0] + 1} (counted from 1) has "
-                        f"{lengths[other][odd[0]]} users, but {array.lengths[odd[0]]} in {field}"
-                    )
-            return np.arange(array.shape[1]) < array.lengths[:, None]
-    return None
+    first = lengths[ragged[0]]
+    for field in lengths:
+        if len(odd := np.flatnonzero(lengths[field] != first)):
+            raise InputError(
+                f"{places[field]}: draw {odd[0] + 1} (counted from 1) has {lengths[field][odd[0]]} "
+                f"users, but {first[odd[0]]} in {ragged[0]}"
+            )
+    return np.arange(gains.shape[1]) < first[:, None]
 
 
 def _refuse_long_table(source: str, variables: Variables, gains: tuple[int, ...]) -> None:

@@ -7,11 +7,11 @@ import numpy as np
 
 from .bulk import is_worthwhile, read_bulk
 from .cells import Numbers, Values
-from .channels import LINKS, InputError, check_size
+from .channels import LINKS, MAX_USERS, InputError, check_size
 from .labels import DRAW_WORDS, Index, Labels, Unused, reordered
 from .names import Column, normalise, refuse_decibels, to_linear
 from .rows import HEAD_ROWS, Block, Body, Table
-from .totals import check_totals
+from .totals import check_first_row, check_totals
 
 _KEYS = ("draw", "user")
 Found = dict[str, list[Column]]
@@ -33,20 +33,19 @@ def _readers(table: Table, found: Found, numbers: Numbers) -> dict[int, Any]:
     labels = {found[key][0].index: Labels(place, found[key][0]) for key in _KEYS if key in found}
     taken = {column.index for columns in found.values() for column in columns}
     one_draw = not labels and found["downlink"][0].user is None
+    start = min(taken - set(labels))
     others: dict[int, Any] = {}
     for n, name in enumerate(header.names):
         column = Column(n, name.strip(), "", None)
         if n in taken:
             continue
-        if n < header.margin or (one_draw and DRAW_WORDS.fullmatch(normalise(name))):
-            # Beside a draw and a user, row names add nothing and may have gaps.
-            others[n] = (
-                Unused(place, column, names_rows=True)
-                if len(labels) == 2
-                else Labels(place, column)
-            )
-        elif n == header.margin or not column.name:
-            others[n] = Unused(place, column, names_rows=n == header.margin or n < min(taken))
+        may_label = (n < start and not column.name) or (
+            one_draw and DRAW_WORDS.fullmatch(normalise(name))
+        )
+        if may_label and len(labels) < len(_KEYS):
+            others[n] = Labels(place, column)
+        elif n < start or not column.name:
+            others[n] = Unused(place, column, names_rows=n < start)
     return labels | others
 
 
@@ -84,13 +83,18 @@ def _read(
         marks.add(mark)
         return block
 
+    one_draw = table.header.complete and found["downlink"][0].user is None
+    one_draw &= not any(isinstance(reader, Labels) for reader in readers)
     users, count, lines = len(found["downlink"]), 0, []
     check_size(table.place, table.lines - HEAD_ROWS, users)
     for block in body.blocks(bulk if in_bulk else None):
         lines.append(block.lines)
         check_size(table.place, count := count + len(block.lines), users)
-        if not any(isinstance(reader, Labels) for reader in others.values()) and users == 1:
-            _check_single_draw(table, found, count)
+        if one_draw and count > MAX_USERS:
+            raise InputError(
+                f"{table.place} (it has no 'draw' column): a draw has at least {count:,} users; "
+                f"the limit is {MAX_USERS:,}"
+            )
         for reader in readers:
             reader.add(block.columns[reader.column.index], block.lines)
     if not count:
@@ -106,12 +110,6 @@ def _read(
 
 def _indexes_of(found: Found) -> set[int]:
     return {column.index for columns in found.values() for column in columns}
-
-
-def _check_single_draw(table: Table, found: Found, rows: int) -> None:
-    """A long table without labels is one draw, so it can be refused before it is all read."""
-    if table.header.complete and found["downlink"][0].user is None:
-        check_size(f"{table.place} (it has no 'draw' column)", 1, rows)
 
 
 def _is_grid(one: Index, other: Index) -> bool:
@@ -164,7 +162,8 @@ def parse(table: Table, found: Found, notices: list[str]) -> Parsed:
     notices += [
         f"{reader.column} is not used"
         for n, reader in others.items()
-        if n > table.header.margin and isinstance(reader, Unused) and reader.filled
+        if isinstance(reader, Unused) and reader.filled
+        if n > table.header.margin and not reader.column.name
     ]
     columns = {field: [reader.finish() for reader in group] for field, group in readers.items()}
     gains = {
@@ -172,6 +171,7 @@ def parse(table: Table, found: Found, notices: list[str]) -> Parsed:
         for link in LINKS
         for c, (x, _) in zip(found.get(link, ()), columns.get(link, ()), strict=True)
     }
+    check_first_row(list(gains.values()), lines, notices)
     check_totals(place, list(gains.values()), lines, notices)
     values, filled = {}, {}
     for field, parts in columns.items():

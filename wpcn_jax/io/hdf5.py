@@ -15,6 +15,7 @@ from .names import KNOWN_UNITS, normalise
 from .streams import damage, too_large
 from .variables import (
     MAX_TEXT,
+    MAX_VARIABLES,
     TEXT,
     Cells,
     Node,
@@ -29,8 +30,7 @@ from .variables import (
 
 KIND = "an HDF5 file"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_MOST_NODES = 100_000
-"""Groups and datasets listed. Links can make a small file hold endlessly many."""
+_SPARSE = "sparse; save full(...) of it"
 _COPIES = 3
 """Of an array while it is read: the packed chunk, the unpacked one, and the result."""
 
@@ -145,7 +145,7 @@ class _Tree:
     def _octave(self, group: Any) -> Node:
         self.matlab = True
         kind, value = group["type"][()].decode(), group["value"]
-        if "OCTAVE_EMPTY_MATRIX" in value.attrs:
+        if "OCTAVE_EMPTY_MATRIX" in group.attrs or "OCTAVE_EMPTY_MATRIX" in value.attrs:
             return held(np.empty((0, 0)))
         if kind == "cell":
             shape = tuple(value["dims"][:64].tolist()[::-1])
@@ -159,7 +159,9 @@ class _Tree:
             base, _, step = value[()].tolist()
             count = int(value.attrs["OCTAVE_RANGE_NELEM"])
             return Variable((1, count), lambda: base + step * np.arange(count)[None])
-        numeric = kind.endswith(("matrix", "scalar", "bool")) and "sparse" not in kind
+        if "sparse" in kind:
+            return unreadable(_SPARSE)
+        numeric = kind.endswith(("matrix", "scalar", "bool"))
         return self._array(value, reverse=True) if numeric else unreadable(f"a {kind}")
 
     def node(self, source: Any) -> Node:
@@ -167,15 +169,15 @@ class _Tree:
         import h5py
 
         self._count += 1
-        if self._count > _MOST_NODES:
-            raise ValueError(f"it has more than {_MOST_NODES:,} groups and datasets")
+        if self._count > MAX_VARIABLES:
+            raise ValueError(f"it has more than {MAX_VARIABLES:,} groups and datasets")
         attributes = set(source.attrs)
         kind = _attribute(source, "MATLAB_class") if "MATLAB_class" in attributes else ""
         self.matlab |= bool(kind)
         if "MATLAB_object_decode" in attributes or kind.endswith("table"):
             return matlab_object(kind)
         if "MATLAB_sparse" in attributes:
-            return unreadable("a sparse matrix; save full(...) of it")
+            return unreadable(_SPARSE)
         if "pandas_type" in attributes:
             return unreadable("a pandas table")
         if isinstance(source, h5py.Group):

@@ -21,11 +21,13 @@ DRAW_WORDS = re.compile(
 
 _WHOLE = re.compile(r"[+-]?\d+[.,]0{1,2}|[+-]?\d\.\d+[eE]\+\d\d")
 _SUMMARY = re.compile(
-    r"(?:\S+ )?(?:(?:sub-?)?totals?|totale|sum|summe|somme|suma|mean|average|avg|median|gesamt|"
+    r"(?:\S+ )?(?:(?:sub-?)?totals?|totale|sum|summe|somme|mean|average|avg|median|gesamt|"
     r"ergebnis|gesamtergebnis|mittelwert|moyenne|promedio|média|итого|всего|среднее|合计|总计|合計|"
-    r"平均值?|합계|평균|σ|∑)(?: (?:général|general|gains?|of .*))?\W*"
+    r"平均值?|합계|평균|∑)(?: (?:général|general|gains?|of .*))?\W*"
 )
-_STATISTIC = re.compile(r"(?i:all|overall|min|max|minimum|maximum|std|stdev|sd|var|count|media)\W*")
+_STATISTIC = re.compile(
+    r"(?i:all|overall|min|max|minimum|maximum|std|stdev|sd|var|count|media|suma|σ)\W*"
+)
 """These can be names too, so they mark a summary only among numbered labels."""
 
 
@@ -144,6 +146,11 @@ class Labels:
                 if self.column.name:
                     place = cell_place(self._place, lines[empty.argmax()], self.column)
                     raise InputError(f"{place}: the cell is empty")
+                if empty.sum() == 1 < len(given) and (empty[0] or empty[-1]):
+                    raise InputError(
+                        f"{self._place}, row {lines[empty.argmax()]}: it alone has no name in "
+                        f"{self.column}; delete it if it is a header or a summary row, or name it"
+                    )
                 notices += [f"{self.column} is not used"] * bool(len(given))
                 return None
             keys = given[np.cumsum(~empty) - 1]

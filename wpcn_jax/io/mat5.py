@@ -6,20 +6,21 @@ file, so that a damaged one can crash the process. This one checks each tag and 
 
 import contextlib
 import functools
+import io
 import math
 import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from .channels import MAX_GAINS, InputError
+from .channels import InputError
 from .streams import damage
 from .variables import (
-    MAX_ENTRIES,
     MAX_TEXT,
+    MAX_VARIABLES,
     TEXT,
     Cells,
     Node,
@@ -38,22 +39,29 @@ _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 3, 4, 5, 17
 _NUMERIC = range(6, 16)
 _COMPLEX = 0x800
-_SMALL = 2**20
-"""The most items in a list of dimensions or names."""
+_SMALL = 2**23
+"""The most bytes in a name, or in the names of a struct's fields."""
 _STEP = 2**16
 """Bytes that are unpacked at a time."""
 
 
+class _Span(NamedTuple):
+    """Where a top-level variable lies in the file."""
+
+    start: int
+    end: int
+    packed: bool
+
+
 class _Cursor:
-    """Reads one top-level variable forwards, unpacking as it goes. Going back starts again."""
+    """Reads a top-level variable forwards, unpacking as it goes. Going back starts again."""
 
-    def __init__(self, file: IO[bytes], start: int, end: int, order: str, packed: bool) -> None:
-        self._file, self._start, self._end, self._packed = file, start, end, packed
-        self.order = order
-        self._rewind()
+    def __init__(self, file: IO[bytes], order: str) -> None:
+        self._file, self.order = file, order
+        self._open(_Span(0, 0, False))
 
-    def _rewind(self) -> None:
-        self._next, self._inflater = self._start, zlib.decompressobj()
+    def _open(self, span: _Span) -> None:
+        self.span, self._next, self._inflater = span, span.start, zlib.decompressobj()
         self._buffer, self._base, self.position = b"", 0, 0
 
     def _refill(self) -> bool:
@@ -63,18 +71,18 @@ class _Cursor:
             data = self._inflater.unconsumed_tail
             if not data:
                 self._file.seek(self._next)
-                data = self._file.read(min(_STEP, self._end - self._next))
+                data = self._file.read(min(_STEP, self.span.end - self._next))
                 self._next += len(data)
-            self._buffer = self._inflater.decompress(data, _STEP) if self._packed else data
+            self._buffer = self._inflater.decompress(data, _STEP) if self.span.packed else data
             if not data:
                 break
         return bool(self._buffer)
 
-    def seek(self, position: int) -> None:
-        if position < self._base:
-            self._rewind()
-        if not self._packed and position > self._base + len(self._buffer):
-            self._next = min(self._start + position, self._end)
+    def seek(self, span: _Span, position: int) -> None:
+        if span != self.span or position < self._base:
+            self._open(span)
+        if not self.span.packed and position > self._base + len(self._buffer):
+            self._next = min(self.span.start + position, self.span.end)
             self._buffer, self._base = b"", position
         self.position = position
 
@@ -92,7 +100,7 @@ class _Cursor:
 
     def verify(self) -> None:
         """The checksum of a packed variable comes at its end."""
-        if self._packed and self.position:
+        if self.span.packed:
             while self._refill():
                 pass
             if not self._inflater.eof:
@@ -119,13 +127,13 @@ class _Cursor:
 class _Variable:
     """One top-level variable. One cursor walks its structure, and another reads the arrays met."""
 
-    def __init__(self, path: Path, walker: _Cursor, reader: _Cursor) -> None:
-        self._path, self._walker, self.reader = path, walker, reader
+    def __init__(self, path: Path, span: _Span, walker: _Cursor, reader: _Cursor) -> None:
+        self._path, self._span, self._walker, self._reader = path, span, walker, reader
 
     def node(self, position: int, limit: float = math.inf) -> tuple[str, Node, int]:
         """The name and the value of the matrix at ``position``, and where the next one begins."""
         cursor = self._walker
-        cursor.seek(position)
+        cursor.seek(self._span, position)
         code, size = struct.unpack(cursor.order + "II", cursor.read(8))
         end = position + 8 + size
         if code != _MATRIX or end > limit:
@@ -158,6 +166,8 @@ class _Variable:
 
     def _field_names(self) -> list[str]:
         length, names = int(self._walker.element(1)[1][0]), self._walker.text()
+        if len(names) > MAX_VARIABLES * length:
+            raise ValueError("a struct has too many fields")
         spelt = (names[at : at + length] for at in range(0, len(names), max(length, 1)))
         return [name.partition(b"\0")[0].decode("latin-1") for name in spelt]
 
@@ -172,9 +182,11 @@ class _Variable:
                 yield entry[""] if fields is None else entry
 
     def _array(self, start: int, shape: tuple[int, ...], kind: int, paired: bool) -> np.ndarray:
-        cursor, count = self.reader, math.prod(shape)
+        cursor, count = self._reader, math.prod(shape)
         with damage(self._path, _KIND):
-            cursor.seek(start)
+            if cursor.span != self._span:
+                cursor.verify()
+            cursor.seek(self._span, start)
             if kind == _CHAR:
                 return _strings(*cursor.element(4 * count), shape)
             if kind == _SPARSE:
@@ -214,14 +226,13 @@ def _version_4(path: Path) -> Variables:
     """Such a file is never packed, and scipy reads it in pure Python."""
     import scipy.io
 
-    def variable(value: np.ndarray) -> Variable:
-        sparse = hasattr(value, "toarray")
-        return Variable(value.shape, value.toarray) if sparse else held(value)  # type: ignore
+    def variable(value: Any) -> Variable:
+        return Variable(value.shape, value.toarray) if hasattr(value, "toarray") else held(value)
 
     with damage(path, _KIND):
-        if any(math.prod(shape) > 2 * MAX_GAINS for _, shape, _ in scipy.io.whosmat(path)):
-            raise ValueError("a variable is larger than the limit")
-        return {name: variable(x) for name, x in scipy.io.loadmat(path, appendmat=False).items()}
+        # From memory, a damaged size cannot make it ask for more than the file holds.
+        content = scipy.io.loadmat(io.BytesIO(path.read_bytes()))
+        return {name: variable(value) for name, value in content.items()}
 
 
 @contextlib.contextmanager
@@ -235,27 +246,23 @@ def mat5_variables(path: Path) -> Iterator[Variables]:
             yield _version_4(path)
             return
         tree: dict[str, Node] = {}
-        readers: list[_Cursor] = []
         with damage(path, _KIND):
             order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(header[124:])
             if order is None:
                 raise ValueError("it has no MAT-file header")
-            position = len(header)
+            position, walker, reader = len(header), _Cursor(file, order), _Cursor(file, order)
             while position < size:
                 file.seek(position)
                 code, length = struct.unpack(order + "II", file.read(8))
                 packed, end = code == _COMPRESSED, position + 8 + length
-                if end > size or len(readers) > MAX_ENTRIES // 100:
-                    raise ValueError("a variable ends early, or there are too many")
-                span = (file, position + 8 * packed, end, order, packed)
-                variable = _Variable(path, _Cursor(*span), _Cursor(*span))
-                name, node, _ = variable.node(0)
+                if end > size:
+                    raise ValueError("a variable ends early")
+                span = _Span(position + 8 * packed, end, packed)
+                name, node, _ = _Variable(path, span, walker, reader).node(0)
                 # The one variable without a name holds the insides of objects.
                 tree |= {name: node} if name else {}
-                readers.append(variable.reader)
                 position = end
             variables = flatten(tree)
         yield variables
         with damage(path, _KIND):
-            for reader in readers:
-                reader.verify()
+            reader.verify()

@@ -13,7 +13,7 @@ import numpy as np
 
 from .channels import MAX_BYTES, InputError
 from .streams import damage, too_large
-from .variables import MAX_TEXT, Variable, Variables, described, unreadable
+from .variables import Variable, Variables, described, unreadable
 
 _PICKLED = (
     "pickled Python objects, which are never loaded because they can run code; save a numeric "
@@ -69,9 +69,7 @@ def npz_variables(path: Path) -> Iterator[Variables]:
             for member in (name for name in archive.namelist() if name.endswith(".npy")):
                 with archive.open(member) as file:
                     shape, dtype = _npy_header(file)
-                size, other = math.prod(shape) * dtype.itemsize, described(dtype)
-                variable = Variable(shape, functools.partial(read, member, size), other)
-                if dtype.hasobject or (other and size > MAX_TEXT * 16):
-                    variable = unreadable(_PICKLED if dtype.hasobject else "too much text")
-                variables[member[:-4]] = variable
+                load = functools.partial(read, member, math.prod(shape) * dtype.itemsize)
+                variable = Variable(shape, load, described(dtype), itemsize=dtype.itemsize)
+                variables[member[:-4]] = unreadable(_PICKLED) if dtype.hasobject else variable
         yield variables

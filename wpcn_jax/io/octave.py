@@ -12,6 +12,7 @@ from typing import IO
 
 import numpy as np
 
+from .channels import InputError
 from .streams import damage, pieces, unpacked
 from .variables import (
     MAX_ENTRIES,
@@ -131,6 +132,10 @@ class _Reader:
         shape = self._shape(record)
         node: Node = unreadable(f"a {kind}")
         if kind == "cell":
+            if math.prod(shape) > MAX_ENTRIES:
+                raise InputError(
+                    f"{self._path}: {name!r} passes the limit of {MAX_ENTRIES:,} cells"
+                )
             entries = [self.named(next(rest), rest)[1] for _ in range(math.prod(shape))]
             node = Cells(shape, entries.__iter__)
         elif kind in _WITH_FIELDS:

@@ -16,7 +16,7 @@ from .._arguments import is_jax_array
 from .._fork import refuse_if_forked
 from .._status import Status
 from .atomic import PathLike, check_writable
-from .channels import Channels, InputError
+from .channels import MAX_GAINS, Channels, InputError
 from .containers import with_variables
 from .streams import damage
 from .variables import Variables, gathered
@@ -217,7 +217,7 @@ def _named_arrays(
     path: Path, variables: Variables, *_: Any
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     def read(name: str) -> np.ndarray:
-        return gathered(f"{path}, array {name!r}", variables[name]).read()
+        return gathered(f"{path}, array {name!r}", variables[name], MAX_GAINS).read()
 
     about = _read_metadata(path, read("metadata").item() if "metadata" in variables else None)
     wanted = [*about["fields"], "user", "user_index", "draw"]

@@ -23,7 +23,7 @@ HEAD_ROWS = 100
 _MARKED = re.compile(r"\s*(?:%|//|#(?!N/A|[A-Z/0]+[!?]|#{3,}\s*$))")
 """A comment's mark. A spreadsheet writes a failed cell as ``#N/A``, ``#DIV/0!`` or ``####``."""
 _NUMBERED = re.compile(r"\s*# ?\d+\s*$")
-_TAGGED = re.compile(r"\s*#(?:[^\s#]| \d+\s*$)")
+_TAGGED = re.compile(r"\s*[#%](?:[^\s#%]| \d+\s*$)")
 
 
 class Block(NamedTuple):

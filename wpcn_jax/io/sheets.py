@@ -87,8 +87,8 @@ def _text(row: Any) -> list[str]:
 
 def _head(path: Path, sheet: Any) -> list[Row]:
     rows = [(line, _text(row)) for line, row in itertools.islice(_cells(path, sheet, 1), HEAD_ROWS)]
-    width = max((len(cells) for _, cells in rows), default=0)
-    return [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+    width = max((n + 1 for _, cells in rows for n, cell in enumerate(cells) if cell), default=0)
+    return [(line, (cells + [""] * width)[:width]) for line, cells in rows]
 
 
 def _rows(

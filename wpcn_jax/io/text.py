@@ -145,7 +145,7 @@ def text_table(
         if header.complete:
             header = whole_header(str(path), header, head, links, delimiter, notices)
         else:
-            bare = {mark: bare_matrix(heads[mark], mark, sure, []) for mark in _DELIMITERS}
+            bare = {mark: bare_matrix(heads[mark], mark, True, []) for mark in _DELIMITERS}
             widths = {mark: len(x.found["downlink"]) for mark, x in bare.items() if x}
             delimiter = max(widths, key=widths.__getitem__, default=delimiter)
             matrix = bare_matrix(heads[delimiter], delimiter, sure, notices)

@@ -1,4 +1,4 @@
-"""Rows that hold the sum or the mean of the others, whatever they are called."""
+"""Rows whose numbers show that they are not data, whatever they are called."""
 
 from collections.abc import Sequence
 
@@ -49,3 +49,14 @@ def check_totals(
                     raise InputError(f"{place}, {cause}, so it is a summary row; delete it")
                 notices.append(f"{cause}; it is read as data, so delete it if it is a summary")
                 return
+
+
+def check_first_row(gains: Sequence[np.ndarray], lines: np.ndarray, notices: list[str]) -> None:
+    """Give notice of counts above rows of measurements: they may be a second header row."""
+    first, second = ([column[n : n + 1] for column in gains] for n in (0, 1))
+    counts = all(x.real >= 0 and x == np.round(x) for x in first) and np.any(first)
+    if counts and len(lines) > 1 and all(x != np.round(x) for x in second):
+        notices.append(
+            f"row {lines[0]} holds only whole numbers; it is read as gains, so delete it if it "
+            "is a second header row"
+        )

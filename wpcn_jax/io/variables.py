@@ -7,13 +7,17 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .channels import MAX_GAINS, InputError, check_size
+from .channels import InputError, check_size
 
 MAX_ENTRIES = 1_000_000
-"""Of a cell array or a struct array, and of a file's variables. Each costs a Python object."""
+"""Of a cell array or a struct array, which is read an entry at a time."""
+MAX_VARIABLES = 100_000
+"""Of a file, with the fields of its structs. Links or packing can put endlessly many in little."""
 MAX_TEXT = 2**26
 """Bytes of a variable that holds names or metadata."""
 _MAX_DEPTH = 32
+_LONGEST_NAME = 32
+"""Characters for each entry, when a cell array of text has as many entries as it may."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Variable:
     read: Callable[[], np.ndarray]
     other: str = ""
     lengths: np.ndarray | None = None
+    itemsize: int = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,8 +72,15 @@ def matlab_object(name: str) -> Variable:
     )
 
 
+def _opened(node: Node) -> Node:
+    """The one entry of a cell array or a struct array that has no other."""
+    if isinstance(node, Cells) and math.prod(node.shape) == 1:
+        return next(node.entries(), node)
+    return node
+
+
 def _field(cells: Cells, name: str) -> Iterator[Node]:
-    for entry in cells.entries():
+    for entry in map(_opened, cells.entries()):
         yield entry[name] if isinstance(entry, dict) and name in entry else unreadable("missing")
 
 
@@ -80,7 +92,7 @@ def flatten(node: Node, name: str = "", depth: int = 0) -> Variables:
         first = next(node.entries(), None)
         if first is not None and math.prod(node.shape) == 1:
             return flatten(first, name, depth + 1)
-        if isinstance(first, dict):
+        if first is not None and isinstance(first := _opened(first), dict):
             cells = node
             node = {key: Cells(cells.shape, functools.partial(_field, cells, key)) for key in first}
     if not isinstance(node, dict):
@@ -88,22 +100,22 @@ def flatten(node: Node, name: str = "", depth: int = 0) -> Variables:
     variables: Variables = {}
     for key, child in node.items():
         variables |= flatten(child, f"{name}.{key}" if name else key, depth + 1)
-        if len(variables) > MAX_ENTRIES:
-            raise ValueError(f"it has more than {MAX_ENTRIES:,} variables")
+        if len(variables) > MAX_VARIABLES:
+            raise ValueError(f"it has more than {MAX_VARIABLES:,} variables")
     return variables
 
 
-def gathered(place: str, node: Variable | Cells) -> Variable:
+def gathered(place: str, node: Variable | Cells, most: int = MAX_ENTRIES) -> Variable:
     """A cell array as a matrix with a row for each entry, or as strings."""
     if isinstance(node, Variable):
         return node
     count = math.prod(node.shape)
-    if count > MAX_ENTRIES:
+    if count > most:
         raise InputError(
-            f"{place}: {count:,} entries pass the limit of {MAX_ENTRIES:,}; save a matrix instead"
+            f"{place}: {count:,} entries pass the limit of {most:,}; save a matrix instead"
         )
     rows, widest, kind = [], 0, None
-    for number, entry in enumerate(node.entries(), start=1):
+    for number, entry in enumerate(map(_opened, node.entries()), start=1):
         if not isinstance(entry, Variable):
             return unreadable(f"a cell array whose entry {number} is a struct or a cell array")
         size, kind = math.prod(entry.shape), entry.other if kind is None else kind
@@ -112,13 +124,13 @@ def gathered(place: str, node: Variable | Cells) -> Variable:
         if not kind and (size == 0 or size != max(entry.shape, default=1)):
             return unreadable(f"a cell array whose entry {number} has shape {entry.shape}")
         widest = max(widest, size)
-        if count * widest > MAX_GAINS:
+        if not kind:
             check_size(place, count, widest)
+        elif count * widest > most * _LONGEST_NAME:
+            return unreadable("too much text")
         rows.append(entry.read().ravel())
     if kind == TEXT:
-        texts = ["".join(row.astype(str)) for row in rows]
-        long = count * max(map(len, texts)) > MAX_TEXT // 4
-        return unreadable("too much text") if long else held(np.array(texts))
+        return held(np.array(["".join(row.astype(str)) for row in rows]))
     if len(rows) != count or not rows:
         return unreadable("a cell array that lacks entries")
     values, lengths = np.concatenate(rows), np.array([len(row) for row in rows])
