@@ -86,6 +86,27 @@ def test_a_reader_that_crashes_or_hangs_means_a_damaged_file(tmp_path, monkeypat
         isolation.isolated(work, written(tmp_path, "x"), "an HDF5 file")
 
 
+def test_damaged_sizes_and_styles_ask_for_no_memory(tmp_path):
+    frame = pd.DataFrame({"downlink": DOWN[0], "uplink": UP[0], "efficiency (%)": 50})
+    frame.to_excel(whole := tmp_path / "whole.xlsx", index=False)
+    data = bytearray(whole.read_bytes())
+    packed_size = data.rindex(b"PK\1\2", 0, data.rindex(b"xl/styles.xml")) + 20
+    data[packed_size : packed_size + 4] = b"\xff\xff\xff\x7f"
+    with zipfile.ZipFile(whole) as old, zipfile.ZipFile(tmp_path / "style.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b'<c r="C2"', b'<c r="C2" s="99"'))
+    save_v5(text := tmp_path / "text.mat", {**GAINS, "user": cell("a", "b", "seven__")})
+    shapes = (struct.pack("<IIii", 5, 8, rows, 7) for rows in (1, 2**20))
+    text.write_bytes(text.read_bytes().replace(*shapes))
+    paths = written(tmp_path, bytes(data), "size.xlsx"), tmp_path / "style.xlsx", text
+    (size,), (style,), (names,) = endings(0, *paths)
+    assert "damaged" in size
+    assert "damaged" in style
+    assert names == "(2, 3)"
+    with pytest.warns(UserWarning, match="'user' is not one name for each user"):
+        load(text)
+
+
 def test_a_changed_number_fails_the_checksum(tmp_path):
     gains = np.random.default_rng(0).random((20_000, 3))
     save_v5(path := tmp_path / "a.mat", {"h": gains})

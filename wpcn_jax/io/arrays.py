@@ -157,6 +157,8 @@ def _user_names(variable: Variable, users: int) -> list[str] | None:
     """The names in a ``user`` variable, if it has one for each user."""
     if math.prod(variable.shape) * variable.itemsize > MAX_TEXT or variable.other not in ("", TEXT):
         return None
+    if max(variable.shape[:1], default=1) > users:
+        return None
     array = variable.read().ravel()
     if len(array) != users or array.dtype.kind not in "USiuf":
         return None

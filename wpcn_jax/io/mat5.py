@@ -207,6 +207,10 @@ class _Variable:
 
 def _strings(code: int, units: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The rows of a char matrix."""
+    if not len(units):
+        return np.array([""])
+    if len(units) < shape[0]:
+        raise ValueError("a text is shorter than its variable")
     if code == _UTF8:
         text = units.tobytes().decode(errors="replace")
         if shape[0] == 1:
@@ -218,7 +222,7 @@ def _strings(code: int, units: np.ndarray, shape: tuple[int, ...]) -> np.ndarray
             )
         units = np.array(list(map(ord, text)), np.uint32)
     wide = 4 if units.itemsize == 4 else 2
-    rows = (units[n :: shape[0]].astype(f"<u{wide}") for n in range(shape[0] if len(units) else 1))
+    rows = (units[n :: shape[0]].astype(f"<u{wide}") for n in range(shape[0]))
     return np.array([row.tobytes().decode(f"utf-{8 * wide}-le", "replace") for row in rows])
 
 

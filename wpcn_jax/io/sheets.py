@@ -23,6 +23,8 @@ _MOST_ROWS = 2**20
 """The format's own limit."""
 _BATCH_CELLS = 2**16
 """Text is held for this many cells at a time; as Python strings it is ten times its size."""
+_PACKING_OVERHEAD = 1024
+"""Bytes by which packing can lengthen a tiny part, with room to spare."""
 _FEATURES = re.compile(
     rb"<(?:\w+:)?(?:"
     rb'mergeCell [^<>]*?ref="(?P<merged>[A-Z]+\d+:[A-Z]+\d+)"'
@@ -47,6 +49,15 @@ class _Features:
     hidden: list[int] = dataclasses.field(default_factory=list)
     formulas: bool = False
     computed: bool = False
+
+
+def _check_sizes(path: Path, members: list[zipfile.ZipInfo]) -> None:
+    """openpyxl reads most members whole, into as much memory as their sizes ask for."""
+    if sum(member.file_size for member in members) > MAX_BYTES:
+        raise too_large(path)
+    size = path.stat().st_size
+    if any(x.compress_size > min(size, 2 * x.file_size + _PACKING_OVERHEAD) for x in members):
+        raise ValueError("a part is larger packed than it can be")
 
 
 def _features(archive: zipfile.ZipFile, sheet: Any) -> _Features:
@@ -81,6 +92,11 @@ def _cells(path: Path, sheet: Any, first: int) -> Iterator[tuple[int, Any]]:
             yield line, row
 
 
+def _shows_percent(path: Path, cell: Any) -> bool:
+    with damage(path, _KIND):
+        return cell.data_type == "n" and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
+
+
 def _text(row: Any) -> list[str]:
     return ["" if cell.value is None else str(cell.value) for cell in row]
 
@@ -92,6 +108,7 @@ def _head(path: Path, sheet: Any) -> list[Row]:
 
 
 def _rows(
+    path: Path,
     place: str,
     header: Header,
     values: Iterator[tuple[int, Any]],
@@ -107,8 +124,7 @@ def _rows(
     for line, row in values:
         cells = _text(row) + [""] * (width - len(row))
         for n in percents:
-            shown = cells[n] and re.sub(r'"[^"]*"|\\.', "", row[n].number_format)
-            if "%" in shown and row[n].data_type == "n":
+            if cells[n] and _shows_percent(path, row[n]):
                 cells[n] = f"{Decimal(cells[n]) * 100}%"
         for n, source in enumerate(next(formulas, (0, ()))[1]):
             if source.data_type != "f":
@@ -161,8 +177,7 @@ def sheet_table(
 
         with damage(path, _KIND):
             archive = stack.enter_context(zipfile.ZipFile(path))
-        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-            raise too_large(path)
+            _check_sizes(path, archive.infolist())
         pages = {page.title: page for page in opened(results=True).worksheets}
         if not pages or (sheet is not None and sheet not in pages):
             raise InputError(f"{path}: there is no sheet {sheet!r}; it has {listing(list(pages))}")
@@ -188,6 +203,6 @@ def sheet_table(
         def rows() -> Iterator[Row]:
             values = _cells(path, pages[title], header.last + 1)
             formulas = iter(()) if source is None else _cells(path, source, header.last + 1)
-            return _rows(place, header, values, formulas, features, notices)
+            return _rows(path, place, header, values, formulas, features, notices)
 
         yield Table(place, header, functools.partial(_batches, rows, len(header.names)))

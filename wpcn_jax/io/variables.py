@@ -121,7 +121,8 @@ def gathered(place: str, node: Variable | Cells, most: int = MAX_ENTRIES) -> Var
         size, kind = math.prod(entry.shape), entry.other if kind is None else kind
         if entry.other != kind or kind not in ("", TEXT):
             return unreadable(f"a cell array whose entry {number} is {entry.other or 'numeric'}")
-        if not kind and (size == 0 or size != max(entry.shape, default=1)):
+        one_row = max(entry.shape[:1], default=1) <= 1
+        if not (one_row if kind else 0 < size == max(entry.shape, default=1)):
             return unreadable(f"a cell array whose entry {number} has shape {entry.shape}")
         widest = max(widest, size)
         if not kind:
