@@ -179,6 +179,7 @@ def test_ambiguous_frames_are_refused(tmp_path, suffix, case):
 
 REFUSED_TEXTS = {
     "merged names alone": ("downlink,,uplink,\n.1,.2,.3,.4\n", "column 2 holds numbers"),
+    "a user missing from a link": ("downlink,downlink,uplink,uplink\n1,2,1,\n", "a second row"),
     "sum without labels": (with_row("", "sum").to_csv(index=False), "row 6: its gains are the sum"),
     "a failed cell": ("downlink,uplink\n1,2\n#N/A,3\n", "'#N/A' is not a number"),
     "a label left out": (CLEAN.replace("\n1,R", "\n,R"), "row 4, column 'draw': the cell is empty"),
@@ -208,6 +209,10 @@ def test_ambiguous_texts_are_refused(tmp_path, case):
         ("downlink,uplink,\n1,2,3\n", "unnamed column 3 is not used"),
         ("downlink,uplink\n1,2\n2,3\n3,5\n", "row 4: its gains are the sum.*read as data"),
         ("downlink,uplink\n1,1\n4e-5,3e-5\n", "row 2 holds only whole numbers"),
+        (CLEAN.replace("2,far node", "2,Far node."), "'far node' and 'Far node.' in column 'user'"),
+        (CLEAN.replace("2,Zoë", "2,Zoe\u0308"), "read as different labels"),
+        ("draw,downlink,uplink\na,1,2\na,3,7\nA,5,4\n", "'a' and 'A' in column 'draw'"),
+        ("downlink,downlink,uplink,uplink\n1E+00,2,1,2\n.1,.2,.3,.4\n", "each column's user"),
         ("downlink,uplink,efficiency (%)\n1,2,0.5\n", "at most 1%"),
     ],
 )

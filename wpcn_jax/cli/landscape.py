@@ -188,7 +188,8 @@ def run(args: argparse.Namespace) -> int:
 
     for path, suffixes in ((args.out, FIGURES), (args.arrays, (".npz",))):
         if path is not None:
-            check_writable(path, suffixes=suffixes, inputs=[args.file] if args.file else [])
+            inputs = [name for name in (args.file, args.uplink) if name]
+            check_writable(path, suffixes=suffixes, inputs=inputs)
     given = given_flags(args)
     if args.resolution < 2:
         raise ValueError("--resolution must be at least 2")

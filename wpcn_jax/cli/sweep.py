@@ -16,7 +16,7 @@ from .runtime import note
 
 _SHOWN_ROWS = 60
 _EXAMPLES = """\
-An axis takes a list (hd,fd or 10dBm,20dBm) or a range start:step:stop (0:5:30dBm). The keys of
+An axis takes a list (hd,fd or 10,20dBm) or a range start:step:stop (0:5:30dBm). The keys of
 the TOML file are the flags' names, and a flag replaces its key. With --out, progress is saved
 every second, and the same command resumes an interrupted sweep.
 

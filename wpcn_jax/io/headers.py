@@ -102,7 +102,8 @@ def _units(cells: Sequence[str], found: dict[str, list[Column]]) -> dict[int, st
 
 def _names_users(cells: Sequence[str], found: dict[str, list[Column]], below: bool) -> bool:
     """Whether a row gives the same distinct labels to the columns of both links."""
-    down, up = ([cells[c.index] for c in found[link] if cells[c.index]] for link in LINKS)
+    labels = list(map(plain_label, cells))
+    down, up = ([labels[c.index] for c in found[link] if labels[c.index]] for link in LINKS)
     if found["downlink"][0].user is not None or not down or sorted(down) != sorted(up):
         return False
     if len(down) > 1:

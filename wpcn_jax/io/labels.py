@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ DRAW_WORDS = re.compile(
 )
 """Names of a column that numbers the draws."""
 
-_WHOLE = re.compile(r"[+-]?\d+[.,]0{1,2}|[+-]?\d\.\d+[eE]\+\d\d")
+_WHOLE = re.compile(r"[+-]?\d+[.,]0{1,2}|[+-]?\d(?:\.\d+)?[eE]\+\d\d")
 _SUMMARY = re.compile(
     r"(?:\S+ )?(?:(?:sub-?)?totals?|totale|sum|summe|somme|mean|average|avg|median|gesamt|"
     r"ergebnis|gesamtergebnis|mittelwert|moyenne|promedio|média|итого|всего|среднее|合计|总计|合計|"
@@ -94,6 +95,18 @@ class Index:
         if isinstance(self.distinct, list) or self.repeats or self.distinct[0] > 1:
             return False
         return bool((np.diff(self.distinct[self.codes]) == 1).all())
+
+    def notice_lookalikes(self, notices: list[str]) -> None:
+        """Name two labels that differ only in case, spaces, a full stop or their Unicode form."""
+        seen: dict[str, str] = {}
+        for label in self.distinct if isinstance(self.distinct, list) else ():
+            key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+            if (first := seen.setdefault(key, label)) != label:
+                notices.append(
+                    f"{first!r} and {label!r} in {self.column} are read as different labels; "
+                    "if they are one, spell them alike"
+                )
+                return
 
 
 class Labels:

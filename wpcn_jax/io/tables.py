@@ -30,7 +30,9 @@ def _locate(
     return cell_place(place, line, columns[min(slot, len(columns) - 1)])
 
 
-def _long(source: str, place: str, found: dict[str, list[Column]], parsed: Parsed) -> Channels:
+def _long(
+    source: str, place: str, found: dict[str, list[Column]], parsed: Parsed, notices: list[str]
+) -> Channels:
     lines = parsed.lines
     (draws, draw), (users, user) = (
         (index.labels, index.codes) if index else (None, np.zeros(len(lines), np.int32))
@@ -47,6 +49,9 @@ def _long(source: str, place: str, found: dict[str, list[Column]], parsed: Parse
     counts = np.bincount(draw)
     shape = (len(counts), int(counts.max()))
     check_size(place if draws else f"{place} (it has no 'draw' column)", *shape)
+    if len(lines) < shape[0] * (len(users) if users else shape[1]):
+        for index in parsed.indexes.values():
+            index.notice_lookalikes(notices)
     if users and len(lines) == shape[0] * len(users):
         slot = user
     else:
@@ -156,6 +161,12 @@ def read_table(source: str, table: Table, ignore: Collection[str], notices: list
         found.pop("user", None)
     known = {column.index for columns in found.values() for column in columns}
     found = drop_ignored(found, ignore, notices)
+    if not wide and all(len(found[link]) > 1 for link in LINKS):
+        raise InputError(
+            f"{place}: {listing([c.name for c in found['downlink']], 3)} each give downlink; keep "
+            "one, number them as downlink_1 and downlink_2, or name the same users for both links "
+            "in a second row"
+        )
     for field, columns in found.items():
         check_columns(place, field, columns)
     _check_same_users(place, found)
@@ -165,4 +176,4 @@ def read_table(source: str, table: Table, ignore: Collection[str], notices: list
     parsed = parse(table, found, notices)
     if wide:
         return _wide(source, table, found, parsed, notices)
-    return _long(source, table.place, found, parsed)
+    return _long(source, table.place, found, parsed, notices)
