@@ -28,17 +28,19 @@ def is_worthwhile(cells: int) -> bool:
 
 def _whole_numbers(cells: np.ndarray) -> np.ndarray | None:
     """Byte strings as int64, if each is spelt as ``str`` spells it, so that ``07`` stays a name."""
-    lengths = np.strings.str_len(cells)
-    digits = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1) - np.uint8(ord("0"))
-    if not 0 < lengths.min() <= lengths.max() <= _DIGITS or (lengths[digits[:, 0] == 0] > 1).any():
+    places = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1).T
+    if not places[0].all() or ((places[0] == ord("0")) & (places[1] > 0)).any():
         return None
     values = np.zeros(len(cells), np.int64)
-    for place in range(lengths.max()):
-        digit, within = digits[:, place], place < lengths
-        if (within & (digit > 9)).any():
+    for octets in map(np.ascontiguousarray, places):
+        if not (within := octets > 0).any():
+            return values
+        digits = (octets - np.uint8(ord("0"))) * within
+        if digits.max() > 9:
             return None
-        values = np.where(within, values * 10 + digit, values)
-    return values
+        values *= within * np.uint8(9) + np.uint8(1)
+        values += digits
+    return None
 
 
 def read_bulk(
@@ -60,7 +62,6 @@ def read_bulk(
         return None
     data = text.encode(errors="replace")
     octets = np.frombuffer(data, np.uint8)
-    filled = np.flatnonzero(np.diff(np.flatnonzero(octets == ord("\n")), prepend=-1) > 1)
     exact_by_default = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
     numeric = {n: kind for n, kind in kinds.items() if kind.startswith("number")}
     try:
@@ -82,6 +83,9 @@ def read_bulk(
     except (ValueError, OverflowError):
         return None
     rows, found = frame.shape
+    filled = np.arange(np.count_nonzero(ends := octets == ord("\n")))
+    if rows < len(filled):
+        filled = filled[np.diff(np.flatnonzero(ends), prepend=-1) > 1]
     if rows != len(filled) or found < width:
         return None
     cells = {n: frame[n].to_numpy() for n in {*kinds, *range(width - 1, found)} if n < found}

@@ -154,7 +154,7 @@ def parse(table: Table, found: Found, notices: list[str]) -> Parsed:
     named, spare = {}, []
     for n in labelled:
         sparse = not wide and table.header.complete and (n < labelled[-1] or n not in roles)
-        if index := others[n].finish(lines, sparse=sparse, notices=notices):
+        if index := others[n].finish(lines, sparse=sparse, sort=not wide, notices=notices):
             if n in roles:
                 named[roles[n]] = index
             else:

@@ -30,6 +30,8 @@ _STATISTIC = re.compile(
     r"(?i:all|overall|min|max|minimum|maximum|std|stdev|sd|var|count|media|suma|σ)\W*"
 )
 """These can be names too, so they mark a summary only among numbered labels."""
+_NOT_NUMBERED = re.compile(r"\0(?:(?![^\W\d_])|(?<!\d\0))")
+"""Finds, among labels joined by NUL, one that needs a closer look than a name such as UE7 does."""
 
 
 def is_summary(label: str) -> bool:
@@ -52,8 +54,9 @@ def _is_whole(label: str) -> bool:
 def in_order(labels: Sequence[str]) -> np.ndarray:
     """Labels that differ only in a number (UE2, UE10) go in its order; others stay in theirs."""
     prefix = re.split(r"[0-9]", labels[0], maxsplit=1)[0]
-    tails = [label[len(prefix) :] for label in labels if label.startswith(prefix)]
-    if len(tails) < len(labels) or not all(map(str.isdecimal, tails)) or max(map(len, tails)) > 18:
+    head, *tails = ("\0" + "\0".join(labels)).split("\0" + prefix)
+    numbered = not head and len(tails) == len(labels) and all(map(str.isdecimal, tails))
+    if not numbered or max(map(len, tails)) > 18:
         return np.arange(len(labels))
     return np.argsort(np.fromiter(map(int, tails), np.int64), kind="stable")
 
@@ -116,41 +119,50 @@ class Labels:
         self._place, self.column = place, column
         self._keys: dict[str, int] = {}
         self._texts: list[str] = []
+        self._words: list[str] = []
         self._blocks: list[np.ndarray] = []
         self.kind: Kind = "whole"
 
     def add(self, cells: Any, lines: np.ndarray) -> None:
         """Take in a block of rows."""
-        if not isinstance(cells, np.ndarray):
-            keys, texts, distinct = self._keys, self._texts, dict.fromkeys(cells)
-            self.kind = "whole" if all(map(_is_whole, distinct)) else "text"
-            for cell in itertools.filterfalse(keys.__contains__, distinct):
-                # Most labels, such as UE7, need no closer look.
-                numbered = cell[:1].isalpha() and cell[-1].isdigit()
-                label = cell if numbered else self._checked(cell, cells, lines)
-                if not numbered and _is_whole(label):
-                    keys[cell] = int(label)
-                    continue
-                if numbered or label not in keys:
-                    keys[label] = ~len(texts)
-                    texts.append(label)
-                if not numbered:
-                    keys[cell] = keys[label]
-            cells = np.fromiter(map(keys.__getitem__, cells), np.int64, len(cells))
-        self._blocks.append(cells)
+        if isinstance(cells, np.ndarray):
+            self._blocks.append(cells)
+            return
+        keys, texts, distinct = self._keys, self._texts, dict.fromkeys(cells)
+        self.kind = "whole" if all(map(_is_whole, distinct)) else "text"
+        fresh = list(itertools.filterfalse(keys.__contains__, distinct))
+        if _NOT_NUMBERED.search("\0".join(["0", *fresh, "a"])):
+            for cell in fresh:
+                keys[cell] = self._key(cell, cells, lines)
+        else:
+            keys.update(zip(fresh, itertools.count(~len(texts), -1)))
+            texts += fresh
+            if len(fresh) == len(cells):
+                self._blocks.append(~np.arange(len(texts) - len(fresh), len(texts), dtype=np.int64))
+                return
+        self._blocks.append(np.fromiter(map(keys.__getitem__, cells), np.int64, len(cells)))
 
-    def _checked(self, cell: str, cells: Sequence[str], lines: np.ndarray) -> str:
+    def _key(self, cell: str, cells: Sequence[str], lines: np.ndarray) -> int:
         if is_summary(label := plain_label(cell)) or label == UNCOMPUTED:
             line = lines[cells.index(cell)]
             refuse_uncomputed(cell, cell_place(self._place, line, self.column))
             raise _summary_row(self._place, line, self.column, label)
-        return label
+        if _is_whole(label):
+            return int(label)
+        if label not in self._keys:
+            self._keys[label] = ~len(self._texts)
+            self._texts.append(label)
+            self._words += [label] * bool(label and not label[-1].isdigit())
+        return self._keys[label]
 
-    def finish(self, lines: np.ndarray, *, sparse: bool, notices: list[str]) -> Index | None:
+    def finish(
+        self, lines: np.ndarray, *, sparse: bool, sort: bool, notices: list[str]
+    ) -> Index | None:
         """The index, or ``None`` for an unnamed column with gaps.
 
         Args:
             sparse: a label may be given only in the first row of its run, as merged cells leave it.
+            sort: put names in their order; a wide table has no use for it, and it takes time.
         """
         keys, texts = np.concatenate(self._blocks), self._texts
         if (empty := keys == self._keys.get("", ~len(texts))).any():
@@ -179,12 +191,15 @@ class Labels:
         first = np.full(len(distinct), len(keys))
         np.minimum.at(first, codes, np.arange(len(keys)))
         seen = np.argsort(first)
-        labels = [texts[key] if key >= 0 else str(~key) for key in (~distinct[seen]).tolist()]
-        words = [label for label in labels if not label[-1].isdigit()]
+        places, words = ~distinct[seen], self._words
+        if high < 0:
+            labels = reordered(texts, places)
+        else:
+            labels = [texts[n] if n >= 0 else str(~n) for n in places.tolist()]
         if 0 < len(words) < len(labels) and all(map(_STATISTIC.fullmatch, words)):
             line = lines[first[seen[labels.index(words[0])]]]
             raise _summary_row(self._place, line, self.column, words[0])
-        order = in_order(labels)
+        order = in_order(labels) if sort else np.arange(len(labels))
         rank = np.argsort(seen[order]).astype(np.int32)
         return Index(self.column, reordered(labels, order), rank[codes])
 

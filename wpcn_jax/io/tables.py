@@ -15,7 +15,7 @@ from .rows import Table
 
 def _first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
     """The first row whose key was seen before, and the row where it was."""
-    if np.diff(np.sort(keys)).all():
+    if (keys[1:] > keys[:-1]).all() or np.diff(np.sort(keys)).all():
         return None
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     repeats = np.flatnonzero(first[inverse] != np.arange(len(keys)))

@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from .channels import MAX_GAINS, InputError
 from .headers import bare_matrix, best_header, no_header, whole_header
 from .rows import HEAD_ROWS, Block, Bulk, Header, Row, Table
@@ -25,7 +27,7 @@ _MARKS = (
 )
 _FIRST_BATCH = 2**15
 """Characters that are always read cell by cell, to learn what the columns hold."""
-_BATCH = 2**20
+_BATCH = 2**22
 """Enough to hide the cost of a call to pandas; an irregular row slows only its own batch."""
 _BATCH_PER_COLUMN = 2**11
 """Each column of each batch has a fixed cost, so a very wide table gets about 100 rows a batch."""
@@ -38,7 +40,10 @@ def _survey(path: Path, encoding: str) -> tuple[int, bool]:
         for piece in pieces(path, file):
             if "\0" in piece:
                 raise InputError(f"{path}: this is not a text table, or it is damaged (NUL bytes)")
-            lines, last = lines + (piece.count("\n") or piece.count("\r")), piece[-1]
+            # Several times faster than ``str.count``.
+            octets = np.frombuffer(piece.encode(errors="replace"), np.uint8)
+            lines += int(np.count_nonzero(octets == ord("\n"))) or piece.count("\r")
+            last = piece[-1]
             if lines > MAX_GAINS + HEAD_ROWS:
                 raise InputError(f"{path}: its rows pass the limit of {MAX_GAINS:,}; split it")
     return lines, last not in "\r\n"
