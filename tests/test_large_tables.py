@@ -55,6 +55,7 @@ def frames():
         "quoted": long.assign(user=[f"U, {n}" for n in user]).to_csv(index=False, quoting=2),
         "decimal commas": long.to_csv(index=False, sep=";", decimal=","),
         "spaces": long.astype(float).to_csv(index=False, sep=" "),
+        "aligned": long.to_string(index=False) + "\n",
         "three decimals": long.assign(uplink=long.uplink + 5).to_csv(sep="\t", float_format="%.3f"),
         "number signs": long.assign(draw=[f"#{n}" for n in draw]).to_csv(index=False),
         "blank lines": long.to_csv(index=False, lineterminator=",\n\n").replace(",,", ","),

@@ -14,7 +14,7 @@ import numpy as np
 
 from .rows import Block, Kind
 
-_WORTH_IMPORTING = 400_000
+_WORTH_IMPORTING = 300_000
 """Cells below which importing pandas takes longer than reading them one by one."""
 _DIGITS = 18
 """The longest whole number that is sure to fit in an int64."""
@@ -43,6 +43,12 @@ def _whole_numbers(cells: np.ndarray) -> np.ndarray | None:
     return None
 
 
+def _has_padding(octets: np.ndarray) -> bool:
+    """Whether white space ever comes first or twice in a row, which takes longer to split."""
+    white = octets <= ord(" ")
+    return bool(white[0] or (white[1:] & white[:-1]).any())
+
+
 def read_bulk(
     text: str, after: int, kinds: Mapping[int, Kind], width: int, delimiter: str, decimal: str
 ) -> Block | None:
@@ -62,17 +68,19 @@ def read_bulk(
         return None
     data = text.encode(errors="replace")
     octets = np.frombuffer(data, np.uint8)
+    aligned = delimiter == " " and _has_padding(octets)
     exact_by_default = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
     numeric = {n: kind for n, kind in kinds.items() if kind.startswith("number")}
+    dtypes = {n: _STORED[kinds.get(n)] for n in range(width) if n not in numeric}
+    dtypes |= {n: object for n in kinds if n >= width}
     try:
         frame = pandas.read_csv(
             io.BytesIO(data),
-            sep=r"\s+" if delimiter == " " else delimiter,
+            sep=r"\s+" if aligned else delimiter,
             decimal=decimal,
             header=None,
-            skipinitialspace=True,
-            dtype={n: _STORED[kinds.get(n)] for n in range(width) if n not in numeric}
-            | {n: object for n in kinds if n >= width},
+            skipinitialspace=delimiter != " " and " " in text,
+            dtype=dtypes,
             keep_default_na=False,
             na_values={
                 n: [""] if "empty" in kind else ["nan", "NaN"] for n, kind in numeric.items()
@@ -88,7 +96,9 @@ def read_bulk(
         filled = filled[np.diff(np.flatnonzero(ends), prepend=-1) > 1]
     if rows != len(filled) or found < width:
         return None
-    cells = {n: frame[n].to_numpy() for n in {*kinds, *range(width - 1, found)} if n < found}
+    wanted = {*kinds, *range(width - 1, found)}
+    # pandas 2 holds byte strings as objects.
+    cells = {n: frame[n].to_numpy(dtypes.get(n)) for n in wanted if n < found}
 
     def given(n: int) -> np.ndarray:
         column = cells[n]
@@ -98,7 +108,7 @@ def read_bulk(
 
     # pandas pads a short row. There is none if the delimiters add up, or the last cells are there.
     counted = '"' not in text and np.count_nonzero(octets == ord(delimiter)) == rows * (found - 1)
-    if not ((counted and delimiter != " ") or given(width - 1).all()):
+    if not ((counted and not aligned) or given(width - 1).all()):
         return None
     if any(given(n).any() for n in range(width, found) if n not in kinds):
         return None

@@ -190,7 +190,7 @@ class Labels:
             return Index(self.column, distinct, codes.astype(np.int32))
         first = np.full(len(distinct), len(keys))
         np.minimum.at(first, codes, np.arange(len(keys)))
-        seen = np.argsort(first)
+        seen = np.argsort(first, kind="stable")  # Linear time, where rows are in order.
         places, words = ~distinct[seen], self._words
         if high < 0:
             labels = reordered(texts, places)
@@ -200,7 +200,7 @@ class Labels:
             line = lines[first[seen[labels.index(words[0])]]]
             raise _summary_row(self._place, line, self.column, words[0])
         order = in_order(labels) if sort else np.arange(len(labels))
-        rank = np.argsort(seen[order]).astype(np.int32)
+        rank = np.argsort(seen[order], kind="stable").astype(np.int32)
         return Index(self.column, reordered(labels, order), rank[codes])
 
 

@@ -26,7 +26,10 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _FIRST_BATCH = 2**15
-"""Characters that are always read cell by cell, to learn what the columns hold."""
+"""Characters that are always read cell by cell, to learn what the columns hold.
+
+Without pandas every batch is this small, since rows of strings are fastest within the cache.
+"""
 _BATCH = 2**22
 """Enough to hide the cost of a call to pandas; an irregular row slows only its own batch."""
 _BATCH_PER_COLUMN = 2**11
@@ -114,7 +117,8 @@ def _batches(
         # A quoted cell may run on past the batch, so the reader may draw on the file.
         end = line + text.count("\n") + (not text.endswith("\n"))
         rows = list(_split(path, itertools.chain(io.StringIO(text), file), delimiter, line, end))
-        line, size = rows[-1][0], max(_BATCH, _BATCH_PER_COLUMN * len(header.names))
+        line = rows[-1][0]
+        size = max(_BATCH if bulk else _FIRST_BATCH, _BATCH_PER_COLUMN * len(header.names))
         yield rows
 
 
