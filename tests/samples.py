@@ -6,6 +6,7 @@ import scipy.io
 
 DOWN = np.array([[1.25e-5, 3.1e-6, 7.5e-6], [2.25e-5, 4.1e-6, 9e-7]])
 UP = np.array([[2.5e-5, 4.75e-6, 1.125e-5], [1.5e-5, 1.75e-6, 3e-6]])
+GAINS = {"downlink": DOWN, "uplink": UP}
 NAMES = ["Zoë", "far node", "René"]
 ROWS = [[n + 1, NAMES[k], float(DOWN[n, k]), float(UP[n, k])] for n, k in np.ndindex(2, 3)]
 HEADER = "draw,user,downlink,uplink"

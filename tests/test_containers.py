@@ -12,6 +12,7 @@ import scipy.io
 import scipy.sparse
 from samples import (
     DOWN,
+    GAINS,
     NAMES,
     UP,
     assert_gains,
@@ -31,7 +32,6 @@ from wpcn_jax.io.mat5 import mat5_variables
 pytestmark = pytest.mark.filterwarnings("ignore::wpcn_jax.io.InputNotice")
 
 OCTAVE = Path(__file__).parent / "octave"
-GAINS = {"downlink": DOWN, "uplink": UP}
 RAGGED = np.where([[1, 1, 1], [1, 1, 0]], DOWN, 0)
 any_matlab = pytest.mark.parametrize("save", [save_v5, save_v7, save_v73])
 

@@ -20,6 +20,7 @@ import scipy.io
 from samples import (
     CLEAN,
     DOWN,
+    GAINS,
     UP,
     cell,
     save_hdf5,
@@ -36,7 +37,6 @@ from wpcn_jax.io import InputError, isolation, load
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 
 HERE = Path(__file__).parent
-GAINS = {"downlink": DOWN, "uplink": UP}
 NESTED = {"runs": structs(downlink=DOWN * 1j, uplink=UP), "user": cell("a", "b", "c")}
 MUTATIONS = 150
 ZEROS = 2**29

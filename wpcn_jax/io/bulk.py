@@ -12,13 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from .rows import Block, Kind
+from .rows import WHOLE_DIGITS, Block, Kind
 
 _WORTH_IMPORTING = 300_000
 """Cells below which importing pandas takes longer than reading them one by one."""
-_DIGITS = 18
-"""The longest whole number that is sure to fit in an int64."""
-_STORED: dict[Kind | None, Any] = {"whole": f"S{_DIGITS + 1}", "text": object, None: "S1"}
+_STORED: dict[Kind | None, Any] = {"whole": f"S{WHOLE_DIGITS + 1}", "text": object, None: "S1"}
 
 
 def is_worthwhile(cells: int) -> bool:
@@ -114,7 +112,7 @@ def read_bulk(
         return None
     columns: dict[int, Any] = {}
     for n, kind in kinds.items():
-        column: Any = cells.get(n, np.full(rows, "", object) if n >= found else None)
+        column = cells[n] if n < found else np.full(rows, "", object)
         if kind == "text":
             columns[n] = column.tolist()
         elif kind == "whole":

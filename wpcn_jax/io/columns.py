@@ -9,7 +9,7 @@ from .bulk import is_worthwhile, read_bulk
 from .cells import Numbers, Values
 from .channels import LINKS, MAX_USERS, InputError, check_size
 from .labels import DRAW_WORDS, Index, Labels, Unused, reordered
-from .names import Column, normalise, refuse_decibels, to_linear
+from .names import Column, normalise, positions, refuse_decibels, to_linear
 from .rows import HEAD_ROWS, Block, Body, Table
 from .totals import check_first_row, check_totals
 
@@ -27,11 +27,11 @@ class Parsed:
     indexes: dict[str, Index]
 
 
-def _readers(table: Table, found: Found, numbers: Numbers) -> dict[int, Any]:
+def _readers(table: Table, found: Found) -> dict[int, Any]:
     """What takes in each column that matters. Labels come first, since they explain most faults."""
     header, place = table.header, table.place
     labels = {found[key][0].index: Labels(place, found[key][0]) for key in _KEYS if key in found}
-    taken = {column.index for columns in found.values() for column in columns}
+    taken = positions(found)
     one_draw = not labels and found["downlink"][0].user is None
     start = min(taken - set(labels))
     others: dict[int, Any] = {}
@@ -55,7 +55,7 @@ def _read(
     """The row numbers, and the readers once they hold every row."""
     comma = table.delimiter == ";" and len(table.header.names) > 1
     body, numbers = Body(table, notices), Numbers(table.place, "," if comma else ".")
-    others = _readers(table, found, numbers)
+    others = _readers(table, found)
     values = {
         field: [
             Values(numbers, field, column, optional=column.user is not None and n > 0)
@@ -65,13 +65,12 @@ def _read(
         if field not in _KEYS
     }
     readers = [*others.values(), *(reader for group in values.values() for reader in group)]
-    kinds_of = {reader.column.index: reader for reader in readers}
     marks: set[str] = set()
 
     def bulk(text: str, after: int) -> Block | None:
         if (mark := numbers.decimal) is None:
             return None
-        kinds = {n: reader.kind for n, reader in kinds_of.items()}
+        kinds = {reader.column.index: reader.kind for reader in readers}
         block = read_bulk(text, after, kinds, body.width, table.delimiter, mark)
         leading = (n for n in range(table.header.margin + 1) if kinds.get(n) == "text")
         if block is None:
@@ -103,13 +102,9 @@ def _read(
         # With both marks in a table, it matters how each number in bulk was spelt.
         return _read(table, found, notices, in_bulk=False)
     numbers.check_marks()
-    if table.open_ended and len(table.header.names) - 1 in _indexes_of(table.header.found):
+    if table.open_ended and len(table.header.names) - 1 in positions(table.header.found):
         notices.append(f"row {lines[-1][-1]} has no line end; check that it is not truncated")
     return np.concatenate(lines), others, values
-
-
-def _indexes_of(found: Found) -> set[int]:
-    return {column.index for columns in found.values() for column in columns}
 
 
 def _is_grid(one: Index, other: Index) -> bool:

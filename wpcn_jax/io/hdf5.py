@@ -31,6 +31,7 @@ from .variables import (
 KIND = "an HDF5 file"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SPARSE = "sparse; save full(...) of it"
+_COMPLEX_PARTS = (("real", "imag"), ("re", "im"))
 _COPIES = 3
 """Of an array while it is read: the packed chunk, the unpacked one, and the result."""
 
@@ -73,7 +74,7 @@ class _Tree:
                 raise too_large(self._path)
             with memory_cap(_COPIES * size) if dataset.chunks else contextlib.nullcontext():
                 array = np.asarray(dataset[()])
-            if array.dtype.names in (("real", "imag"), ("re", "im")):
+            if array.dtype.names in _COMPLEX_PARTS:
                 real, imaginary = (array[name] for name in array.dtype.names)
                 array = real.astype(complex)
                 array.imag = imaginary
@@ -101,16 +102,15 @@ class _Tree:
                 whole[::-1] if reverse else whole, functools.partial(read, field), other
             )
 
-        if dtype.names in (("real", "imag"), ("re", "im")):
+        if dtype.names in _COMPLEX_PARTS:
             return variable(dtype[0])
         return {x: variable(dtype[x], x) for x in dtype.names} if dtype.names else variable(dtype)
 
-    def _text(self, dataset: Any, dtype: str, encoding: str, *, reverse: bool) -> Variable:
+    def _text(self, dataset: Any, dtype: str, encoding: str) -> Variable:
         def read() -> np.ndarray:
-            codes = self._stored(dataset)
-            return _from_codes(codes.T if reverse else codes, dtype, encoding)
+            return _from_codes(self._stored(dataset).T, dtype, encoding)
 
-        shape = dataset.shape[::-1] if reverse else dataset.shape
+        shape = dataset.shape[::-1]
         return Variable(shape, read, TEXT) if dataset.size < MAX_TEXT else unreadable("long text")
 
     def _entries(self, source: Any, keys: Any) -> Iterator[Node]:
@@ -154,7 +154,7 @@ class _Tree:
         if kind.endswith("struct"):
             return self._members(value)
         if kind.endswith("string"):
-            return self._text(value, "u1", "utf-8", reverse=True)
+            return self._text(value, "u1", "utf-8")
         if kind.endswith("range"):
             base, _, step = value[()].tolist()
             count = int(value.attrs["OCTAVE_RANGE_NELEM"])
@@ -188,7 +188,7 @@ class _Tree:
         if "MATLAB_empty" in attributes and source.attrs["MATLAB_empty"]:
             return held(np.array([""]) if kind == "char" else np.empty((0, 0)))
         if kind == "char":
-            return self._text(source, "<u2", "utf-16-le", reverse=True)
+            return self._text(source, "<u2", "utf-16-le")
         if source.dtype == object and h5py.check_ref_dtype(source.dtype):
             return Cells(source.shape[::-1], functools.partial(self._entries, source, None))
         return self._array(source, reverse=self._preamble or bool(kind))

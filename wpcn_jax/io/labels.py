@@ -13,7 +13,7 @@ import numpy as np
 from .cells import UNCOMPUTED, cell_place, refuse_uncomputed
 from .channels import InputError
 from .names import Column
-from .rows import Kind
+from .rows import WHOLE_DIGITS, Kind
 
 DRAW_WORDS = re.compile(
     r"(?:draw|trial|run|sample|snapshot|frame|iteration|reali[sz]ation)(?:s|_id|_index)?|level_0"
@@ -48,7 +48,7 @@ def plain_label(cell: str) -> str:
 
 
 def _is_whole(label: str) -> bool:
-    return label.isdecimal() and len(label) < 19 and str(int(label)) == label
+    return label.isdecimal() and len(label) <= WHOLE_DIGITS and str(int(label)) == label
 
 
 def in_order(labels: Sequence[str]) -> np.ndarray:
@@ -56,7 +56,7 @@ def in_order(labels: Sequence[str]) -> np.ndarray:
     prefix = re.split(r"[0-9]", labels[0], maxsplit=1)[0]
     head, *tails = ("\0" + "\0".join(labels)).split("\0" + prefix)
     numbered = not head and len(tails) == len(labels) and all(map(str.isdecimal, tails))
-    if not numbered or max(map(len, tails)) > 18:
+    if not numbered or max(map(len, tails)) > WHOLE_DIGITS:
         return np.arange(len(labels))
     return np.argsort(np.fromiter(map(int, tails), np.int64), kind="stable")
 

@@ -48,6 +48,11 @@ class Column:
         return f"column {self.name!r}" if self.name else f"unnamed column {self.index + 1}"
 
 
+def positions(found: dict[str, list[Column]]) -> set[int]:
+    """Where the columns of these fields are."""
+    return {column.index for columns in found.values() for column in columns}
+
+
 def normalise(name: str) -> str:
     """``" P_avg (dBm)"`` as ``"p_avg_dbm"``."""
     text = unicodedata.normalize("NFKC", name).casefold()

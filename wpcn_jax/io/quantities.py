@@ -10,8 +10,12 @@ _RANGE = re.compile(r"([^:]+):([^:]+):([^:]+)")
 _LONGEST_RANGE = 10_000
 
 
+def _quantity(text: str) -> re.Match[str] | None:
+    return _QUANTITY.fullmatch(text.strip().replace("−", "-"))
+
+
 def _split(text: str, example: str) -> tuple[float, str]:
-    match = _QUANTITY.fullmatch(text.strip().replace("−", "-"))
+    match = _quantity(text)
     if match is None:
         raise ValueError(f"cannot read {text!r}; write it like {example}")
     return float(match[1]), match[2]
@@ -94,7 +98,7 @@ def share_unit(powers: list[str]) -> list[str]:
 
     A bare 0 or inf is a power already, so alone it changes nothing: ``0,20dBm`` begins at 0 W.
     """
-    parts = [_QUANTITY.fullmatch(text.strip().replace("−", "-")) for text in powers]
+    parts = [_quantity(text) for text in powers]
     units = [part[2] for part in parts if part and part[2]]
     bare = {n: float(part[1]) for n, part in enumerate(parts) if part and not part[2]}
     if not units or set(bare.values()) <= {0, math.inf}:

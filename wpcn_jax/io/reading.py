@@ -100,7 +100,6 @@ def load(
 
     def read(file: Path) -> Channels | np.ndarray:
         """A file's draws, or its one array if that has no name."""
-        check_readable(file)
         if is_container(file):
             return with_variables(file, functools.partial(arrays, links=links), notices)
         if file.suffix.lower() == ".npy":
@@ -114,7 +113,10 @@ def load(
 
     channels = read(file)
     if isinstance(channels, np.ndarray):
-        second = read(Path(uplink)) if uplink.lower().endswith(MATRIX_FILES) else None
+        second = None
+        if uplink.lower().endswith(MATRIX_FILES):
+            check_readable(Path(uplink))
+            second = read(Path(uplink))
         if isinstance(second, Channels):
             raise InputError(f"{uplink}: must hold one array without a name, as {file} does")
         variables = unnamed_variables(file, channels, links, second, sure, notices)

@@ -17,6 +17,9 @@ Row = tuple[int, list[str]]
 Kind = Literal["number", "number or empty", "whole", "text"]
 """What a column is expected to hold."""
 
+WHOLE_DIGITS = 18
+"""The longest whole number that is sure to fit in an int64."""
+
 HEAD_ROWS = 100
 """The header is looked for in this many rows."""
 

@@ -9,7 +9,7 @@ from .cells import cell_place
 from .channels import LINKS, PER_USER, Channels, InputError, check_size, listing
 from .columns import Parsed, parse
 from .labels import reordered
-from .names import Column, check_columns, drop_ignored
+from .names import Column, check_columns, drop_ignored, positions
 from .rows import Table
 
 
@@ -18,8 +18,8 @@ def _first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
     if (keys[1:] > keys[:-1]).all() or np.diff(np.sort(keys)).all():
         return None
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    repeats = np.flatnonzero(first[inverse] != np.arange(len(keys)))
-    return (int(repeats[0]), int(first[inverse[repeats[0]]])) if len(repeats) else None
+    row = int(np.argmax(first[inverse] != np.arange(len(keys))))
+    return row, int(first[inverse[row]])
 
 
 def _locate(
@@ -159,7 +159,7 @@ def read_table(source: str, table: Table, ignore: Collection[str], notices: list
     wide = found["downlink"][0].user is not None
     if wide:
         found.pop("user", None)
-    known = {column.index for columns in found.values() for column in columns}
+    known = positions(found)
     found = drop_ignored(found, ignore, notices)
     if not wide and all(len(found[link]) > 1 for link in LINKS):
         raise InputError(

@@ -157,23 +157,21 @@ def read_value(key: str, value: Any, *, watts: bool = True) -> Any:
     if hasattr(value := unwrapped(value), "tolist"):
         value = value.tolist()
     listed = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-    texts: list[str] = []
-    in_watts = set()
+    items: list[str | numbers.Real] = []  # A power in watts stays a number, and shares no unit.
     for item in value if listed else [value]:
         item = item.tolist() if hasattr(item, "tolist") else item
         if isinstance(item, str):
-            texts += expand(item)
+            items += expand(item)
         elif isinstance(item, numbers.Real):
-            if watts and key in _POWERS:
-                in_watts.add(len(texts))
-            texts.append(f"{item}W" if len(texts) in in_watts else str(item))
+            items.append(item if watts and key in _POWERS else str(item))
         else:
             raise ValueError(f"{item!r} is not a number or text")
-    if not texts or (len(texts) > 1 and not KEYS[key]["many"]):
-        raise ValueError(f"needs {'at least ' * KEYS[key]['many']}one value; got {len(texts)}")
+    if not items or (len(items) > 1 and not KEYS[key]["many"]):
+        raise ValueError(f"needs {'at least ' * KEYS[key]['many']}one value; got {len(items)}")
+    texts = [item for item in items if isinstance(item, str)]
     if key in _POWERS:
-        typed = iter(share_unit([text for n, text in enumerate(texts) if n not in in_watts]))
-        texts = [text if n in in_watts else next(typed) for n, text in enumerate(texts)]
+        typed = iter(share_unit(texts))
+        texts = [next(typed) if isinstance(item, str) else f"{item}W" for item in items]
     values = tuple(map(KEYS[key]["parse"], texts))
     return values if KEYS[key]["many"] else values[0]
 
