@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from . import baselines as baselines
     from . import landscape as landscape
     from . import scenarios as scenarios
+    from . import torch as torch
     from ._configure import configure as configure
     from ._network import Network as Network
     from ._rates import harvested_energy as harvested_energy
@@ -68,6 +69,11 @@ __all__ = sorted([*_HOME, *_SUBMODULES])
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
         return importlib.import_module(f".{name}", __name__)
+    if name == "torch":  # Not in __all__ or dir(), so that listing the names never imports it.
+        try:
+            return importlib.import_module(".torch", __name__)
+        except ImportError as error:
+            raise AttributeError(str(error)) from error  # The only error that hasattr expects.
     if name not in _HOME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f".{_HOME[name]}", __name__), name)

@@ -1,0 +1,17 @@
+"""The solver as a PyTorch layer. It needs the extra ``torch``."""
+
+try:
+    import torch as _torch  # noqa: F401
+except ModuleNotFoundError as error:
+    if error.name != "torch":
+        raise
+    raise ModuleNotFoundError(
+        "wpcn_jax.torch needs PyTorch, which is not installed. Run pip install torch, or install "
+        "wpcn-jax with its extra [torch]",
+        name="torch",
+    ) from None
+
+from ._solution import Solution
+from ._solve import solve
+
+__all__ = ["Solution", "solve"]

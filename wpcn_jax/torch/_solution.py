@@ -1,0 +1,49 @@
+"""The result type, with tensors in it."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+
+from .._solution import Solution as ArraySolution
+from .._status import Status
+
+if TYPE_CHECKING:
+    _Base = Any  # The fields are no JAX arrays here.
+else:
+    _Base = ArraySolution
+
+
+class Solution(_Base):
+    """``wpcn_jax.Solution`` with a tensor for each of its attributes."""
+
+    @property
+    def ok(self) -> torch.Tensor:
+        """``status == Status.OPTIMAL``."""
+        return self.status == Status.OPTIMAL.value
+
+    def _mapped(self, function: Any) -> dict[str, Any]:
+        return {name: function(x) if torch.is_tensor(x) else x for name, x in vars(self).items()}
+
+    def __getitem__(self, index: Any) -> Self:
+        """The draws that ``index`` picks along the batch axes."""
+        index, rank = index if isinstance(index, tuple) else (index,), self.status.ndim
+        try:
+            self.status[index]
+        except IndexError as error:
+            raise IndexError(f"the draws have shape {tuple(self.status.shape)}: {error}") from None
+        return type(self)(**self._mapped(lambda x: x[index + (slice(None),) * (x.ndim - rank)]))
+
+    def numpy(self) -> ArraySolution:
+        """A ``wpcn_jax.Solution`` of numpy copies, as ``save_results`` and the plots take."""
+        return ArraySolution(**self._mapped(lambda x: x.numpy(force=True).copy()))
+
+    def explain(self, index: Any = ()) -> str:
+        """One draw's status and its cause, in words."""
+        parts = index if isinstance(index, tuple) else (index,)
+        return self.numpy().explain(tuple(x.tolist() if torch.is_tensor(x) else x for x in parts))
+
+    def check(self) -> Self:
+        """Return ``self`` if every draw is optimal, or raise ``ValueError``."""
+        if not self.ok.all():
+            self.numpy().check()
+        return self
