@@ -123,7 +123,7 @@ def test_tensors_of_pytorch():
     gains *= 2
     assert network.dtype == np.float32
     assert_array_equal(network.downlink, GAINS)
-    with pytest.raises(TypeError, match=r"downlink cannot be read.*detach"):
+    with pytest.raises(TypeError, match=r"downlink cannot be read.*wpcn_jax\.torch\.solve.*detach"):
         unit(gains.requires_grad_())
 
 

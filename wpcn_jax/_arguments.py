@@ -80,6 +80,11 @@ def _from_other(name: str, value: Any) -> np.ndarray:
     try:
         return np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
+        if getattr(value, "requires_grad", False):
+            raise TypeError(
+                f"{name} cannot be read as an array: it is a tensor that requires a gradient. Pass "
+                "the fields to wpcn_jax.torch.solve, which backward goes through, or detach() it"
+            ) from error
         raise TypeError(f"{name} cannot be read as an array: {error}") from error
 
 
