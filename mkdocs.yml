@@ -14,6 +14,7 @@ nav:
       - Gradient solvers: gradient-solvers.md
       - Landscapes: landscape.md
       - In your program: programs.md
+      - PyTorch: pytorch.md
       - Devices: devices.md
       - Compiling: compiling.md
       - API reference: api.md

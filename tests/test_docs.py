@@ -19,7 +19,7 @@ def code_of(page):
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
 
 
-SLOW = {"baselines", "gradient-solvers", "landscape", "paper", "regions"}
+SLOW = {"baselines", "gradient-solvers", "landscape", "paper", "pytorch", "regions"}
 
 
 @pytest.mark.parametrize(
@@ -27,14 +27,21 @@ SLOW = {"baselines", "gradient-solvers", "landscape", "paper", "regions"}
     [pytest.param(x, id=x.stem, marks=[pytest.mark.exhaustive] * (x.stem in SLOW)) for x in PAGES],
 )
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    if "import torch" in code_of(page):
+        pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     exec(compile(code_of(page), str(page), "exec"), {})
 
 
-def test_the_reference_has_every_public_name_with_its_arguments():
+@pytest.mark.parametrize("layer", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_the_reference_has_every_public_name_with_its_arguments(layer):
+    if layer:
+        pytest.importorskip("torch")
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert not [name for name in wpcn.__all__ if not re.search(rf"`{name}[`(.]", text)]
     for name, arguments in re.findall(r"`(?!help)([\w.]+)\((.*?)\)`", text):
+        if name.startswith("torch.") != layer:
+            continue
         signature = inspect.signature(functools.reduce(getattr, name.split("."), wpcn))
         assert re.findall(r"\w+", arguments) == list(signature.parameters), name
 
