@@ -31,6 +31,7 @@ def call(function: Callable[[Any], Any], inputs: Any) -> Any:
         inputs: a pytree. Its tensors reach ``function`` as real or complex arrays of one precision.
             Its numpy arrays are copied, and any other leaf must not change.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     is_tensor = tuple(map(torch.is_tensor, leaves))
     tensors = chosen(leaves, is_tensor)
