@@ -78,6 +78,7 @@ DIFFERENTIABLE = {
     "project": lambda a: wpcn.project(network(a), *allocation(a)),
     "project_energy": lambda a: wpcn.project_energy(network(a), *allocation(a)),
     "project_time": lambda a: wpcn.project_time(a["params"]),
+    "optimize": lambda a: wpcn.optimize(rebuilt(a), init=allocation(a), **SEARCH),
     "equal_time": lambda a: wpcn.baselines.equal_time(rebuilt(a)),
     "rate_region": lambda a: wpcn.rate_region(
         network(a), "hd", trace="weights", directions=a["directions"]
@@ -88,7 +89,6 @@ DIFFERENTIABLE = {
 CALLS = DIFFERENTIABLE | {
     "Network, beside a tracer": lambda a: jax.vmap(lambda p: network({**a, "si": p}))(jnp.ones(2)),
     "pullback": _pull_back,
-    "optimize": lambda a: wpcn.optimize(rebuilt(a), init=allocation(a), **SEARCH),
     "optimize, own objective": _optimize_priced,
     "trajectory": lambda a: wpcn.trajectory(network(a), method="softmax", **SEARCH),
     "half_duplex": lambda a: wpcn.baselines.half_duplex(rebuilt(a)),

@@ -1,5 +1,6 @@
 """Small networks. Compiling dominates the tests' time, so most share one shape."""
 
+import contextlib
 from pathlib import Path
 
 import jax
@@ -35,12 +36,40 @@ def moderate(seed=0, users=USERS, draws=DRAWS):
     )
 
 
+def assert_feasible(network, tau, energy):
+    """For any number of axes between the draws' and the slots'."""
+    slack = 1 + 16 * np.finfo(network.dtype).eps
+    tau, energy = np.asarray(tau, float).T, np.asarray(energy, float).T
+    p_peak = np.asarray(network.p_peak)
+    assert (tau >= 0).all()
+    assert (energy >= 0).all()
+    assert (tau.sum(0) <= slack).all()
+    assert (energy.sum(0) <= np.asarray(network.p_avg) * slack).all()
+    assert (energy <= np.where(np.isinf(p_peak), 1, tau) * p_peak * slack + 1e-37).all()
+
+
 def assert_fit_for_cuda(module):
     """Lowered code has no call to the host, no hint for the CPU and no rounded matrix product."""
     for word in ("callback", "xla_cpu", "inlineable"):
         assert word not in module
     for line in module.splitlines():
         assert "stablehlo.dot" not in line or "precision = [HIGHEST, HIGHEST]" in line, line
+
+
+@contextlib.contextmanager
+def counting_compiles():
+    """A list of the programs that are lowered in the block, on their way to the compiler."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def on_host(tree):

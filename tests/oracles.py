@@ -166,3 +166,21 @@ def rival_value(n, protocol, objective="wsr"):
                 rates = model_rates(n, tau / scale, energy / scale * float(n.p_avg), protocol)
                 best = np.fmax(best, objective_of(np.asarray(n.weights), rates, objective))
     return best
+
+
+def conic_rates(n, protocol, block=1):
+    """Without interference: the rates in nats, the energy in units of ``p_avg``, and the limits."""
+    import cvxpy as cp
+
+    users, ratio = n.num_users, float(n.p_peak / n.p_avg)
+    tau, energy = (cp.Variable(users + 1, nonneg=True) for _ in range(2))
+    heard = cp.multiply(snr_per_watt(n) * float(n.p_avg), cp.sum(energy) - energy[1:])
+    limits = [cp.sum(tau) <= block, cp.sum(energy) <= block, energy <= ratio * tau]
+    limits += [energy[1:] == 0] if protocol == "hd" else []
+    return -cp.rel_entr(tau[1:], tau[1:] + heard), cp.sum(energy), limits
+
+
+def conic_value(goal, limits):
+    import cvxpy as cp
+
+    return _value(cp.Problem(cp.Maximize(goal), limits))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from cases import assert_fit_for_cuda
+from cases import assert_feasible, assert_fit_for_cuda, counting_compiles
 from commands import run_script
 from oracles import conic_optimum, model_rates
 
@@ -13,18 +13,6 @@ import wpcn_jax as wpcn
 from wpcn_jax import Status
 
 DRAWS = 64
-
-
-def assert_feasible(network, tau, energy):
-    """For any number of axes between the draws' and the slots'."""
-    slack = 1 + 16 * np.finfo(network.dtype).eps
-    tau, energy = np.asarray(tau, float).T, np.asarray(energy, float).T
-    p_peak = np.asarray(network.p_peak)
-    assert (tau >= 0).all()
-    assert (energy >= 0).all()
-    assert (tau.sum(0) <= slack).all()
-    assert (energy.sum(0) <= np.asarray(network.p_avg) * slack).all()
-    assert (energy <= np.where(np.isinf(p_peak), 1, tau) * p_peak * slack + 1e-37).all()
 
 
 def weights(users):
@@ -148,22 +136,40 @@ def test_lbfgs_finds_a_known_interior_optimum_under_jit_and_vmap():
     np.testing.assert_allclose(found.energy, np.tile(wanted[1], (4, 1)), atol=1e-5)
 
 
-@pytest.mark.parametrize(("dtype", "method"), [(np.float32, "softmax"), (np.float64, "projected")])
+@pytest.mark.parametrize(
+    ("dtype", "method"),
+    [(np.float32, "softmax"), pytest.param(np.float64, "projected", marks=pytest.mark.exhaustive)],
+)
 def test_lowers_for_cuda(dtype, method):
-    function = jax.jit(lambda network: wpcn.optimize(network, method=method).value)
+    function = jax.jit(jax.grad(lambda n: (wpcn.optimize(n, method=method).tau ** 2).sum()))
     exported = jax.export.export(function, platforms=["cuda"])(awkward().astype(dtype))
     assert exported.platforms == ("cuda",)
     assert exported.out_avals[0].dtype == dtype
     assert_fit_for_cuda(exported.mlir_module())
 
 
-def test_a_derivative_is_refused_rather_than_wrong():
-    def value(p_avg):
-        network = wpcn.scenarios.paper(1, 2, p_avg=p_avg)
-        return wpcn.optimize(network, objective=naive_wsr, steps=1, starts=1).value.sum()
+def test_starts_stop_early_and_lose_nothing_by_it():
+    network, settings = awkward()[8:], {"protocol": "hd", "steps": 120}
+    short, full = (wpcn.trajectory(network, **settings, early_stop=x) for x in (True, False))
+    np.testing.assert_allclose(short.value[..., :16], full.value[..., :16], rtol=1e-12)
+    np.testing.assert_allclose(short.solution.value, full.solution.value, rtol=1e-7)
+    # One start is dropped where it stood, and without early_stop it arrives too.
+    assert ((short.value[..., 15] == short.value[..., -1]).any(-1)).all()
+    assert np.median(np.ptp(short.value[..., -1], -1) / short.solution.value) > 1e-7
+    np.testing.assert_allclose(full.value[:, 0, -1], full.value[:, 1, -1], rtol=1e-7)
 
-    with pytest.raises(TypeError, match="not differentiable"):
-        jax.eval_shape(jax.grad(value), 0.1)
+
+@pytest.mark.exhaustive
+def test_a_draw_gets_the_same_answer_in_any_batch():
+    network = wpcn.scenarios.paper(3500, 3)  # More than a block.
+    whole = wpcn.optimize(network, "hd").check()
+    with counting_compiles() as compiled:
+        for part in (np.s_[3400:], np.s_[7], np.s_[:0]):
+            found = wpcn.optimize(network[part], "hd")
+            np.testing.assert_array_equal(found.tau, np.asarray(whole.tau)[part])
+            assert part == np.s_[:0] or not compiled
+    inside = jax.jit(lambda n: wpcn.optimize(n, "hd").value)(network)
+    np.testing.assert_allclose(inside, whole.value, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -174,6 +180,7 @@ def test_a_derivative_is_refused_rather_than_wrong():
         ({"objective": lambda network, tau, energy: tau}, "one real number"),
         ({"optimizer": optax.adam}, "optax transformation"),
         ({"optimizer": optax.lbfgs()}, "needs method='softmax'"),
+        ({"optimizer": optax.lookahead(optax.sgd(0.1), 5, 0.5)}, "cannot work here.*lookahead"),
         ({"steps": 2.5}, "steps must be"),
         ({"starts": 0}, "starts must be"),
         ({"key": 3}, r"jax.random.key\(3\)"),

@@ -7,7 +7,7 @@ lie in the host's memory anyway, numpy answers at once.
 import contextlib
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -63,14 +63,6 @@ def is_eager() -> bool:
 def _is_staging() -> bool:
     """Whether a program is being traced, as by ``jit``."""
     return not is_eager() and isinstance(jax.device_put(np.False_), jax.core.Tracer)
-
-
-def known_platform(values: Sequence[Any]) -> str | None:
-    """The platform that will compute on ``values``, unless that is left to lowering."""
-    if _is_staging() or any(isinstance(x, jax.core.Tracer) for x in values):
-        return None
-    placed = (device for x in values if getattr(x, "committed", False) for device in x.devices())
-    return next(placed, default_device()).platform
 
 
 def numpy_will_do(values: Iterable[Any]) -> bool:

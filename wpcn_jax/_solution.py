@@ -19,6 +19,15 @@ from ._objectives import objective_named
 from ._rates import unmasked_rates
 from ._status import FAULTS, OUT_OF_RANGE, Status, rounded_down
 
+_OBJECTIVE_FAILED = (
+    "the objective was finite at no point met; pass an init where it is, and if its products may "
+    "underflow, use float64"
+)
+_GRADIENT_FAILED = (
+    "the gradient, or the optimiser's step from it, was not finite where the search needed it; if "
+    "the objective's products may underflow, divide by the noise first or use float64"
+)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -102,6 +111,8 @@ class Solution:
             verdict = "cannot be met" if status == Status.INFEASIBLE else "may be out of reach"
             scale = rounded_down(draw.demand_scale.item())
             cause = f"min_rates {verdict}; multiply them by {scale} or less"
+        elif status == Status.STALLED:
+            cause = _GRADIENT_FAILED if np.isfinite(draw.value) else _OBJECTIVE_FAILED
         else:
             cause = (
                 f"value {draw.value.item():.9g}, upper bound {draw.upper_bound.item():.9g}, "

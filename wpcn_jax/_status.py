@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     """Proven: no allocation meets ``min_rates``. Results are NaN."""
     UNDECIDED = 4
     """Neither an allocation that meets ``min_rates`` nor a proof against one. Results are NaN."""
+    STALLED = 5
+    """A gradient solver met no finite objective, or no finite gradient. Still feasible."""
 
 
 FAULTS = (

@@ -15,17 +15,22 @@ import optax
 from jax import Array
 
 from ._arguments import as_count, as_number, as_real_array
+from ._engine import rowwise
 from ._engine.kept import kept_jit
+from ._engine.layout import Layout
 from ._faults import find_fault
 from ._network import Network, as_network
 from ._objectives import objective_named
 from ._solve import solve
 from ._status import FAULTS
-from .gradient._feasible import to_allocation, to_point, wedges_for
+from .gradient._feasible import Wedges, to_allocation, to_point, wedges_for
 from .gradient._goals import Goal, Objective
 from .gradient._nearest import nearest
-from .gradient._optimize import as_function, as_key, as_rows, make_plan, optimize
-from .gradient._search import Plan, ascend, map_in_chunks, search
+from .gradient._optimize import as_key, as_rows, optimize
+from .gradient._plan import Plan, on_lanes
+from .gradient._rounds import ascend
+from .gradient._search import make_plan, search
+from .gradient._starts import lanes_of
 
 __all__ = ["Census", "Line", "Paths", "PowerMap", "census", "line", "paths", "power_map"]
 
@@ -142,7 +147,7 @@ def power_map(
     """
     network = _one_draw(network)
     pair = _pair(network, users)
-    plan = make_plan(network, "fd", "projected", None, None, 1, objective, True)
+    plan, read = make_plan(network, "fd", "projected", None, None, 1, objective, True)
     top = as_number("max_power", network.p_peak if max_power is None else max_power)
     if not 0 < top < np.inf or top > float(network.p_peak) * (1 + 1e-6):
         raise ValueError(
@@ -156,7 +161,9 @@ def power_map(
     limits = np.tile(np.append(network.p_peak, held[1:]), (len(powers), len(powers), 1))
     limits[..., pair[0] + 1], limits[..., pair[1] + 1] = np.meshgrid(powers, powers, indexing="ij")
     flat = np.clip(limits, 0, float(network.p_peak)).reshape(-1, len(held)).astype(network.dtype)
-    found = _best_times(plan, network, as_function(objective), flat)
+    found = rowwise.run(
+        plan.task(_best_times, network), (_repeat(network, len(flat)), flat), read, 1
+    )
     tau, energy, value = (np.asarray(x).reshape(limits.shape[:2] + x.shape[1:]) for x in found)
     return PowerMap(
         users=pair, powers=powers, value=value, tau=tau, energy=energy, reference=held[1:][[*pair]]
@@ -178,11 +185,11 @@ def line(
     and a dip shows that the problem is not concave.
     """
     network = _one_draw(network)
-    plan = make_plan(network, protocol, "projected", None, None, 1, objective, True)
+    plan, read = make_plan(network, protocol, "projected", None, None, 1, objective, True)
     ends = (_one_allocation(network, "first", first), _one_allocation(network, "second", second))
     start, end = (to_point(network, *rows) for rows in ends)
     fraction = np.linspace(0, 1, as_count("points", points, 2), dtype=network.dtype)
-    values = _between(plan, network, as_function(objective), start[None], end, fraction)
+    values = _between(plan, network, read.objective, start[None], end, fraction)
     return Line(fraction=fraction, value=np.asarray(values[0]))
 
 
@@ -207,8 +214,8 @@ def paths(
         optimizer: any optax transformation; by default one with small steps.
     """
     network = _one_draw(network)
-    plan = make_plan(network, "fd", method, optimizer, steps, 1, objective, True)
-    plan = plan._replace(optimizer=optimizer or _SMALL_STEPS[method], record=True)
+    optimizer = optimizer or _SMALL_STEPS.get(method)
+    plan, read = make_plan(network, "fd", method, optimizer, steps, 1, objective, True)
     if origins is None:
         levels = over.powers[-1] * np.array([0.15, 0.5, 0.85])
         origins = np.stack(np.meshgrid(levels, levels), -1).reshape(-1, 2)
@@ -217,7 +224,7 @@ def paths(
         raise ValueError(f"origins must be finite powers of shape (paths, 2); got {origins.shape}")
     cells = tuple(np.abs(origins[..., None] - over.powers).argmin(-1).T)
     init = as_rows(network, "the map", (over.tau[cells], over.energy[cells]))
-    ends = search(plan, _repeat(network, len(init)), as_function(objective), init, as_key(None))
+    ends = search(plan._replace(record=True), read, _repeat(network, len(init)), init, as_key(None))
     path = np.asarray(ends.path)[:, 0][..., [user + 1 for user in over.users]]
     powers = _mean_power(path[..., 0, :], path[..., 1, :]) * float(network.p_avg)
     return Paths(powers=powers, value=np.asarray(ends.path_value)[:, 0])
@@ -249,14 +256,14 @@ def census(
             fairness, to the geometric-mean rate).
     """
     network = _one_draw(network)
-    plan = make_plan(network, protocol, method, optimizer, steps, 1, objective, True)
+    plan, read = make_plan(network, protocol, method, optimizer, steps, 1, objective, True)
     if not 0 < (depth := as_number("depth", depth)) < 1:
         raise ValueError(f"depth must be between 0 and 1; got {depth!r}")
-    function, count, key = as_function(objective), as_count("starts", starts, 1), as_key(key)
-    ends = search(plan, _repeat(network, count), function, _scatter(network, count, key), key)
+    count, key = as_count("starts", starts, 1), as_key(key)
+    ends = search(plan, read, _repeat(network, count), _scatter(network, count, key), key)
     points, values = np.asarray(ends.point)[:, 0], np.asarray(ends.value)[:, 0]
-    if not np.isfinite(values).all():
-        raise ValueError("the objective is not finite where the searches ended")
+    if not np.isfinite(values).all() or np.asarray(ends.blocked).any():
+        raise ValueError("the objective, or its gradient, is not finite where the searches ended")
 
     # A true optimum's dip can be very near it, so the samples crowd towards that end.
     fraction = np.append(np.geomspace(1e-3, 0.1, 8), np.linspace(0.15, 0.95, 17))
@@ -265,16 +272,16 @@ def census(
     basin, leaders = np.full(count, -1), []
     while (basin < 0).any():
         leaders.append(np.where(basin < 0, values, -np.inf).argmax())
-        between = _between(plan, network, function, points, points[leaders[-1]], fraction)
+        between = _between(plan, network, read.objective, points, points[leaders[-1]], fraction)
         joins = np.asarray(between).min(-1) >= values - depth * size
         joins[leaders[-1]] = True
         basin[joins & (basin < 0)] = len(leaders) - 1
 
     bound = np.inf
-    if plan.objective:
-        bound = float(solve(network, protocol, objective=plan.objective).upper_bound)
+    if plan.name:
+        bound = float(solve(network, protocol, objective=plan.name).upper_bound)
     bounds = jnp.full_like(values, bound)
-    gap = objective_named(plan.objective or "wsr").gap(jnp.asarray(values), bounds, total_weight)
+    gap = objective_named(plan.name or "wsr").gap(jnp.asarray(values), bounds, total_weight)
     tau, energy = points[leaders, 0], points[leaders, 1] * np.asarray(network.p_avg)
     return Census(
         tau=tau,
@@ -340,31 +347,32 @@ def _scatter(network: Network, count: int, key: Array) -> Array:
     return jnp.stack([tau, energy], axis=1)
 
 
-@kept_jit("plan")
 def _best_times(
-    plan: Plan, network: Network, function: Any, limits: Array
+    plan: Plan, layout: Layout, rows: tuple[Network, Array], read: rowwise.Constants
 ) -> tuple[Array, Array, Array]:
     """For each row of powers, the best allocation that holds every user's slot at its power."""
-    goal = Goal(network, plan.protocol, plan.objective or function)
+    network, limits = rows
+    lanes, valid = lanes_of(plan.protocol, network, read.own, 1)
     slots = network.num_users + 1
 
-    def one(limit: Array) -> tuple[Array, Array, Array]:
-        wedges = wedges_for(network.p_avg, limit)._replace(pinned=jnp.arange(slots) > 0)
+    def pinned(draw: Network, limit: Array) -> tuple[Wedges, Array]:
+        wedges = wedges_for(draw.p_avg, limit)._replace(pinned=jnp.arange(slots) > 0)
         tau = jnp.full_like(limit, 1 / slots)
-        power = to_point(network, tau, jnp.minimum(limit, slots * network.p_avg))[1]
+        power = to_point(draw, tau, jnp.minimum(limit, slots * draw.p_avg))[1]
         start = jnp.stack([tau, tau * power]) / jnp.maximum((tau * power).sum(), 1)
-        end = ascend(goal, wedges, nearest(wedges, start), plan)
-        return *to_allocation(network, end.point), end.value
+        return wedges, nearest(wedges, start)
 
-    return map_in_chunks(one, limits, slots, plan.platform)
+    wedges, start = on_lanes(pinned, lanes.network, limits.T)
+    end = ascend(plan, layout, lanes._replace(wedges=wedges), read.shared, start, valid)
+    return *jax.vmap(to_allocation)(network, jnp.moveaxis(end.point, -1, 0)), end.value
 
 
 @kept_jit("plan")
 def _between(
-    plan: Plan, network: Network, function: Any, starts: Any, end: Array, fraction: Any
+    plan: Plan, network: Network, constants: Any, starts: Any, end: Array, fraction: Any
 ) -> Array:
     """``(starts, fractions)`` the objective on the way from each start to one end."""
-    goal = Goal(network, plan.protocol, plan.objective or function)
+    goal = Goal(network, plan.protocol, plan.objective, constants)
     weight = fraction.astype(end.dtype)[None, :, None, None]
     points = (1 - weight) * starts[:, None] + weight * end[None, None]
     return jax.vmap(jax.vmap(goal.value))(points)

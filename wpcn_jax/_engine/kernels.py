@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import enum
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, Primitive, subjaxprs
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad, batching, mlir
 
-from .layout import Layout
+from .layout import CPU, Layout
 from .packing import Packed, pack
 
 Tree = TypeVar("Tree")
@@ -49,6 +50,7 @@ class Effort(enum.IntEnum):
 
 _effort: contextvars.ContextVar[Effort | None] = contextvars.ContextVar("effort", default=None)
 """That of the CPU code being traced."""
+_in_kernel = contextvars.ContextVar("in_kernel", default=False)
 
 
 def cpu_options(effort: Effort, users: int) -> dict[str, Any]:
@@ -72,9 +74,14 @@ def setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]
         variable.reset(token)
 
 
+def with_effort(effort: Effort | None) -> contextlib.AbstractContextManager[None]:
+    """What is traced here is for a CPU at this effort, or with ``None`` for another device."""
+    return setting(_effort, effort)
+
+
 def in_inner_loop() -> contextlib.AbstractContextManager[None]:
     """What is traced here runs many times."""
-    return setting(_effort, None if _effort.get() is None else Effort.WHOLE)
+    return with_effort(None if _effort.get() is None else Effort.WHOLE)
 
 
 class Target(NamedTuple):
@@ -101,6 +108,7 @@ _store = Primitive("stored")
 _store.def_impl(lambda x: x)
 _store.def_abstract_eval(lambda x: x)
 ad.deflinear2(_store, lambda cotangent, _: [_store.bind(cotangent)])
+batching.primitive_batchers[_store] = lambda arrays, axes: (_store.bind(*arrays), axes[0])
 mlir.register_lowering(_store, mlir.lower_fun(_barrier, multiple_results=False))
 
 
@@ -125,7 +133,7 @@ def as_kernel(
     reference, (layout, users, effort) = next(iter(parts.values())).matrix, target
 
     def on_packed(parts: dict[str, Packed]) -> dict[str, Packed]:
-        with setting(_effort, effort if layout.cpu else None):
+        with with_effort(effort if layout.cpu else None):
             results = function(**{name: part.unpack() for name, part in parts.items()})
         return {name: pack(tree, reference.dtype) for name, tree in results.items()}
 
@@ -148,6 +156,18 @@ def as_kernel(
     if not _calls_a_library(kernel.trace(joined).jaxpr.jaxpr):
         both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
     return _split(both[0], forms)
+
+
+def in_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """``function(*arguments)``, with draws last, as one kernel if the code is for a CPU."""
+    first, effort = jax.tree.leaves(arguments)[0], _effort.get()
+    if effort is None or _in_kernel.get() or not BY_ATTRIBUTES:
+        return function(*arguments)
+    rows = max(math.prod(x.shape[:-1]) for x in jax.tree.leaves(arguments))
+    parts, target = {"given": pack(arguments, first.dtype)}, Target(CPU, rows, effort)
+    with setting(_in_kernel, True):
+        found = as_kernel(lambda given: {"found": function(*given)}, parts, target)
+    return found["found"].unpack()
 
 
 def _calls_a_library(jaxpr: Jaxpr) -> bool:

@@ -30,6 +30,7 @@ class Recipe(NamedTuple):
         arguments: pytrees of ``ShapeDtypeStruct``.
         devices: where it runs.
         options: for XLA's compiler.
+        portable: whether ``name`` means the same in another process, so that it can be kept.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Recipe(NamedTuple):
     arguments: tuple[Any, ...]
     devices: Sequence[Any]
     options: dict[str, Any] | None = None
+    portable: bool = True
 
     def key(self) -> str:
         leaves, structure = jax.tree.flatten(self.arguments)
@@ -49,7 +51,8 @@ class Program:
 
     def __init__(self, recipe: Recipe) -> None:
         self.results: Any = None
-        self._recipe, self._key, self._folder = recipe, recipe.key(), cache.folder()
+        self._recipe, self._key = recipe, recipe.key()
+        self._folder = cache.folder() if recipe.portable else None
         self._entry: tuple[Any, ...] | None = None
         self._future: Future[Any] | None = None
         self._lock = threading.Lock()

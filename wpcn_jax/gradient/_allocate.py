@@ -139,10 +139,11 @@ def decode(wedges: Wedges, params: Array) -> Array:
 
 def encode(wedges: Wedges, point: Array, margin: float) -> Array:
     """Parameters for a feasible point, moved about ``margin`` inside so that they are finite."""
-    tau = point[0].at[0].add(jnp.maximum(1 - point[0].sum(), 0))
-    tau = (1 - margin) * tau + margin / tau.size
-    power = (1 - margin) * point[1] / tau + margin / 2 * wedges.rise
-    unspent = jnp.maximum(1 - (tau * power).sum(), margin / 2)
+    tau = point[0].at[0].add(jnp.maximum(1 - point[0].sum(0), 0))
+    tau = (1 - margin) * tau + margin / len(tau)
+    spent = jnp.maximum(point[1].sum(0), margin)
+    power = (1 - margin) * point[1] / tau + margin / 2 * spent * wedges.rise
+    unspent = jnp.maximum(1 - (tau * power).sum(0), margin / 2)
     load = power * wedges.run / jnp.where(wedges.rise > 0, wedges.rise, 1)
     headroom = jnp.maximum(1 - load, margin / 2)
     return jnp.stack([jnp.log(tau), _log_or(power / (unspent * headroom), 0)])

@@ -1,7 +1,8 @@
 """The feasible set of one draw, with energy in units of ``p_avg``, and the door to it.
 
 A point is a ``(2, K+1)`` array: time shares, then energies. It is feasible when each row sums to
-at most 1 and each slot lies in its wedge, ``0 ≤ energy ≤ (p_peak / p_avg) · tau``.
+at most 1 and each slot lies in its wedge, ``0 ≤ energy ≤ (p_peak / p_avg) · tau``. Searches that
+run side by side add a last axis of lanes.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._engine.kernels import stored
 from .._faults import find_fault, mask_draws
 from .._network import Network, common_batch
 from .._numerics import ratio
@@ -56,9 +58,20 @@ def energy_caps(wedges: Wedges, tau: Array) -> Array:
 def trim(wedges: Wedges, point: Array) -> Array:
     """Remove what rounding has left outside the set."""
     tau = jnp.maximum(point[0], 0)
-    tau = tau / jnp.maximum(tau.sum(), 1)
-    energy = jnp.clip(point[1], 0, energy_caps(wedges, tau))
-    return jnp.stack([tau, energy / jnp.maximum(energy.sum(), 1)])
+    tau = stored(tau / jnp.maximum(tau.sum(0), 1))
+    energy = stored(jnp.clip(point[1], 0, energy_caps(wedges, tau)))
+    return jnp.stack([tau, energy / jnp.maximum(energy.sum(0), 1)])
+
+
+def just_inside(wedges: Wedges, point: Array) -> Array:
+    """``point`` with its zeros lifted, where formulas such as τ ln(1 + a / τ) have no slope.
+
+    Energy is lifted far less than time, so that an empty slot re-enters free of interference.
+    """
+    lift = jnp.full_like(point[0], 1e-14)
+    unpinned = 1e-20 * energy_caps(wedges, jnp.ones_like(lift))
+    edge = jnp.where(wedges.run > 0, energy_caps(wedges, lift), 0)
+    return point + jnp.stack([lift, jnp.where(wedges.pinned, edge, unpinned)])
 
 
 def with_slope_of(value: Array, smooth: Array) -> Array:

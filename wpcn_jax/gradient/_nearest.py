@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._engine.kernels import in_one_kernel, stored
+from .._engine.loops import iterate
 from ._feasible import Wedges, trim, with_slope_of
 
 # Far above the 3 to 30 steps that ordinary targets take; it ends the search on absurd ones.
 _MOST_STEPS = 500
 
 
-class _Piece(NamedTuple):
+class Piece(NamedTuple):
     """Which linear piece of its wedge's projection each slot is on."""
 
     free_time: Array
@@ -29,7 +31,6 @@ class _Search(NamedTuple):
     prices: Array
     below: Array
     above: Array
-    steps: Array
     done: Array
 
 
@@ -40,15 +41,13 @@ def _edge_weights(wedges: Wedges, scale: Array) -> tuple[Array, Array]:
     return time / norm, energy / norm
 
 
-def _locate(wedges: Wedges, weights: tuple[Array, Array], tau: Array, energy: Array) -> _Piece:
+def _locate(wedges: Wedges, weights: tuple[Array, Array], tau: Array, energy: Array) -> Piece:
     under = (tau > 0) & (wedges.run * energy < wedges.rise * tau) & ~wedges.pinned
-    return _Piece(
-        under, under & (energy > 0), ~under & (weights[0] * tau + weights[1] * energy > 0)
-    )
+    return Piece(under, under & (energy > 0), ~under & (weights[0] * tau + weights[1] * energy > 0))
 
 
 def _apply(
-    wedges: Wedges, weights: tuple[Array, Array], piece: _Piece, tau: Array, energy: Array
+    wedges: Wedges, weights: tuple[Array, Array], piece: Piece, tau: Array, energy: Array
 ) -> tuple[Array, Array]:
     """The projection onto the wedges, which is linear on a given piece."""
     along = jnp.where(piece.on_edge, weights[0] * tau + weights[1] * energy, 0)
@@ -59,12 +58,17 @@ def _apply(
 
 
 def _slopes(
-    wedges: Wedges, weights: tuple[Array, Array], piece: _Piece, scale: Array
+    wedges: Wedges, weights: tuple[Array, Array], piece: Piece, scale: Array
 ) -> tuple[Array, Array, Array]:
     """How fast the totals fall: time with its price, either with the other's, energy with its."""
     zero = jnp.zeros_like(scale[0])
     time, cross = _apply(wedges, weights, piece, scale[0], zero)
-    return time.sum(), cross.sum(), _apply(wedges, weights, piece, zero, scale[1])[1].sum()
+    energy = _apply(wedges, weights, piece, zero, scale[1])[1]
+    return _total(time), _total(cross), _total(energy)
+
+
+def _total(x: Array) -> Array:
+    return stored(x).sum(0)
 
 
 def _divide(x: Array, y: Array, otherwise: Array | float) -> Array:
@@ -78,15 +82,18 @@ def _find_prices(wedges: Wedges, target: Array, scale: Array, guess: Array, leas
     the energy price takes one bracketed step.
     """
     eps = jnp.finfo(target.dtype).eps
-    weights = _edge_weights(wedges, scale)
+    weights = stored(_edge_weights(wedges, scale))
+    highest = stored(jnp.where(wedges.pinned, -jnp.inf, (target[0] - 1) / scale[0])).max(0)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _Search) -> tuple[_Search, Array]:
         time_price, energy_price = search.prices
         tau, energy = target[0] - scale[0] * time_price, target[1] - scale[1] * energy_price
         piece = _locate(wedges, weights, tau, energy)
-        over_time, over_energy = (x.sum() - 1 for x in _apply(wedges, weights, piece, tau, energy))
+        over_time, over_energy = (
+            _total(x) - 1 for x in _apply(wedges, weights, piece, tau, energy)
+        )
         sizes = jnp.abs(target[0]) + jnp.abs(tau), jnp.abs(target[1]) + jnp.abs(energy)
-        noise = [2 * eps * (1 + x.sum()) for x in _apply(wedges, weights, piece, *sizes)]
+        noise = [2 * eps * (1 + _total(x)) for x in _apply(wedges, weights, piece, *sizes)]
         time_slope, cross, energy_slope = _slopes(wedges, weights, piece, scale)
 
         time_is_free = time_price <= least[0]
@@ -95,7 +102,7 @@ def _find_prices(wedges: Wedges, target: Array, scale: Array, guess: Array, leas
         energy_met = (over_energy <= noise[1]) & (energy_is_free | (over_energy >= -noise[1]))
 
         # A price cut that gives one slot the whole block is deep enough, whatever the slope.
-        deepest = jnp.where(wedges.pinned, -jnp.inf, (tau - 1) / scale[0]).max()
+        deepest = highest - time_price
         time_step = jnp.maximum(_divide(over_time, time_slope, -jnp.inf), deepest)
 
         below = jnp.where(time_met & (over_energy > 0), energy_price, search.below)
@@ -117,18 +124,20 @@ def _find_prices(wedges: Wedges, target: Array, scale: Array, guess: Array, leas
                 jnp.where(time_met & ~done, proposal, energy_price),
             ]
         )
-        stalled = (prices == search.prices).all() | jnp.isnan(prices).any()
-        return _Search(prices, below, above, search.steps + 1, done | stalled)
+        stalled = (prices == search.prices).all(0) | jnp.isnan(prices).any(0)
+        prices = jnp.where(search.done, search.prices, prices)
+        search = _Search(prices, below, above, search.done | done | stalled)
+        return search, search.done
 
     zero = jnp.zeros_like(target[0, 0])
-    start = _Search(guess + zero, zero - jnp.inf, zero + jnp.inf, zero.astype(jnp.int32), zero > 0)
-    return jax.lax.while_loop(lambda s: ~s.done & (s.steps < _MOST_STEPS), advance, start).prices
+    start = _Search(guess + zero, zero - jnp.inf, zero + jnp.inf, zero > 0)
+    return iterate(advance, start, _MOST_STEPS).prices
 
 
-def _onto_wedges(wedges: Wedges, target: Array, scale: Array) -> tuple[Array, _Piece]:
+def _onto_wedges(wedges: Wedges, target: Array, scale: Array) -> tuple[Array, Piece]:
     weights = _edge_weights(wedges, scale)
     piece = _locate(wedges, weights, *target)
-    return trim(wedges, jnp.stack(_apply(wedges, weights, piece, *target))), piece
+    return trim(wedges, jnp.stack(stored(_apply(wedges, weights, piece, *target)))), piece
 
 
 def nearest_scaled(
@@ -138,8 +147,19 @@ def nearest_scaled(
 
     ``guess`` is any pair of non-negative prices; the previous step's makes the search short.
     """
-    prices = _find_prices(wedges, target, scale, guess, jnp.zeros_like(guess))
-    return _onto_wedges(wedges, target - scale * prices[:, None], scale)[0], prices
+
+    def project(target: Array, scale: Array, guess: Array, wedges: Wedges) -> tuple[Array, Array]:
+        prices = _find_prices(wedges, target, scale, guess, jnp.zeros_like(guess))
+        return _onto_wedges(wedges, target - scale * prices[:, None], scale)[0], prices
+
+    return in_one_kernel(project, target, scale, guess, wedges)
+
+
+def priced_piece(wedges: Wedges, target: Array, scale: Array) -> tuple[Piece, Array]:
+    """The face of each wedge that the point nearest in that metric lies on, and the prices."""
+    free = jnp.zeros_like(target[:, 0])
+    prices = _find_prices(wedges, target, scale, free, free)
+    return _onto_wedges(wedges, target - scale * prices[:, None], scale)[1], prices
 
 
 def nearest(wedges: Wedges, target: Array) -> Array:

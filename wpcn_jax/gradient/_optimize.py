@@ -8,26 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import as_count, as_real_array, unwrapped
+from .._arguments import as_real_array, is_traced, unwrapped
+from .._engine import rowwise
 from .._engine.certificate import default_tolerance
-from .._engine.kept import kept_jit
+from .._engine.layout import Layout
 from .._faults import find_fault
-from .._host import expecting_nans, known_platform, to_jax
+from .._host import expecting_nans, numpy_will_do, to_jax
 from .._network import Network, as_network
 from .._rates import as_allocation
 from .._solution import Solution, check_tolerance, score
 from .._solve import solve
-from .._status import OBJECTIVES, PROTOCOLS, check_choice
+from .._status import Status
 from ._feasible import broadcast_draws, stack_rows
 from ._goals import Objective
-from ._routes import ROUTES
-from ._search import Ends, Plan, best_start, search
+from ._implicit import MOVING, Found, with_derivatives
+from ._plan import Plan, Read
+from ._rounds import Ends
+from ._search import make_plan, search
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Trajectory:
     """Every iterate of a gradient solver. Each is feasible; those of an invalid draw are NaN.
+
+    A start that has stopped repeats its last iterate. Only ``solution`` has derivatives.
 
     Attributes:
         tau: ``(..., starts, steps + 1, K+1)`` time shares, from the start on.
@@ -54,10 +59,12 @@ def optimize(
     objective: Objective = "wsr",
     init: Solution | tuple[Any, Any] | None = None,
     tol: float | None = None,
+    early_stop: bool = True,
 ) -> Solution:
     """Maximise an objective by gradient ascent from several starts, and return the best iterate.
 
-    It runs on batches and under ``jit`` and ``vmap``. It is not differentiable; ``solve`` is.
+    It runs on batches and under ``jit`` and ``vmap``. The value and the allocation have implicit
+    derivatives, in every field of ``network`` and in what the objective closes over.
 
     Args:
         network: the draws.
@@ -65,25 +72,28 @@ def optimize(
         method: ``"projected"`` moves the allocation and projects it back; ``"softmax"`` moves the
             parameters of ``allocate``.
         optimizer: any optax transformation. One with a line search needs ``"softmax"``.
-        steps: updates per start; by default 300, or 1,000 for max-min.
+        steps: the most updates per start; by default 300, or 1,000 for max-min.
         starts: by default 4 under ``"fd"``, 2 under the convex protocols, 8 for a function as
             the objective, and 1 with ``init``.
         key: seeds the random starts. All draws share them, so no draw changes another.
         objective: ``"wsr"``, ``"max-min"``, ``"proportional-fair"``, or a function
-            ``(network, tau, energy) -> value`` of one draw, to be maximised.
+            ``(network, tau, energy) -> value`` of one draw, to be maximised. It is traced at each
+            call, so it may read variables that change.
         init: a ``Solution`` or ``(tau, energy)`` as the first start, after projection. A draw
             where it is not finite takes the usual first start.
         tol: the relative gap within which a draw is ``OPTIMAL``; the default is ``solve``'s.
+        early_stop: whether a start stops once it has converged, or is beaten by another.
 
     Returns:
         A feasible allocation per draw. For a built-in objective ``upper_bound`` is the exact
-        solver's dual bound. For a function it is ``inf``, so the status is ``GAP``.
+        solver's dual bound. For a function it is ``inf``, so the status is ``GAP``, or
+        ``STALLED`` where the objective or its gradient stayed non-finite.
     """
     network = as_network(network)
-    plan = make_plan(
+    plan, read = make_plan(
         network, protocol, method, optimizer, steps, starts, objective, init is not None
     )
-    return _run(network, plan, objective, init, key, tol)[0]
+    return _run(network, plan._replace(early_stop=bool(early_stop)), read, init, key, tol)[0]
 
 
 def trajectory(
@@ -98,45 +108,17 @@ def trajectory(
     objective: Objective = "wsr",
     init: Solution | tuple[Any, Any] | None = None,
     tol: float | None = None,
+    early_stop: bool = True,
 ) -> Trajectory:
     """The run that ``optimize`` makes with the same arguments, with every iterate kept."""
     network = as_network(network)
-    plan = make_plan(
+    plan, read = make_plan(
         network, protocol, method, optimizer, steps, starts, objective, init is not None
     )
-    solution, ends, network = _run(network, plan._replace(record=True), objective, init, key, tol)
+    plan = plan._replace(early_stop=bool(early_stop), record=True)
+    solution, ends, network = _run(network, plan, read, init, key, tol)
     with expecting_nans():
-        return _paths(network, ends, solution)
-
-
-def make_plan(
-    network: Network,
-    protocol: str,
-    method: str,
-    optimizer: Any,
-    steps: int | None,
-    starts: int | None,
-    objective: Objective,
-    has_init: bool,
-) -> Plan:
-    """Check the settings of a search and fill in their defaults."""
-    check_choice("protocol", protocol, PROTOCOLS)
-    check_choice("method", method, tuple(ROUTES))
-    name = None if callable(objective) else objective
-    if not callable(objective):
-        check_choice("objective, if not a function,", objective, OBJECTIVES)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"optimizer must be an optax transformation, such as optax.adam(0.1); got {optimizer!r}"
-        )
-    if steps is None:
-        steps = 1000 if name == "max-min" else 300
-    if starts is None:
-        starts = 1 if has_init else 8 if name is None else 4 if protocol == "fd" else 2
-    steps, starts = as_count("steps", steps, 0), as_count("starts", starts, 1)
-    return Plan(
-        protocol, method, optimizer, steps, starts, name, known_platform(jax.tree.leaves(network))
-    )
+        return Trajectory(**_paths(network.p_avg, ends, solution.fault), solution=solution)
 
 
 def as_rows(network: Network, name: str, allocation: Any) -> Array:
@@ -159,62 +141,74 @@ def as_key(key: Any) -> Array:
     return key if isinstance(key, Array) else to_jax(as_real_array("key", key), np.uint32)
 
 
-def as_function(objective: Objective) -> jax.tree_util.Partial | None:
-    """A user's objective as a pytree. New arguments of a ``Partial`` need no new compile."""
-    if isinstance(objective, jax.tree_util.Partial):
-        return jax.tree.map(
-            lambda x: x.astype(x.dtype.newbyteorder("=")) if isinstance(x, np.ndarray) else x,
-            objective,
-        )
-    return jax.tree_util.Partial(objective) if callable(objective) else None
-
-
 def _run(
-    network: Network, plan: Plan, objective: Objective, init: Any, key: Any, tol: float | None
+    network: Network, plan: Plan, read: Read, init: Any, key: Any, tol: float | None
 ) -> tuple[Solution, Ends, Network]:
     tol = default_tolerance(network.dtype) if tol is None else check_tolerance(tol)
     draws = network
     if init is not None:
         with expecting_nans():  # Those of a draw that has no allocation.
             draws, init = broadcast_draws(network, "init", as_rows(network, "init", init), 2)
-    ends = search(plan, draws, as_function(objective), init, as_key(key))
-    exact = None
-    if plan.objective:
-        exact = solve(jax.lax.stop_gradient(network), plan.protocol, objective=plan.objective)
-    certificate = None if exact is None else (exact.upper_bound, exact.fault)
-    best = ends._replace(path=None, path_value=None)
-    with expecting_nans():
-        return _score(draws, best, certificate, tol, plan.protocol, plan.objective), ends, draws
-
-
-@kept_jit("protocol", "objective")
-def _score(
-    network: Network,
-    ends: Ends,
-    certificate: tuple[Array, Array] | None,
-    tol: float,
-    protocol: str,
-    objective: str | None,
-) -> Solution:
-    point, value = best_start(ends)
-    tau, energy = point[..., 0, :], point[..., 1, :] * network.p_avg[..., None]
-    if objective is None or certificate is None:
-        return score(network, tau, energy, protocol, find_fault(network), value=value)
-    bound, fault = (jnp.broadcast_to(x, value.shape) for x in certificate)
-    return score(
-        network, tau, energy, protocol, fault, objective=objective, upper_bound=bound, tol=tol
+    ends = search(plan, read, draws, init, as_key(key))
+    rows = draws, ends._replace(path=None, path_value=None), _certificate(plan, network, draws)
+    scoring = Plan(plan.protocol, "projected", plan.name or "wsr", None, 0, plan.starts)
+    tolerance = tol.astype(draws.dtype) if is_traced(tol) else np.asarray(tol, draws.dtype)
+    solution, found = rowwise.run(
+        scoring.task(_report, draws), rows, tolerance, len(draws.batch_shape)
     )
+    if any(map(is_traced, jax.tree.leaves((draws, read.objective)))):
+        fields = {name: getattr(solution, name) for name in MOVING}
+        with expecting_nans():
+            fields = with_derivatives(plan, fields, draws, read.objective, found)
+        solution = dataclasses.replace(solution, **fields)
+    return solution, ends, draws
+
+
+def _certificate(plan: Plan, network: Network, draws: Network) -> list[Any] | None:
+    """The exact solver's bound and fault for each draw, if the objective is built in."""
+    if plan.name is None:
+        return None
+    on_host = numpy_will_do(jax.tree.leaves(draws))
+    exact = solve(
+        network if on_host else jax.lax.stop_gradient(network), plan.protocol, objective=plan.name
+    )
+    with expecting_nans(), jax.transfer_guard("allow"):
+        broadcast: Any = np.broadcast_to if on_host else jnp.broadcast_to
+        return [broadcast(x, draws.batch_shape) for x in (exact.upper_bound, exact.fault)]
+
+
+def _report(
+    plan: Plan, _: Layout, rows: tuple[Network, Ends, Any], tol: rowwise.Constants
+) -> tuple[Solution, Found]:
+    """The best start of each draw, scored."""
+    network, ends, certificate = rows
+    values = jnp.where(jnp.isfinite(ends.value), ends.value, -jnp.inf)
+    clear = jnp.where(ends.blocked, -jnp.inf, values)
+    # A blocked start that leads by more than the tolerance may be far from its optimum.
+    rivalled = clear.max(1) >= values.max(1) - tol.merged() * jnp.abs(values.max(1))
+    chosen = jnp.argmax(values, 1)
+    best = jax.tree.map(lambda x: x[jnp.arange(len(chosen)), chosen], ends)
+    tau, energy = best.point[:, 0], best.point[:, 1] * network.p_avg[:, None]
+    if certificate is None:
+        solution = score(network, tau, energy, plan.protocol, find_fault(network), value=best.value)
+    else:
+        bound, fault = certificate
+        settings: Any = {"objective": plan.name, "upper_bound": bound, "tol": tol.merged()}
+        solution = score(network, tau, energy, plan.protocol, fault, **settings)
+    stalled = (solution.status == Status.GAP.value) & ~(jnp.isfinite(solution.value) & rivalled)
+    status = jnp.where(stalled, Status.STALLED.value, solution.status)
+    sound = (status <= Status.GAP.value) & jnp.isfinite(solution.value)
+    return dataclasses.replace(solution, status=status), Found(best.point, best.multipliers, sound)
 
 
 @jax.jit
-def _paths(network: Network, ends: Ends, solution: Solution) -> Trajectory:
+def _paths(p_avg: Array, ends: Ends, fault: Array) -> dict[str, Array]:
     assert ends.path is not None
     assert ends.path_value is not None
-    valid = (solution.fault == 0)[..., None, None]
+    valid = (fault == 0)[..., None, None]
     path = jnp.where(valid[..., None, None], ends.path, jnp.nan)
-    return Trajectory(
-        tau=path[..., 0, :],
-        energy=path[..., 1, :] * network.p_avg[..., None, None, None],
-        value=jnp.where(valid, ends.path_value, jnp.nan),
-        solution=solution,
-    )
+    return {
+        "tau": path[..., 0, :],
+        "energy": path[..., 1, :] * jax.lax.stop_gradient(p_avg)[..., None, None, None],
+        "value": jnp.where(valid, ends.path_value, jnp.nan),
+    }

@@ -1,82 +1,43 @@
 """The two ways to hand a constrained problem to an unconstrained optax optimiser.
 
-A route keeps a position and takes one step from it, told its ``progress`` from 0 to 1 and the
-``easing`` of ``Goal.climb``.
+A route has a position, which the optimiser moves, and a memo, which shortens its next search for
+a root. Its functions work on one lane or on many.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
-from ._allocate import decode, encode
-from ._feasible import Wedges, energy_caps
-from ._goals import Goal
+from .._engine.kernels import in_one_kernel, stored
+from .._engine.loops import iterate
+from ._allocate import encode
+from ._feasible import Wedges
+from ._metric import STEEPEST, relative_slope, step_scale
 from ._nearest import nearest_scaled
 
-# Step scales of an empty slot, summed over the slots: small for time, whose slope is unbounded
-# there, and large for energy, in which the objective is nearly linear.
-_TIME_FLOOR, _ENERGY_FLOOR = 1e-3, 1.0
-# A fair objective is steep wherever a user has little time, so those slots step more finely.
-_FAIR_TIME_FLOOR, _FAIR_ENERGY_FLOOR = 1e-8, 0.1
-# How far inside the set the softmax route starts; on the boundary its parameters are infinite.
-_MARGIN = 0.02
-# A logit thrown far out has no gradient left to bring it back, which stalls L-BFGS. A quadratic
-# penalty beyond this range prevents that, and fades to nothing over the run.
-_FREE_RANGE, _FIRST_TETHER, _LAST_TETHER = 4.0, 1e-4, 1e-13
+# How far inside the set the softmax route starts, and how near to the boundary it may fall back
+# if the objective is not finite there. On the boundary its parameters are infinite.
+_MARGIN, _LEAST_MARGIN = 0.02, 1e-6
+_LARGEST_LOGIT = 40.0
+"""Beyond it a share is 0 or 1 to rounding, and products of exponentials overflow in float32."""
+_ROOT_STEPS = 100
+"""Far above the 2 to 10 that the unspent share takes; it ends the search on absurd positions."""
+_POWER_REACH = 10.0
+"""How much further power logits step than time logits. The objective is nearly linear in power."""
+_TOTAL_REACH = 2.0
+"""Likewise for the total energy, in which it is not."""
 
 
-class State(NamedTuple):
-    """Where one search stands. ``extra`` is the route's own."""
+class Here(NamedTuple):
+    """Where a search stands, with the gradient in its point and the ``unit`` of its height."""
 
     position: Array
-    extra: Array
-    multipliers: Array
-    optimizer: Any
-
-
-def just_inside(wedges: Wedges, point: Array) -> Array:
-    """``point`` with its zeros lifted, where formulas such as τ ln(1 + a / τ) have no slope.
-
-    Energy is lifted far less than time, so that an empty slot re-enters free of interference.
-    """
-    lift = jnp.full_like(point[0], 1e-14)
-    unpinned = 1e-20 * energy_caps(wedges, jnp.ones_like(lift))
-    edge = jnp.where(wedges.run > 0, energy_caps(wedges, lift), 0)
-    return point + jnp.stack([lift, jnp.where(wedges.pinned, edge, unpinned)])
-
-
-def _step_scale(wedges: Wedges, point: Array, needs_time: Array) -> Array:
-    """The metric of a projected step. A slot's rate has curvature of about 1 / τ."""
-    share = jnp.full_like(point[0], 1 / point.shape[1])
-    tau = point[0] + jnp.where(needs_time, _FAIR_TIME_FLOOR * share, _TIME_FLOOR * share)
-    floor = jnp.where(needs_time, _FAIR_ENERGY_FLOOR * share, _ENERGY_FLOOR * share)
-    # Below p_avg, the peak limit sets the size of the energies.
-    budget = jnp.minimum(energy_caps(wedges, jnp.ones_like(tau)).max(), 1)
-    budget = jnp.where(budget > 0, budget, 1)
-    return jnp.stack([tau, budget * (point[1] + budget * (tau + floor))])
-
-
-def _sensitivity(wedges: Wedges, point: Array, gradient: Array) -> Array:
-    """How much the height changes when the point changes by its own size; never 0."""
-    total = (jnp.abs(gradient) * just_inside(wedges, point)).sum()
-    return jnp.where(total > jnp.finfo(total.dtype).tiny ** 0.75, total, 1)
-
-
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)
-
-
-def _update(optimizer: Any, gradient: Array, state: State, **extra: Any) -> tuple[Array, Any]:
-    """The optimiser's move and next state, in the dtypes that the loop started with."""
-    move, following = optimizer.update(gradient, state.optimizer, state.position, **extra)
-    following = jax.tree.map(
-        lambda new, old: new if new.dtype == old.dtype else new.astype(old.dtype),
-        *jax.tree.map(jnp.asarray, (following, state.optimizer)),
-    )
-    return _finite(move.astype(gradient.dtype)), following
+    point: Array
+    memo: Array
+    gradient: Array
+    unit: Array
 
 
 class Projected(NamedTuple):
@@ -86,99 +47,136 @@ class Projected(NamedTuple):
     a per-coordinate method such as Adam would stop wherever all its moves point out of the set.
     """
 
-    goal: Goal
     wedges: Wedges
-    optimizer: Any
+    needs_time: Array
 
-    @staticmethod
-    def default_optimizer(steps: int, gentle: bool) -> optax.GradientTransformation:
-        rate, momentum = (0.3, 0.7) if gentle else (1.0, 0.9)
-        return optax.sgd(optax.cosine_decay_schedule(rate, steps), momentum, nesterov=True)
+    def enter(self, point: Array) -> tuple[Array, Array, Array]:
+        """The first position, one to fall back on, and the first memo."""
+        return point, point, jnp.zeros_like(point[:, :2])
 
-    def start(self, point: Array) -> State:
-        prices = jnp.zeros_like(point[:, :2])
-        return State(point, prices, self.goal.first_multipliers(), self.optimizer.init(point))
+    def locate(self, position: Array, memo: Array) -> tuple[Array, Array]:
+        """The point, and the next memo."""
+        return position, memo
 
-    def step(
-        self, state: State, progress: Array, easing: Array | None
-    ) -> tuple[State, Array, Array]:
-        """The next state, with the point just left and the objective there."""
-        point = state.position
-        (height, (value, multipliers)), gradient = jax.value_and_grad(
-            self.goal.climb, has_aux=True
-        )(just_inside(self.wedges, point), state.multipliers, easing)
-        gradient = _finite(gradient)
-        unit = _sensitivity(self.wedges, point, gradient)
-        scale = _step_scale(self.wedges, point, self.goal.needs_time())
-        # An empty slot's slope is unbounded. At an optimum no slope in time exceeds ``unit``.
-        slope = gradient / unit
-        slope = slope.at[0].set(jnp.where(self.wedges.pinned, slope[0], jnp.minimum(slope[0], 4)))
-        ahead, trial_prices = nearest_scaled(
-            self.wedges, point + scale * slope, scale, state.extra[0]
-        )
-        try:
-            move, optimizer = _update(self.optimizer, point - ahead, state, value=-height / unit)
-        except TypeError as error:
-            if "value_fn" not in str(error):
-                raise
-            raise ValueError(
-                "an optimizer with a line search, such as optax.lbfgs(), needs method='softmax'"
-            ) from error
+    def gradient(self, here: Here) -> tuple[Array, Array]:
+        """That of the loss, as a user's optimiser is to see it, and the next memo."""
+        return self.natural_gradient(here, jnp.ones_like(here.unit))
+
+    def natural_gradient(self, here: Here, pace: Array) -> tuple[Array, Array]:
+        """The same, scaled so that at a ``pace`` of 1 it is a good step as it is."""
+        scale = step_scale(self.wedges, here.point, self.needs_time) * pace
+        target = stored(here.point + scale * relative_slope(self.wedges, here.gradient, here.unit))
+        ahead, prices = nearest_scaled(self.wedges, target, scale, here.memo[0])
+        return here.point - ahead, jnp.stack([prices, here.memo[1]])
+
+    def moved(self, here: Here, move: Array) -> tuple[Array, Array]:
+        """The next position and memo."""
         # Momentum must not empty a slot: under interference it could return at the wrong power.
-        move = move.at[0].max(-point[0] / 2)
-        following, prices = nearest_scaled(self.wedges, point + move, scale, state.extra[1])
-        extra = jnp.stack([trial_prices, prices])
-        return State(following, extra, multipliers, optimizer), point, value
+        move = jnp.stack([jnp.maximum(move[0], -here.point[0] / 2), move[1]])
+        scale = step_scale(self.wedges, here.point, self.needs_time)
+        following, prices = nearest_scaled(
+            self.wedges, stored(here.point + move), scale, here.memo[1]
+        )
+        return following, jnp.stack([here.memo[0], prices])
+
+
+def _growth(tau: Array, wishes: Array, per_peak: Array, last: Array) -> Array:
+    """The factor on the ``last`` unspent share, and on the wished powers, that meets the budget.
+
+    Each step models the total as a·x − b / x + c. That matches two derivatives and changes faster
+    than the total does, so no step passes the root, and the last ones cube the error.
+    """
+    eps, most = jnp.finfo(tau.dtype).eps, math.exp(_LARGEST_LOGIT)
+
+    def advance(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        growth, done = state
+        odds = growth * wishes * per_peak
+        headroom = stored(1 / (1 + odds))
+        energy = stored(tau * growth * wishes * headroom)
+        excess = energy.sum(0) + growth * last - 1
+        rising = (energy * headroom * headroom).sum(0) + growth * last
+        fading = stored(energy * headroom * (odds * headroom)).sum(0)
+        rest = excess - rising + fading
+        root = jnp.abs(rest) + jnp.sqrt(rest**2 + 4 * rising * fading)
+        factor = jnp.where(rest > 0, 2 * fading / root, root / (2 * rising))
+        met = done | ~(jnp.abs(excess) > 4 * eps)
+        following = jnp.where(met, growth, jnp.clip(growth * factor, 1 / most, most))
+        done = ~(jnp.abs(following - growth) > eps ** (1 / 3) * growth)
+        return (following, done), done
+
+    return iterate(advance, (jnp.ones_like(last), last < 0), _ROOT_STEPS)[0]
 
 
 class Softmax(NamedTuple):
-    """The position is the parameters of ``allocate``, which need no constraint."""
+    """The position is the parameters of ``allocate``, which need no constraint.
 
-    goal: Goal
+    The memo is the logarithm of the unspent share. ``locate`` is ``decode``, started from it.
+    """
+
     wedges: Wedges
-    optimizer: Any
+    needs_time: Array
 
-    @staticmethod
-    def default_optimizer(steps: int, gentle: bool) -> optax.GradientTransformation:
-        rate, momentum = (0.2, 0.6) if gentle else (0.3, 0.8)
-        # Gradients fade as logits saturate. A short memory keeps the steps from fading with them.
-        return optax.adam(optax.cosine_decay_schedule(rate, steps), momentum, b2=0.85, eps=1e-12)
+    def enter(self, point: Array) -> tuple[Array, Array, Array]:
+        first, near = (encode(self.wedges, point, margin) for margin in (_MARGIN, _LEAST_MARGIN))
+        return first, near, jnp.zeros_like(point[0, 0])
 
-    def start(self, point: Array) -> State:
-        params = encode(self.wedges, point, _MARGIN)
-        multipliers = self.goal.first_multipliers()
-        inside = decode(self.wedges, params)
-        gradient = jax.grad(self.goal.climb, has_aux=True)(inside, multipliers, None)[0]
-        unit = _sensitivity(self.wedges, inside, _finite(gradient))
-        return State(params, unit, multipliers, self.optimizer.init(params))
+    def _per_peak(self) -> Array:
+        return stored(self.wedges.run / jnp.where(self.wedges.rise > 0, self.wedges.rise, 1))
 
-    def step(
-        self, state: State, progress: Array, easing: Array | None
-    ) -> tuple[State, Array, Array]:
-        """The next state, with the point just left and the objective there."""
-        tether = _FIRST_TETHER * (_LAST_TETHER / _FIRST_TETHER) ** progress
+    def locate(self, position: Array, memo: Array) -> tuple[Array, Array]:
+        odds = stored(jnp.exp(jnp.maximum(position[0] - position[0].max(0), -_LARGEST_LOGIT)))
+        tau, per_peak, last = stored((odds / odds.sum(0), self._per_peak(), jnp.exp(memo)))
+        logits = jnp.clip(position[1] + memo, -_LARGEST_LOGIT, _LARGEST_LOGIT)
+        wishes = stored(jnp.where(self.wedges.rise > 0, jnp.exp(logits), 0))
+        growth = in_one_kernel(_growth, tau, wishes, per_peak, last)
+        energy = stored(tau * growth * wishes / (1 + growth * wishes * per_peak))
+        point = jnp.stack([tau, energy / jnp.maximum(energy.sum(0), 1)])
+        return point, memo + jnp.log(growth)
 
-        def loss(params: Array) -> tuple[Array, tuple[Array, ...]]:
-            point = decode(self.wedges, params)
-            height, rest = self.goal.climb(
-                just_inside(self.wedges, point), state.multipliers, easing
-            )
-            saturation = (jax.nn.relu(jnp.abs(params) - _FREE_RANGE) ** 2).sum()
-            return tether * saturation - height / state.extra, (point, *rest)
+    def _powers(self, here: Here) -> tuple[Array, Array]:
+        """Each slot's power, and the slope of its energy in its power logit."""
+        tau, energy = here.point
+        power = stored(energy / tau)
+        headroom = jnp.maximum(1 - power * self._per_peak(), jnp.finfo(tau.dtype).eps)
+        return power, stored(energy * headroom)
 
-        (level, (point, value, multipliers)), gradient = jax.value_and_grad(loss, has_aux=True)(
-            state.position
-        )
-        gradient = _finite(gradient)
-        move, optimizer = _update(
-            self.optimizer,
-            gradient,
-            state,
-            value=level,
-            grad=gradient,
-            value_fn=lambda params: loss(params)[0],
-        )
-        return State(state.position + move, state.extra, multipliers, optimizer), point, value
+    def gradient(self, here: Here) -> tuple[Array, Array]:
+        tau, (by_time, by_energy) = here.point[0], here.gradient / here.unit
+        power, give = self._powers(here)
+        slack = jnp.exp(here.memo) + jnp.finfo(tau.dtype).tiny
+        price = stored((by_energy * give).sum(0) / (give.sum(0) + slack))
+        worth = stored(by_time + power * (by_energy - price))
+        worth -= (tau * worth).sum(0)
+        return -jnp.stack([tau * worth, give * (by_energy - price)]), here.memo
+
+    def natural_gradient(self, here: Here, pace: Array) -> tuple[Array, Array]:
+        """A step of mirror ascent: each logit moves by its slope net of the budgets' prices.
+
+        The plain gradient fades as a logit saturates. The energy price is that at which the moves
+        of times and powers together keep the budget. Left to the powers alone, it would jump
+        whenever they are all off or at peak.
+        """
+        tau, info = here.point[0], jnp.finfo(here.point.dtype)
+        spent, unspent = stored((here.point[1].sum(0) + info.tiny**0.5, jnp.exp(here.memo)))
+        # Energy is in units of what is spent, which may be far below the budget.
+        power, give = (x / spent for x in self._powers(here))
+        by_energy = stored(here.gradient[1] * (spent / here.unit))
+        gross = stored(here.gradient[0] / here.unit + power * by_energy)
+        lean = stored(power - (tau * power).sum(0))
+        wish = (tau * lean * gross + _POWER_REACH * give * by_energy).sum(0)
+        room = (tau * lean**2 + _POWER_REACH * give).sum(0) + _TOTAL_REACH * unspent
+        price = stored(wish / (room + info.tiny))
+        worth = stored(gross - power * price)
+        time = pace * (worth - (tau * worth).sum(0))
+        own = pace * _POWER_REACH * (by_energy - price)
+        # All power logits rise as the unspent share falls, until it is too small to matter.
+        common = stored(pace * _TOTAL_REACH * spent * price * unspent / (unspent + info.eps**0.75))
+        time, own, common = (jnp.clip(x, -STEEPEST, STEEPEST) for x in (time, own, common))
+        return -jnp.stack([time, jnp.where(self.wedges.rise > 0, own + common, 0)]), here.memo
+
+    def moved(self, here: Here, move: Array) -> tuple[Array, Array]:
+        return here.position + move, here.memo
 
 
-ROUTES: dict[str, type[Projected] | type[Softmax]] = {"projected": Projected, "softmax": Softmax}
+Route = Projected | Softmax
+ROUTES: dict[str, type[Route]] = {"projected": Projected, "softmax": Softmax}

@@ -1,0 +1,104 @@
+"""Derivatives in which a factor of exactly 0 absorbs an infinite one.
+
+A padded user's rate is 0 wherever the search goes, so its square root is constant. The chain rule
+gives 0 times infinity for that, and the NaN would reach every slot's energy. The branch of a
+``where`` that is not taken does the same. Values are not changed, and any other NaN stays one.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Literal, Primitive
+from jax.interpreters import ad, batching, mlir
+
+
+def _multiply(x: Array, y: Array) -> Array:
+    return jnp.where((x == 0) | (y == 0), 0, x * y)
+
+
+# A primitive, since JAX would take the test for 0 as a sign that it is not linear.
+_times = Primitive("wpcn_times")
+_times.def_impl(_multiply)
+_times.def_abstract_eval(lambda x, _: x.update(weak_type=False))
+mlir.register_lowering(_times, mlir.lower_fun(_multiply, multiple_results=False))
+ad.defjvp(_times, lambda dx, _, y: _times.bind(dx, y), lambda dy, x, _: _times.bind(x, dy))
+
+
+def _transpose(cotangent: Any, x: Any, y: Any) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [None, None]
+    if ad.is_undefined_primal(x):
+        return [_times.bind(cotangent, y), None]
+    return [None, _times.bind(x, cotangent)]
+
+
+def _batch(factors: Sequence[Any], axes: Sequence[Any]) -> tuple[Array, int]:
+    pairs = list(zip(factors, axes, strict=True))
+    chosen = next(axis for axis in axes if axis is not None)
+    aligned = (
+        jnp.expand_dims(x, chosen) if axis is None else jnp.moveaxis(x, axis, chosen)
+        for x, axis in pairs
+    )
+    return _times.bind(*jnp.broadcast_arrays(*aligned)), chosen
+
+
+ad.primitive_transposes[_times] = _transpose
+batching.primitive_batchers[_times] = _batch
+
+
+def _evaluate(program: Any, arguments: Sequence[Any]) -> list[Any]:
+    """A linear map, with its products and quotients replaced. Those inside loops are left."""
+    jaxpr = program.jaxpr
+    values = dict(zip(jaxpr.constvars, program.consts, strict=True))
+    values.update(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        primitive, given = equation.primitive, list(map(read, equation.invars))
+        kind = equation.outvars[0].aval if equation.outvars else None
+        if primitive.name == "jit":
+            results = _evaluate(equation.params["jaxpr"], given)
+        elif primitive.name in ("mul", "div") and jnp.issubdtype(kind.dtype, jnp.inexact):
+            x, y = (jnp.asarray(x, kind.dtype) for x in given)
+            results = [
+                _times.bind(*jnp.broadcast_arrays(x, y if primitive.name == "mul" else 1 / y))
+            ]
+        else:
+            found = primitive.bind(*given, **primitive.get_bind_params(equation.params))
+            results = found if primitive.multiple_results else [found]
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def partial_in_moved(
+    function: Callable[..., Any], arguments: Sequence[Any], tangents: Sequence[Any]
+) -> tuple[Callable[[dict[int, Array]], Any], dict[int, Array], dict[int, Array]]:
+    """``function`` of only those leaves that have a tangent, with their values and tangents."""
+    leaves, structure = jax.tree.flatten(arguments)
+    slopes = enumerate(structure.flatten_up_to(tangents))
+    moved = {i: x for i, x in slopes if not isinstance(x, SymbolicZero)}
+
+    def of_moved(moving: dict[int, Array]) -> Any:
+        return function(*structure.unflatten(moving.get(i, x) for i, x in enumerate(leaves)))
+
+    return of_moved, {i: leaves[i] for i in moved}, moved
+
+
+def absorbing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function`` with such first derivatives. It must close over no array."""
+
+    def tangent(arguments: Any, tangents: Any) -> Any:
+        of_moved, moving, moved = partial_in_moved(function, arguments, tangents)
+        result, linear = jax.linearize(of_moved, moving)
+        slopes = _evaluate(jax.make_jaxpr(linear)(moved), jax.tree.leaves(moved))
+        return result, jax.tree.structure(result).unflatten(slopes)
+
+    wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))
+    wrapped.defjvp(tangent, symbolic_zeros=True)
+    return wrapped
