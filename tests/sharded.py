@@ -1,6 +1,7 @@
 """Run by ``test_jax.py`` in a process with two devices."""
 
 import re
+import sys
 
 import jax
 import numpy as np
@@ -34,6 +35,25 @@ def slope(network):
 
 
 network = wpcn.scenarios.paper(1500, 4, si=2e-12)
+
+# The gradient solvers deal their draws out too, and keep a mesh's shards apart.
+prices = np.linspace(1, 2, 5)
+
+
+def profit(n):
+    def goal(draw, tau, energy):
+        return wpcn.wsr(draw, tau, energy, "hd") - (prices * energy).sum()
+
+    return wpcn.optimize(n, "hd", objective=goal, init=(np.full(5, 0.2), np.full(5, 0.01))).value
+
+
+if sys.argv[1] == "optimize":
+    assert wpcn.optimize(network[:1499], "hd").ok.all()
+    expected = np.asarray(profit(network[:64]))
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        assert_allclose(run_apart(profit, placed(network[:64], kind)), expected, 1e-7)
+    sys.exit()
+
 best = run_apart(wpcn.solve, placed(network[:64], AxisType.Auto)).check()
 assert best.nodes.max() > 1
 assert_allclose(wpcn.wsr(network[:64], best.tau, best.energy), best.value, 1e-12)

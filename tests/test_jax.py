@@ -91,8 +91,11 @@ def test_fair_goals_and_their_tangents_stay_in_float32(protocol, options):
     assert [x.dtype for x in jax.eval_shape(both, moderate().astype(np.float32))] == ["float32"] * 2
 
 
-def test_shards_are_solved_with_no_collectives():
-    run_python(str(Path(__file__).with_name("sharded.py")), JAX_NUM_CPU_DEVICES="2")
+@pytest.mark.parametrize(
+    "solver", ["solve", pytest.param("optimize", marks=pytest.mark.exhaustive)]
+)
+def test_shards_are_solved_with_no_collectives(solver):
+    run_python(str(Path(__file__).with_name("sharded.py")), solver, JAX_NUM_CPU_DEVICES="2")
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

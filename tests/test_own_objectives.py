@@ -90,7 +90,6 @@ def test_functions_are_equal_only_if_they_compute_the_same(make):
         return function.with_rules_of(jax.grad(function, 1), constants, argument)
 
     assert traced(2) == traced(2) != traced(3)
-    assert traced(2).portable
 
 
 def test_a_callback_is_known_by_its_object_and_only_to_this_process():
@@ -101,6 +100,8 @@ def test_a_callback_is_known_by_its_object_and_only_to_this_process():
     assert traced(np.sin) == traced(np.sin) != traced(np.cos)
     assert traced(lambda x: x) != traced(lambda x: -x)
     assert not traced(np.sin).portable
+    slots = jax.ShapeDtypeStruct((4,), float)
+    assert trace(lambda *x: wpcn.wsr(NETWORK[0], *x), slots, slots)[0].portable
 
 
 @pytest.mark.exhaustive
@@ -174,11 +175,24 @@ def test_a_rate_that_underflows_is_flagged_or_right(method):
 
     network = NETWORK.replace(noise=[1e-22, 1e-20, 1e-13, 1e-12]).astype(np.float32)
     found, exact = wpcn.optimize(network, objective=by_hand, method=method), wpcn.solve(network)
-    assert found.status.tolist() == [Status.STALLED] * 2 + [Status.GAP] * 2
-    assert "gradient" in found.explain(0)
+    stalled = np.asarray(
+        found.status == Status.STALLED
+    )  # Which do depends on JAX's rule for x / y.
+    assert not stalled[2:].any()
     assert_feasible(network, found.tau, found.energy)
-    assert_allclose(found.value[2:], exact.value[2:], rtol=1e-4)
-    with pytest.raises(ValueError, match="row 0 is STALLED"):
+    assert_allclose(found.value[~stalled], exact.value[~stalled], rtol=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_gradient_that_is_never_finite_stalls_that_draw_alone():
+    def cusp(n, tau, energy):
+        return tau[1] + jnp.sqrt(tau[0] - jax.lax.stop_gradient(tau[0]) + n.si)
+
+    found = wpcn.optimize(NETWORK.replace(si=[0, 1, 1, 1]), objective=cusp)
+    assert found.status.tolist() == [Status.STALLED] + [Status.GAP] * 3
+    assert_allclose(found.value[1:], 2, rtol=1e-6)
+    assert_feasible(NETWORK, found.tau, found.energy)
+    with pytest.raises(ValueError, match="row 0 is STALLED: the gradient"):
         found.check()
 
 
@@ -199,6 +213,16 @@ def test_utilities_reach_their_conic_optima(method):
         optima = [utilities.conic(name, draws[i], "fd", case.level[i]) for i in range(15)]
         assert (found.status == Status.GAP).all(), name
         assert_allclose(found.value, optima, rtol=1e-3, atol=1e-7, err_msg=name)
+
+
+@pytest.mark.exhaustive
+@BOTH
+def test_a_function_mostly_escapes_the_local_optima_of_interference(method):
+    network = wpcn.scenarios.paper(64, si=wpcn.scenarios.paper_si(-60))
+    found = wpcn.optimize(network, objective=wpcn.wsr, method=method)
+    gaps = 1 - found.value / wpcn.solve(network).value
+    assert (gaps < 1e-6).mean() > 0.8
+    assert 0 < gaps.mean() < 5e-4
 
 
 @pytest.mark.exhaustive

@@ -129,7 +129,7 @@ def run(task: Task, rows: Any, constants: Any, batch_rank: int) -> Any:
         if is_eager() and _host_will_do(call, operands):
             return _on_host(call, operands)
         results = _bind(call, jax.lax.stop_gradient(operands))
-    return jax.tree.structure(_results(call)).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(_results(call)), results)
 
 
 def _bind(call: _Call, operands: Sequence[Any]) -> list[Array]:

@@ -63,12 +63,14 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, list[A
     # A new wrapper, since JAX would remember the last trace of the function itself.
     closed, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
     jaxpr = closed.jaxpr
-    variables, constants = list(jaxpr.constvars), list(closed.consts)
+    variables: list[Any] = list(jaxpr.constvars)
+    constants = list(closed.consts)
 
     def lifted(atom: Any) -> Any:
-        if not (isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+        kind = atom.aval
+        if not (isinstance(atom, core.Literal) and jnp.issubdtype(kind.dtype, jnp.inexact)):
             return atom
-        variables.append(core.Var(atom.aval))
+        variables.append(core.Var(kind))
         constants.append(atom.val)
         return variables[-1]
 

@@ -50,6 +50,10 @@ ad.primitive_transposes[_times] = _transpose
 batching.primitive_batchers[_times] = _batch
 
 
+def _is_inexact(variable: Any) -> bool:
+    return jnp.issubdtype(variable.aval.dtype, jnp.inexact)
+
+
 def _evaluate(program: Any, arguments: Sequence[Any]) -> list[Any]:
     """A linear map, with its products and quotients replaced. Those inside loops are left."""
     jaxpr = program.jaxpr
@@ -61,11 +65,10 @@ def _evaluate(program: Any, arguments: Sequence[Any]) -> list[Any]:
 
     for equation in jaxpr.eqns:
         primitive, given = equation.primitive, list(map(read, equation.invars))
-        kind = equation.outvars[0].aval if equation.outvars else None
         if primitive.name == "jit":
             results = _evaluate(equation.params["jaxpr"], given)
-        elif primitive.name in ("mul", "div") and jnp.issubdtype(kind.dtype, jnp.inexact):
-            x, y = (jnp.asarray(x, kind.dtype) for x in given)
+        elif primitive.name in ("mul", "div") and _is_inexact(equation.outvars[0]):
+            x, y = (jnp.asarray(x, equation.outvars[0].aval.dtype) for x in given)
             results = [
                 _times.bind(*jnp.broadcast_arrays(x, y if primitive.name == "mul" else 1 / y))
             ]
@@ -81,11 +84,13 @@ def partial_in_moved(
 ) -> tuple[Callable[[dict[int, Array]], Any], dict[int, Array], dict[int, Array]]:
     """``function`` of only those leaves that have a tangent, with their values and tangents."""
     leaves, structure = jax.tree.flatten(arguments)
-    slopes = enumerate(structure.flatten_up_to(tangents))
+    slopes = enumerate(jax.tree.leaves(tangents))
     moved = {i: x for i, x in slopes if not isinstance(x, SymbolicZero)}
 
     def of_moved(moving: dict[int, Array]) -> Any:
-        return function(*structure.unflatten(moving.get(i, x) for i, x in enumerate(leaves)))
+        return function(
+            *jax.tree.unflatten(structure, [moving.get(i, x) for i, x in enumerate(leaves)])
+        )
 
     return of_moved, {i: leaves[i] for i in moved}, moved
 
@@ -97,7 +102,7 @@ def absorbing(function: Callable[..., Any]) -> Callable[..., Any]:
         of_moved, moving, moved = partial_in_moved(function, arguments, tangents)
         result, linear = jax.linearize(of_moved, moving)
         slopes = _evaluate(jax.make_jaxpr(linear)(moved), jax.tree.leaves(moved))
-        return result, jax.tree.structure(result).unflatten(slopes)
+        return result, jax.tree.unflatten(jax.tree.structure(result), slopes)
 
     wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))
     wrapped.defjvp(tangent, symbolic_zeros=True)

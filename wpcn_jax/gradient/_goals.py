@@ -116,7 +116,7 @@ class Goal:
         """The slope just inside the limits.
 
         ``easing`` from 0 to 1 blends the full-duplex rates into those of ``"split"``, which are
-        their concave envelope.
+        their concave envelope. For a user's function it fades the interference out instead.
         """
         (height, (value, *rest)), gradient = jax.value_and_grad(self._height, has_aux=True)(
             just_inside(wedges, point), multipliers, easing
@@ -128,8 +128,11 @@ class Goal:
     def _height(self, point: Array, multipliers: Any, easing: Array | None) -> tuple[Array, Any]:
         balanced = None, jnp.zeros((), point.dtype)
         if not isinstance(self.objective, str):
-            value = self.value(point)
-            return value, (value, *balanced)
+            value = height = self.value(point)
+            if easing is not None:
+                quieter = self.network.replace(si=self.network.si * (1 - easing))
+                height = dataclasses.replace(self, network=quieter).value(point)
+            return height, (value, *balanced)
         weights, counted = self.network.weights, self.needs_time()[1:]
         achieved = self._rates(point, self.protocol)
         value = objective_named(self.objective).value(weights, achieved, -1)

@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._faults import mask_draws
 from .._network import Network
+from .._numerics import ratio
 from .._solution import score
 from ._absorbing import absorbing, partial_in_moved
 from ._feasible import Wedges, just_inside, power_limits, to_allocation, wedges_for, with_slope_of
@@ -29,6 +30,8 @@ MOVING = ("tau", "energy", "power", "rates", "value")
 """The fields of a ``Solution`` that have derivatives."""
 _SYSTEM_NUMBERS = 2**21
 """Matrix entries of the draws that are differentiated together, which bounds the memory."""
+_LONGEST_STRETCH = 100.0
+"""Of the step in energy that tells which limits bind. More would take small energies for 0."""
 _DAMPING = 2 / 3
 """eps to this power is added to the curvature, so that a tie does not make the system singular."""
 
@@ -82,7 +85,7 @@ class _Face(NamedTuple):
 
 def _problem(plan: Plan, data: _Data) -> tuple[Goal, Wedges]:
     network = data.network
-    wedges = wedges_for(network.p_avg, power_limits(network, plan.protocol))
+    wedges = wedges_for(jax.lax.stop_gradient(network.p_avg), power_limits(network, plan.protocol))
     return Goal(network, plan.protocol, plan.objective, data.constants), wedges
 
 
@@ -106,8 +109,13 @@ def _read_face(plan: Plan, data: _Data, found: Found) -> tuple[_Unknowns, _Face]
     gradient = jax.grad(lambda x: (shares * goal.terms(x)).sum())(inside)
     gradient = gradient.at[1].set(jnp.where(wedges.rise > 0, gradient[1], 0))
     unit, scale = sensitivity(wedges, point, gradient), step_scale(wedges, point, goal.needs_time())
-    target = point + scale * relative_slope(wedges, gradient, unit)
-    piece, prices = priced_piece(wedges, target, scale)
+    slope = relative_slope(wedges, gradient, unit)
+    ahead = priced_piece(wedges, point + scale * slope, scale)[0]
+    # Of two slots that nearly tie, one may still be creeping to a limit. A step as long as the root
+    # of the plain one takes it there, and vanishes at an optimum all the same.
+    stretch = jnp.clip(jax.lax.rsqrt(jnp.abs(ahead - point).max()), 1, _LONGEST_STRETCH)
+    longer = scale.at[1].multiply(stretch)
+    _, piece, prices = priced_piece(wedges, point + longer * slope, longer)
     edge = jnp.stack([wedges.run, wedges.rise])
     along = jnp.where(piece.on_edge, (edge * point).sum(0) / (edge**2).sum(0), point[0])
     along_scale = jnp.where(piece.on_edge, 1 / (edge**2 / scale).sum(0), scale[0])
@@ -119,17 +127,19 @@ def _read_face(plan: Plan, data: _Data, found: Found) -> tuple[_Unknowns, _Face]
     return at, _Face(point, piece, free, jax.tree.map(jnp.sqrt, sizes), unit)
 
 
-def _point(wedges: Wedges, at: _Unknowns, face: _Face) -> Array:
-    piece = face.piece
+def _point(p_avg: Array, wedges: Wedges, at: _Unknowns, face: _Face) -> Array:
+    """The unknowns stay in a fixed unit of energy, so a budget that does not bind has no slope."""
+    piece, p_avg = face.piece, jnp.where(p_avg > 0, p_avg, 1)
     along = jnp.where(piece.on_edge, at.along, 0)
     tau = jnp.where(piece.free_time, at.along, wedges.run * along)
     energy = jnp.where(piece.free_energy, at.energy, wedges.rise * along)
+    energy *= ratio(jax.lax.stop_gradient(p_avg), p_avg)
     return with_slope_of(face.point, jnp.stack([tau, energy]))
 
 
 def _lagrangian(plan: Plan, at: _Unknowns, data: _Data, face: _Face) -> Array:
     goal, wedges = _problem(plan, data)
-    point = _point(wedges, at, face)
+    point = _point(data.network.p_avg, wedges, at, face)
     terms = goal.terms(just_inside(jax.lax.stop_gradient(wedges), point)) / face.unit
     rise = (at.shares * (terms - jax.lax.stop_gradient(terms))).sum()
     return rise - (at.prices * (point.sum(1) - 1)).sum() - at.least * (at.shares.sum() - 1)
@@ -193,7 +203,7 @@ def _results(plan: Plan, data: _Data, found: Found) -> dict[str, Array]:
     value = _height(plan, at, data, face)
     if plan.objective == "max-min":
         value = jax.lax.stop_gradient(goal.value(found.point)) * jnp.exp(value)
-    tau, energy = to_allocation(network, _point(wedges, at, face))
+    tau, energy = to_allocation(network, _point(network.p_avg, wedges, at, face))
     scored = score(network, tau, energy, plan.protocol, jnp.int32(0), value=value)
     return {name: getattr(scored, name) for name in MOVING}
 
@@ -210,7 +220,7 @@ def _tangents(plan: Plan, data: _Data, found: Found, moved: dict[int, Array]) ->
         leaves, structure = jax.tree.flatten(data._replace(network=draw))
 
         def of_moved(moving: dict[int, Array]) -> dict[str, Array]:
-            given = structure.unflatten(moving.get(i, x) for i, x in enumerate(leaves))
+            given = jax.tree.unflatten(structure, [moving.get(i, x) for i, x in enumerate(leaves)])
             return _results(plan, given, found)
 
         # Both ways, so that an unsound draw's NaNs reach nothing that it shares with others.

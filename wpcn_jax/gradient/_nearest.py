@@ -155,11 +155,11 @@ def nearest_scaled(
     return in_one_kernel(project, target, scale, guess, wedges)
 
 
-def priced_piece(wedges: Wedges, target: Array, scale: Array) -> tuple[Piece, Array]:
-    """The face of each wedge that the point nearest in that metric lies on, and the prices."""
+def priced_piece(wedges: Wedges, target: Array, scale: Array) -> tuple[Array, Piece, Array]:
+    """The point nearest in that metric, the face of each wedge that it lies on, and the prices."""
     free = jnp.zeros_like(target[:, 0])
     prices = _find_prices(wedges, target, scale, free, free)
-    return _onto_wedges(wedges, target - scale * prices[:, None], scale)[1], prices
+    return *_onto_wedges(wedges, target - scale * prices[:, None], scale), prices
 
 
 def nearest(wedges: Wedges, target: Array) -> Array:

@@ -152,7 +152,7 @@ def _run(
     ends = search(plan, read, draws, init, as_key(key))
     rows = draws, ends._replace(path=None, path_value=None), _certificate(plan, network, draws)
     scoring = Plan(plan.protocol, "projected", plan.name or "wsr", None, 0, plan.starts)
-    tolerance = tol.astype(draws.dtype) if is_traced(tol) else np.asarray(tol, draws.dtype)
+    tolerance = (jnp if is_traced(tol) else np).asarray(tol, draws.dtype)
     solution, found = rowwise.run(
         scoring.task(_report, draws), rows, tolerance, len(draws.batch_shape)
     )

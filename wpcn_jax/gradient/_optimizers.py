@@ -51,11 +51,11 @@ class Loss(NamedTuple):
     """All that the loss of one lane depends on at a step, besides the position."""
 
     lane: Lane
+    progress: Array
     memo: Array
     unit: Array
     multipliers: Array | None
     easing: Array
-    progress: Array
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -66,7 +66,7 @@ def _softmax_loss(
     goal = Goal(lane.network, protocol, objective, lane.read.objective)
     route = Softmax(lane.wedges, goal.needs_time())
     point, memo = route.locate(position, loss.memo)
-    easing = loss.easing if protocol == "fd" and isinstance(objective, str) else None
+    easing = loss.easing if protocol == "fd" else None
     slope = goal.slope(lane.wedges, point, loss.multipliers, easing)
     gradient = route.gradient(Here(position, point, memo, slope.gradient, loss.unit))[0]
     penalty, pull = tether(position, loss.progress)
@@ -94,12 +94,13 @@ def _adapted(optimizer: Any, plan: Plan) -> tuple[Callable[..., Any], Callable[.
         gradient: Array, state: list[Array], position: Array, level: Array, loss: Loss
     ) -> Any:
         def value_fn(trial: Array) -> Array:
+            trial = trial.astype(position.dtype)
             fixed = jax.lax.stop_gradient(trial)
             value, slope = _softmax_loss(plan.protocol, plan.objective, loss, fixed)
             return value + (slope * (trial - fixed)).sum()
 
         extra = {"grad": gradient, "value_fn": value_fn} if plan.method == "softmax" else {}
-        structure = jax.tree.structure(jax.eval_shape(lambda x: optimizer.init(x), position))
+        structure: Any = jax.tree.structure(jax.eval_shape(lambda x: optimizer.init(x), position))
         move, following = optimizer.update(
             gradient, structure.unflatten(state), position, value=level, **extra
         )
@@ -128,7 +129,7 @@ def trace_optimizer(
     lane = Lane(one_draw_of(network), wedges, constants, shaped(dtype=bool))
     memo = number if plan.method == "softmax" else shaped(2, 2)
     multipliers = shaped(slots - 1) if plan.objective == "max-min" else None
-    loss = Loss(lane, memo, number, multipliers, number, number)
+    loss = Loss(lane, number, memo, number, multipliers, number)
     init, update = _adapted(optimizer, plan)
     try:
         first, by_init = trace(init, position)
@@ -158,7 +159,7 @@ def init(plan: Plan, read: Read, position: Array) -> list[Array]:
 
 
 def update(
-    plan: Plan, gradient: Array, state: list[Array], position: Array, level: Array, loss: Loss
+    plan: Plan, loss: Loss, gradient: Array, state: list[Array], position: Array, level: Array
 ) -> tuple[Array, list[Array]]:
     """The optimiser's move and next state on one lane. ``level`` is the loss at ``position``."""
     read = loss.lane.read

@@ -55,7 +55,7 @@ class Lane(NamedTuple):
 
     Attributes:
         read: a ``Read``. Among many lanes, only the part that differs between them.
-        eased: whether it begins on the concave envelope of the full-duplex rates.
+        eased: whether it begins on a problem without local optima; see ``Goal.slope``.
     """
 
     network: Network

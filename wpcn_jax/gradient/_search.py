@@ -52,10 +52,12 @@ def make_plan(
     return plan, read
 
 
-def _climb(plan: Plan, layout: Layout, rows: tuple[Network, Array, Array], read: Constants) -> Ends:
-    network, starts, eased = rows
+def _climb(
+    plan: Plan, layout: Layout, rows: tuple[Network, Array, Array, Array], read: Constants
+) -> Ends:
+    network, starts, eased, lost = rows
     lanes, valid = lanes_of(plan.protocol, network, read.own, plan.starts)
-    lanes = lanes._replace(eased=to_lanes(eased) & (lanes.network.si > 0))
+    lanes = lanes._replace(eased=to_lanes(eased & ~lost[:, None]) & (lanes.network.si > 0))
     ends = ascend(plan, layout, lanes, read.shared, to_lanes(starts), valid)
     return jax.tree.map(lambda x: from_lanes(x, plan.starts), ends)
 
@@ -82,12 +84,14 @@ def search(plan: Plan, read: Read, network: Network, init: Array | None, key: Ar
     plain = Plan(plan.protocol, "projected", "max-min", None, _starts.FAIR_STEPS, plan.starts)
     lots = _starts.lots(key, plan.starts, network.num_users + 1)
     starts = run(_starts.usual, plain, [init], lots)
+    lost = np.zeros(batch, bool)
     if plan.name is None:
         judging, by_objective = plain._replace(objective=plan.objective), Read(read.objective)
         lost = run(_starts.are_lost, judging, [starts], by_objective)
         if not is_known(lost) or np.asarray(lost).any():
             fair = run(_starts.fairest, plain._replace(starts=_starts.FAIR_STARTS), [lost])
             starts = run(_starts.rescued, judging, [starts, lost, fair], by_objective)
-    eases = plan.protocol == "fd" and plan.name is not None
-    eased = (np.arange(plan.starts) == (init is not None)) & eases
-    return run(_climb, plan, [starts, np.broadcast_to(eased, (*batch, plan.starts))], read)
+    # Easing may lead a user's function out of its domain, so a start that has a twin does that.
+    eased = np.arange(plan.starts) == (0 if plan.name else _starts.TWIN) + (init is not None)
+    eased = np.broadcast_to(eased & (plan.protocol == "fd"), (*batch, plan.starts))
+    return run(_climb, plan, [starts, eased, lost], read)

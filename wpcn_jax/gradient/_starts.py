@@ -1,5 +1,6 @@
 """Where the searches of a draw begin. These are tasks for ``rowwise``, with draws first."""
 
+import functools
 from typing import Any
 
 import jax
@@ -21,6 +22,10 @@ from ._step import Stepper
 
 FAIR_STARTS, FAIR_STEPS = 4, 300
 """Max-min climbs with different weights, and steps that bring each within about 1% of its end."""
+TWIN = 4
+"""The start that repeats the first, so that one of the two can be eased."""
+_WEAKEST_ON = {5: 0.1, 6: 0.3, 7: 0.6}
+"""These starts radiate in the slots of this share of the users: the weakest, who lose least."""
 _ENERGY_SHARES = (1.0, 0.7, 0.3, 0.1, 1e-2, 1e-3, 1e-5)
 """What is tried of those climbs' energies, for an objective that needs some to be left unspent."""
 
@@ -58,15 +63,19 @@ def lots(key: Array, count: int, slots: int) -> Array:
     return jax.vmap(one)(jnp.arange(count))
 
 
-def _start(wedges: Wedges, index: Array, random: Array) -> Array:
-    """Even power, power in slot 0 only, and from then on random on/off patterns."""
+def _start(wedges: Wedges, strength: Array, index: Array, random: Array) -> Array:
+    """Even power, power in slot 0 only, or random times with an on/off pattern of power."""
     slots, dtype = wedges.run.size, wedges.run.dtype
     size, lot = random.astype(dtype)
-    first = jnp.arange(slots) == 0
-    tau = jnp.where(index < 2, 1, 0.1 - jnp.log1p(-size))
+    first, even = jnp.arange(slots) == 0, (index == 0) | (index == TWIN)
+    tau = jnp.where(even | (index == 1), 1, 0.1 - jnp.log1p(-size))
     # Were slot 0 short, weak users would take over its work and be caught at peak power.
     tau = 0.7 * tau / tau.sum() + 0.3 * first.astype(dtype)
-    on = jnp.where(index < 2, first | (index == 0), first | (lot < lot[0]))
+    on = lot < lot[0]
+    weaker = jnp.append(0, jnp.argsort(jnp.argsort(strength))).astype(dtype)
+    for number, share in _WEAKEST_ON.items():
+        on = jnp.where(index == number, weaker < share * (slots - 1), on)
+    on = first | even | (on & (index != 1))
     energy = jnp.where(on, jnp.minimum(energy_caps(wedges, tau), slots * tau), 0)
     return trim(wedges, jnp.stack([tau, energy]))
 
@@ -77,7 +86,8 @@ def usual(plan: Plan, _: Layout, rows: tuple[Network, Array | None], random: Con
     def of_draw(draw: Network, given: Array | None, own: Any) -> Array:
         draw = mask_draws(draw, find_fault(draw) == 0)
         wedges, numbers = _wedges(draw, plan.protocol), random._replace(own=own).merged()
-        starts = jax.vmap(_start, (None, 0, 0))(wedges, jnp.arange(plan.starts), numbers)
+        start = functools.partial(_start, wedges, draw.weights * snr_per_watt(draw))
+        starts = jax.vmap(start)(jnp.arange(plan.starts), numbers)
         if given is None:
             return starts
         given = to_point(draw, *given)
@@ -124,7 +134,9 @@ def fairest(plan: Plan, layout: Layout, rows: tuple[Network, Array], _: Constant
     lanes = lanes._replace(
         network=Network.tree_unflatten(None, weighted), eased=lanes.network.si > 0
     )
-    even = on_lanes(lambda x: _start(x, jnp.int32(0), jnp.zeros((2, len(x.run)))), lanes.wedges)
+    even = on_lanes(
+        lambda x: _start(x, x.run[1:], jnp.int32(0), jnp.zeros((2, len(x.run)))), lanes.wedges
+    )
     valid &= jnp.tile(lost, FAIR_STARTS)
     # Each climbs another objective, so none is dropped for another.
     ends = ascend(plan._replace(starts=1), layout, lanes, Read(), even, valid)

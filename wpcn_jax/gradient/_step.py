@@ -29,7 +29,7 @@ _ROUNDING = 8
 _LONGEST_MOVE = 3.0
 """Of a logit under momentum. One that is thrown far out takes long to come back."""
 _EASING_STEPS = 32
-"""On the envelope, and again in leaving it. Paced steps settle in about this many."""
+"""Fully eased, and again in passing from that. Paced steps settle in about this many."""
 
 
 class Best(NamedTuple):
@@ -66,7 +66,7 @@ class State(NamedTuple):
 
 
 def easing_steps(plan: Plan) -> tuple[int, int]:
-    """Steps that an eased start spends on the envelope, and then in passing to the objective."""
+    """Steps that an eased start spends fully eased, and then in passing to the objective."""
     held, passing = 2 * plan.steps // 5, max(plan.steps // 5, 1)
     if _optimizers.is_paced(plan):
         return min(held, _EASING_STEPS), min(passing, _EASING_STEPS)
@@ -127,9 +127,9 @@ class Stepper:
                 lambda goal, lane, *x: goal.slope(lane.wedges, *x), point, multipliers, easing
             )
 
-        if self.plan.protocol != "fd" or self.plan.name is None:
+        if self.plan.protocol != "fd":
             return stored(at(None))
-        # The envelope takes three times as long, and few chunks have a lane that is still on it.
+        # An eased slope takes up to three times as long, and few chunks have a lane that needs it.
         return jax.lax.cond((easing > 0).any(), lambda: at(easing), lambda: at(None))
 
     def _progress(self, index: Array, dtype: Any) -> Array:
@@ -151,7 +151,7 @@ class Stepper:
         pace = stored(jnp.where(accepted, pace, slower))
         return state._replace(pace=pace, optimizer=optimizer), accepted
 
-    def _move(self, state: State, index: Array, here: Here, height: Array) -> tuple[Array, ...]:
+    def _move(self, state: State, index: Array, here: Here, height: Array) -> tuple[Any, ...]:
         """The optimiser's move, its next state and the route's next memo."""
         plan, level, progress = self.plan, -height / here.unit, self._progress(index, height.dtype)
         if plan.optimizer is None:
@@ -162,8 +162,8 @@ class Stepper:
                 penalty, pull = _optimizers.tether(here.position, progress)
                 level, gradient = level + penalty, gradient + pull
 
-        def update(_: Goal, lane: Lane, given: tuple[Any, ...], fixed: tuple[Any, ...]) -> Any:
-            return _optimizers.update(plan, *given, _optimizers.Loss(lane, *fixed, progress))
+        def update(_: Goal, lane: Lane, given: Any, fixed: Any) -> Any:
+            return _optimizers.update(plan, _optimizers.Loss(lane, progress, *fixed), *given)
 
         given = stored(gradient), state.optimizer, here.position, level
         fixed = memo, here.unit, state.multipliers, self._easing(index, height.dtype)
