@@ -52,6 +52,12 @@ def snr(draws: int) -> np.ndarray:
     return np.asarray(n.downlink * n.uplink * n.efficiency * scale[:, None])
 
 
+def optimize(draws: int, protocol: str, method: str, **setting: Any) -> Timing:
+    """A gradient solver at its defaults, which includes the exact solver's bound."""
+    network = _network(draws, **setting)
+    return _time_solver(lambda n: wpcn.optimize(n, protocol, method=method), network, exact=False)
+
+
 def solve(draws: int, protocol: str, objective: str = "wsr", **setting: Any) -> Timing:
     """A plain call."""
     network = _network(draws, **setting)

@@ -9,10 +9,10 @@ from ._nearest import nearest_scaled
 
 # Step scales of an empty slot, summed over the slots: small for time, whose slope is unbounded
 # there, and large for energy, in which the objective is nearly linear.
-_TIME_FLOOR, _ENERGY_FLOOR = 1e-3, 1.0
+_TIME_FLOOR, _ENERGY_FLOOR = 1e-3, 2.0
 # A fair objective is steep wherever a user has little time, so those slots step more finely.
 # A user's function may be one.
-_FAIR_TIME_FLOOR, _FAIR_ENERGY_FLOOR = 1e-8, 0.1
+_FAIR_TIME_FLOOR = 1e-8
 _LEAST_SPENT = 1e-9
 """The share of the budget that sets the size of a step from no energy at all."""
 STEEPEST = 4.0
@@ -23,11 +23,10 @@ def step_scale(wedges: Wedges, point: Array, needs_time: Array) -> Array:
     """The metric of a projected step. A slot's rate has curvature of about 1 / τ."""
     share = jnp.full_like(point[0], 1 / point.shape[1])
     tau = point[0] + jnp.where(needs_time, _FAIR_TIME_FLOOR * share, _TIME_FLOOR * share)
-    floor = jnp.where(needs_time, _FAIR_ENERGY_FLOOR * share, _ENERGY_FLOOR * share)
     # A low peak limit, or a price on energy, may keep the energies far below the budget.
     budget = jnp.minimum(energy_caps(wedges, jnp.ones_like(tau)).max(0), 1)
     spent = stored(jnp.maximum(point[1].sum(0), _LEAST_SPENT * jnp.where(budget > 0, budget, 1)))
-    return stored(jnp.stack([tau, spent * (point[1] + spent * (tau + floor))]))
+    return stored(jnp.stack([tau, spent * (point[1] + spent * (tau + _ENERGY_FLOOR * share))]))
 
 
 def sensitivity(wedges: Wedges, point: Array, gradient: Array) -> Array:

@@ -24,7 +24,7 @@ _LARGEST_LOGIT = 40.0
 """Beyond it a share is 0 or 1 to rounding, and products of exponentials overflow in float32."""
 _ROOT_STEPS = 100
 """Far above the 2 to 10 that the unspent share takes; it ends the search on absurd positions."""
-_POWER_REACH = 10.0
+_POWER_REACH = 30.0
 """How much further power logits step than time logits. The objective is nearly linear in power."""
 _TOTAL_REACH = 2.0
 """Likewise for the total energy, in which it is not."""
@@ -159,7 +159,9 @@ class Softmax(NamedTuple):
         tau, info = here.point[0], jnp.finfo(here.point.dtype)
         spent, unspent = stored((here.point[1].sum(0) + info.tiny**0.5, jnp.exp(here.memo)))
         # Energy is in units of what is spent, which may be far below the budget.
-        power, give = (x / spent for x in self._powers(here))
+        power, give = self._powers(here)
+        # A slot's energy follows its time only as far as the peak limit ties it to that.
+        power, give = power * jnp.minimum(power * self._per_peak(), 1) / spent, give / spent
         by_energy = stored(here.gradient[1] * (spent / here.unit))
         gross = stored(here.gradient[0] / here.unit + power * by_energy)
         lean = stored(power - (tau * power).sum(0))
@@ -172,7 +174,9 @@ class Softmax(NamedTuple):
         # All power logits rise as the unspent share falls, until it is too small to matter.
         common = stored(pace * _TOTAL_REACH * spent * price * unspent / (unspent + info.eps**0.75))
         time, own, common = (jnp.clip(x, -STEEPEST, STEEPEST) for x in (time, own, common))
-        return -jnp.stack([time, jnp.where(self.wedges.rise > 0, own + common, 0)]), here.memo
+        return -jnp.stack(
+            [time, jnp.where(self.wedges.rise > 0, own + common - time, 0)]
+        ), here.memo
 
     def moved(self, here: Here, move: Array) -> tuple[Array, Array]:
         return here.position + move, here.memo

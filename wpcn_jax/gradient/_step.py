@@ -17,9 +17,9 @@ from ._metric import sensitivity
 from ._plan import Lane, Plan, Read, on_lanes
 from ._routes import ROUTES, Here, Route
 
-_GROWTH, _SHRINKAGE, _FASTEST = 1.1, 0.5, 4.0
+_GROWTH, _SHRINKAGE, _FASTEST = 1.05, 0.6, 4.0
 """Factors on the pace after a climb and after a fall, and its limit."""
-_FIRST_SLOWEST, _LAST_SLOWEST = 0.02, 2e-4
+_FIRST_SLOWEST, _LAST_SLOWEST = 0.015, 5e-5
 """At a kink every other step falls, however short. So small falls slow the pace only this far,
 and then leave the momentum, which averages the slopes on both sides."""
 _TUMBLE = 0.2
