@@ -11,6 +11,10 @@ from oracles import conic_optimum, model_rates
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status
+from wpcn_jax.gradient._allocate import decode
+from wpcn_jax.gradient._feasible import wedges_for
+from wpcn_jax.gradient._routes import Here, Softmax
+from wpcn_jax.gradient._starts import lots
 
 DRAWS = 64
 
@@ -146,6 +150,26 @@ def test_lowers_for_cuda(dtype, method):
     assert exported.platforms == ("cuda",)
     assert exported.out_avals[0].dtype == dtype
     assert_fit_for_cuda(exported.mlir_module())
+
+
+def test_the_softmax_route_is_allocate_with_its_gradient():
+    def both(peak, position, memo, slope):
+        wedges = wedges_for(1.0, jnp.full(4, peak))
+        route = Softmax(wedges, None)
+        point, memo = route.locate(position, memo)
+        expected, pull = jax.vjp(lambda x: decode(wedges, x), position)
+        gradient = route.gradient(Here(position, point, memo, slope, 1.0))[0]
+        return (point, -gradient), (expected, pull(slope)[0])
+
+    rng = np.random.default_rng(0)
+    given = rng.choice([0.5, 2, 30, np.inf], 200), 4 * rng.normal(size=(200, 2, 4))
+    given += rng.uniform(-15, 0, 200), rng.normal(size=(200, 2, 4))
+    np.testing.assert_allclose(*jax.jit(jax.vmap(both))(*given), atol=1e-9)
+
+
+def test_the_default_key_is_key_zero():
+    np.testing.assert_array_equal(lots(None, 5, 4), lots(jax.random.key(0), 5, 4))
+    assert (lots(None, 5, 4) != lots(jax.random.key(1), 5, 4)).all()
 
 
 def test_starts_stop_early_and_lose_nothing_by_it():

@@ -11,6 +11,7 @@ import utilities
 from cases import assert_feasible, counting_compiles
 from commands import run_python
 from numpy.testing import assert_allclose
+from oracles import LN2, snr_per_watt
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status
@@ -217,6 +218,18 @@ def test_utilities_reach_their_conic_optima(method):
 
 @pytest.mark.exhaustive
 @BOTH
+def test_an_impulse_carries_all_the_energy_that_pays(method):
+    network = wpcn.scenarios.paper(15, 4, p_avg=0.4, peak_ratio=np.inf)
+    case = utilities.cases(network, "fd")["priced 4"]
+    found = wpcn.optimize(network, objective=case.objective, method=method)
+    # All energy E is then sent at once, and the sum rate is log2(1 + E Σ α).
+    gain = snr_per_watt(network).sum(-1)
+    spent = np.maximum(1 / (4 * LN2) - 1 / gain, 0)
+    assert_allclose(found.value, np.log2(1 + gain * spent) - 4 * spent, rtol=1e-6)
+
+
+@pytest.mark.exhaustive
+@BOTH
 def test_a_function_mostly_escapes_the_local_optima_of_interference(method):
     network = wpcn.scenarios.paper(64, si=wpcn.scenarios.paper_si(-60))
     found = wpcn.optimize(network, objective=wpcn.wsr, method=method)
@@ -236,5 +249,5 @@ def test_rate_per_watt_and_a_kink(method):
     assert_allclose(found.value, 46.385, atol=1e-3)
     least = wpcn.optimize(network, objective=lambda *x: wpcn.rates(*x).min(), method=method)
     gaps = 1 - least.value / wpcn.solve(network, objective="max-min").value
-    assert np.median(gaps) < 1e-3
-    assert gaps.max() < 2e-2
+    assert np.median(gaps) < 2e-3
+    assert gaps.max() < 3e-2

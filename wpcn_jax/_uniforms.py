@@ -55,6 +55,14 @@ def in_numpy(seed: np.ndarray, start: Any, draws: int, users: int, dtype: Any) -
     return numbers
 
 
+def from_first_key(rows: int, columns: int) -> np.ndarray:
+    """Row i has the float32 numbers that JAX, by default, draws from ``fold_in(key(0), i)``."""
+    zero = np.zeros((1, 1), np.uint32)
+    keys = _fold_in((zero, zero), np.arange(rows, dtype=np.uint32)[:, None])
+    first, second = _fold_in(keys, np.arange(columns, dtype=np.uint32))
+    return ((first ^ second) >> 9).astype(np.float32) * np.float32(2.0**-23)
+
+
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def in_jax(seed: Array, start: Array, draws: int, users: int, dtype: Any) -> Array:
     """The same numbers."""

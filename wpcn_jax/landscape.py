@@ -224,7 +224,7 @@ def paths(
         raise ValueError(f"origins must be finite powers of shape (paths, 2); got {origins.shape}")
     cells = tuple(np.abs(origins[..., None] - over.powers).argmin(-1).T)
     init = as_rows(network, "the map", (over.tau[cells], over.energy[cells]))
-    ends = search(plan._replace(record=True), read, _repeat(network, len(init)), init, as_key(None))
+    ends = search(plan._replace(record=True), read, _repeat(network, len(init)), init, None)
     path = np.asarray(ends.path)[:, 0][..., [user + 1 for user in over.users]]
     powers = _mean_power(path[..., 0, :], path[..., 1, :]) * float(network.p_avg)
     return Paths(powers=powers, value=np.asarray(ends.path_value)[:, 0])

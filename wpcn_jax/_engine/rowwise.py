@@ -111,7 +111,13 @@ _rowwise = Primitive("wpcn_rowwise")
 _rowwise.multiple_results = True
 
 
-def run(task: Task, rows: Any, constants: Any, batch_rank: int) -> Any:
+def run(
+    task: Task,
+    rows: Any,
+    constants: Any,
+    batch_rank: int,
+    meanwhile: Callable[[], Any] | None = None,
+) -> Any:
     """The task's results for every draw. Their derivatives are 0.
 
     Args:
@@ -119,6 +125,7 @@ def run(task: Task, rows: Any, constants: Any, batch_rank: int) -> Any:
         rows: a pytree of arrays, all with the same leading batch axes.
         constants: a pytree of arrays without them.
         batch_rank: how many those axes are.
+        meanwhile: other work, which is done if the task is compiling in the background.
     """
     operands, structure = jax.tree.flatten((rows, constants))
     count = len(jax.tree.leaves(rows))
@@ -127,7 +134,7 @@ def run(task: Task, rows: Any, constants: Any, batch_rank: int) -> Any:
     call = _Call(task, structure, types, own, fingerprint.settings())
     with expecting_nans():
         if is_eager() and _host_will_do(call, operands):
-            return _on_host(call, operands)
+            return _on_host(call, operands, meanwhile)
         results = _bind(call, jax.lax.stop_gradient(operands))
     return jax.tree.unflatten(jax.tree.structure(_results(call)), results)
 
@@ -184,14 +191,17 @@ def _program(call: _Call, placement: sharding.Placement, size: int) -> Program:
     return Program.of(recipe)
 
 
-def _on_host(call: _Call, operands: Sequence[Any]) -> Any:
+def _on_host(call: _Call, operands: Sequence[Any], meanwhile: Any = None) -> Any:
     """Blocks of one size, with the draws dealt out to the devices in turn."""
     batch, placement = call.batch_shape(operands), sharding.place(operands)
     draws, devices = math.prod(batch), len(placement.devices)
     size = call.task.block(CPU)
     if not call.task.padded:
         size = min(size, 1 << (-(-draws // devices) - 1).bit_length())
-    compiled = _program(call, placement, size).ready()
+    program = _program(call, placement, size)
+    if not program.start()[0].done() and meanwhile is not None:
+        meanwhile()
+    compiled = program.ready()
 
     def on_block(start: int) -> Any:
         taken = np.arange(min(size * devices, draws - start))

@@ -17,6 +17,8 @@ from ._feasible import Wedges, trim, with_slope_of
 
 # Far above the 3 to 30 steps that ordinary targets take; it ends the search on absurd ones.
 _MOST_STEPS = 500
+_JOINT_STEPS = 6
+"""First steps in which both prices move at once, unguarded. From a good guess one is enough."""
 
 
 class Piece(NamedTuple):
@@ -31,6 +33,7 @@ class _Search(NamedTuple):
     prices: Array
     below: Array
     above: Array
+    steps: Array
     done: Array
 
 
@@ -116,21 +119,21 @@ def _find_prices(wedges: Wedges, target: Array, scale: Array, guess: Array, leas
         exhausted = (newton == energy_price) | (proposal <= below) | (proposal >= above)
 
         done = time_met & (energy_met | exhausted)
-        energy_step = jnp.where(time_met & ~done, proposal - energy_price, 0)
-        time_step = jnp.where(time_met, -coupling * energy_step, time_step)
-        prices = jnp.stack(
-            [
-                jnp.maximum(time_price + time_step, least[0]),
-                jnp.where(time_met & ~done, proposal, energy_price),
-            ]
-        )
+        following = jnp.where(time_met & ~done, proposal, energy_price)
+        remaining = energy_slope - coupling * cross
+        joint = energy_price + _divide(over_energy - coupling * over_time, remaining, 0)
+        bold = ~time_met & (search.steps < _JOINT_STEPS) & (remaining > eps**0.5 * energy_slope)
+        bold &= jnp.abs(joint - energy_price) <= 1 + jnp.abs(energy_price)
+        following = jnp.where(bold, jnp.maximum(joint, least[1]), following)
+        time_step = jnp.where(time_met, 0, time_step) - coupling * (following - energy_price)
+        prices = jnp.stack([jnp.maximum(time_price + time_step, least[0]), following])
         stalled = (prices == search.prices).all(0) | jnp.isnan(prices).any(0)
         prices = jnp.where(search.done, search.prices, prices)
-        search = _Search(prices, below, above, search.done | done | stalled)
+        search = _Search(prices, below, above, search.steps + 1, search.done | done | stalled)
         return search, search.done
 
     zero = jnp.zeros_like(target[0, 0])
-    start = _Search(guess + zero, zero - jnp.inf, zero + jnp.inf, zero > 0)
+    start = _Search(guess + zero, zero - jnp.inf, zero + jnp.inf, jnp.int32(0), zero > 0)
     return iterate(advance, start, _MOST_STEPS).prices
 
 

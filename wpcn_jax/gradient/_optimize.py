@@ -1,6 +1,7 @@
 """``optimize`` and ``trajectory``: the arguments are checked here, and the result is scored."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from .._arguments import as_real_array, is_traced, unwrapped
 from .._engine import rowwise
 from .._engine.certificate import default_tolerance
 from .._engine.layout import Layout
+from .._engine.plain import expecting
 from .._faults import find_fault
 from .._host import expecting_nans, numpy_will_do, to_jax
 from .._network import Network, as_network
@@ -25,6 +27,10 @@ from ._implicit import MOVING, Found, with_derivatives
 from ._plan import Plan, Read
 from ._rounds import Ends
 from ._search import make_plan, search
+
+_PATIENCE = 10
+"""The bound gets the code of a batch this many times larger. On quick code its tree search would
+take a third of each call, and better code compiles while the gradient solver does."""
 
 
 @jax.tree_util.register_dataclass
@@ -149,8 +155,9 @@ def _run(
     if init is not None:
         with expecting_nans():  # Those of a draw that has no allocation.
             draws, init = broadcast_draws(network, "init", as_rows(network, "init", init), 2)
-    ends = search(plan, read, draws, init, as_key(key))
-    rows = draws, ends._replace(path=None, path_value=None), _certificate(plan, network, draws)
+    certificate = functools.cache(lambda: _certificate(plan, network, draws))
+    ends = search(plan, read, draws, init, None if key is None else as_key(key), certificate)
+    rows = draws, ends._replace(path=None, path_value=None), certificate()
     scoring = Plan(plan.protocol, "projected", plan.name or "wsr", None, 0, plan.starts)
     tolerance = (jnp if is_traced(tol) else np).asarray(tol, draws.dtype)
     solution, found = rowwise.run(
@@ -169,9 +176,9 @@ def _certificate(plan: Plan, network: Network, draws: Network) -> list[Any] | No
     if plan.name is None:
         return None
     on_host = numpy_will_do(jax.tree.leaves(draws))
-    exact = solve(
-        network if on_host else jax.lax.stop_gradient(network), plan.protocol, objective=plan.name
-    )
+    with expecting(_PATIENCE * network.downlink.size):
+        fixed = network if on_host else jax.lax.stop_gradient(network)
+        exact = solve(fixed, plan.protocol, objective=plan.name)
     with expecting_nans(), jax.transfer_guard("allow"):
         broadcast: Any = np.broadcast_to if on_host else jnp.broadcast_to
         return [broadcast(x, draws.batch_shape) for x in (exact.upper_bound, exact.fault)]

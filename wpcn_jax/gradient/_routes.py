@@ -22,12 +22,18 @@ from ._nearest import nearest_scaled
 _MARGIN, _LEAST_MARGIN = 0.02, 1e-6
 _LARGEST_LOGIT = 40.0
 """Beyond it a share is 0 or 1 to rounding, and products of exponentials overflow in float32."""
+_LONGEST_MOVE = 3.0
+"""Of a logit under momentum. One that is thrown far out takes long to come back."""
+_SHORTEST = 30.0
+"""How far a time logit may lie below the largest. An impulse's power logit must stay in range."""
 _ROOT_STEPS = 100
 """Far above the 2 to 10 that the unspent share takes; it ends the search on absurd positions."""
 _POWER_REACH = 30.0
 """How much further power logits step than time logits. The objective is nearly linear in power."""
 _TOTAL_REACH = 2.0
 """Likewise for the total energy, in which it is not."""
+_LOW_PEAK = 2.0
+"""Times the mean power. Up to here, few slots can take the energy that another gives up."""
 
 
 class Here(NamedTuple):
@@ -68,6 +74,10 @@ class Projected(NamedTuple):
         target = stored(here.point + scale * relative_slope(self.wedges, here.gradient, here.unit))
         ahead, prices = nearest_scaled(self.wedges, target, scale, here.memo[0])
         return here.point - ahead, jnp.stack([prices, here.memo[1]])
+
+    def natural_move(self, here: Here, move: Array) -> Array:
+        """The move of the position, from the optimiser's along natural gradients."""
+        return move
 
     def moved(self, here: Here, move: Array) -> tuple[Array, Array]:
         """The next position and memo."""
@@ -140,6 +150,10 @@ class Softmax(NamedTuple):
         headroom = jnp.maximum(1 - power * self._per_peak(), jnp.finfo(tau.dtype).eps)
         return power, stored(energy * headroom)
 
+    def _looseness(self, here: Here) -> Array:
+        """0 where a slot keeps its power as its time moves, and 1 where it keeps its energy."""
+        return stored(jnp.maximum(1 - _LOW_PEAK * here.point[1].sum(0) * self._per_peak(), 0))
+
     def gradient(self, here: Here) -> tuple[Array, Array]:
         tau, (by_time, by_energy) = here.point[0], here.gradient / here.unit
         power, give = self._powers(here)
@@ -160,8 +174,9 @@ class Softmax(NamedTuple):
         spent, unspent = stored((here.point[1].sum(0) + info.tiny**0.5, jnp.exp(here.memo)))
         # Energy is in units of what is spent, which may be far below the budget.
         power, give = self._powers(here)
-        # A slot's energy follows its time only as far as the peak limit ties it to that.
-        power, give = power * jnp.minimum(power * self._per_peak(), 1) / spent, give / spent
+        loose = self._looseness(here)
+        tied = 1 - loose + loose * jnp.minimum(power * self._per_peak(), 1)
+        power, give = stored(power * tied / spent), give / spent
         by_energy = stored(here.gradient[1] * (spent / here.unit))
         gross = stored(here.gradient[0] / here.unit + power * by_energy)
         lean = stored(power - (tau * power).sum(0))
@@ -171,12 +186,21 @@ class Softmax(NamedTuple):
         worth = stored(gross - power * price)
         time = pace * (worth - (tau * worth).sum(0))
         own = pace * _POWER_REACH * (by_energy - price)
-        # All power logits rise as the unspent share falls, until it is too small to matter.
-        common = stored(pace * _TOTAL_REACH * spent * price * unspent / (unspent + info.eps**0.75))
+        common = stored(pace * _TOTAL_REACH * spent * price)  # As the unspent share falls.
         time, own, common = (jnp.clip(x, -STEEPEST, STEEPEST) for x in (time, own, common))
-        return -jnp.stack(
-            [time, jnp.where(self.wedges.rise > 0, own + common - time, 0)]
-        ), here.memo
+        return -jnp.stack([time, jnp.where(self.wedges.rise > 0, own + common, 0)]), here.memo
+
+    def natural_move(self, here: Here, move: Array) -> Array:
+        info, logits = jnp.finfo(move.dtype), here.position[0]
+        time = jnp.clip(move[0], -_LONGEST_MOVE, _LONGEST_MOVE)
+        time = stored(jnp.maximum(time, logits.max(0) - _SHORTEST - logits))
+        # What all power logits share moves the unspent energy, and must not crowd out the rest.
+        give = self._powers(here)[1]
+        common = stored((give * move[1]).sum(0) / (give.sum(0) + info.tiny))
+        own = jnp.clip(move[1] - common, -_LONGEST_MOVE, _LONGEST_MOVE)
+        most = jnp.clip(here.memo - math.log(info.eps), 0, _LONGEST_MOVE)
+        power = own + jnp.clip(common, -_LONGEST_MOVE, most) - self._looseness(here) * time
+        return jnp.stack([time, jnp.where(self.wedges.rise > 0, power, 0)])
 
     def moved(self, here: Here, move: Array) -> tuple[Array, Array]:
         return here.position + move, here.memo

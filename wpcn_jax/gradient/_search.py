@@ -1,5 +1,6 @@
 """Local search from many starts on many draws: the settings, and the programs that run in turn."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -62,7 +63,14 @@ def _climb(
     return jax.tree.map(lambda x: from_lanes(x, plan.starts), ends)
 
 
-def search(plan: Plan, read: Read, network: Network, init: Array | None, key: Array) -> Ends:
+def search(
+    plan: Plan,
+    read: Read,
+    network: Network,
+    init: Array | None,
+    key: Array | None,
+    meanwhile: Callable[[], Any] | None = None,
+) -> Ends:
     """Every start of every draw, with axes ``(..., starts)``. Invalid draws give harmless values.
 
     Args:
@@ -72,13 +80,15 @@ def search(plan: Plan, read: Read, network: Network, init: Array | None, key: Ar
         init: ``(..., 2, K+1)`` time and watts at the network's batch shape; it is the first start
             of each draw where it is finite.
         key: seeds the random starts, which all draws share.
+        meanwhile: other work, to be done if the search has to be compiled.
     """
     batch = network.batch_shape
 
-    def run(function: Any, settings: Plan, rows: Any, constants: Any = ()) -> Any:
-        return rowwise.run(
-            settings.task(function, network), (network, *rows), constants, len(batch)
-        )
+    def run(
+        function: Any, settings: Plan, rows: Any, constants: Any = (), other: Any = None
+    ) -> Any:
+        task = settings.task(function, network)
+        return rowwise.run(task, (network, *rows), constants, len(batch), other)
 
     # Each program is told only what it needs, so that other searches can share it.
     plain = Plan(plan.protocol, "projected", "max-min", None, _starts.FAIR_STEPS, plan.starts)
@@ -94,4 +104,4 @@ def search(plan: Plan, read: Read, network: Network, init: Array | None, key: Ar
     # Easing may lead a user's function out of its domain, so a start that has a twin does that.
     eased = np.arange(plan.starts) == (0 if plan.name else _starts.TWIN) + (init is not None)
     eased = np.broadcast_to(eased & (plan.protocol == "fd"), (*batch, plan.starts))
-    return run(_climb, plan, [starts, eased, lost], read)
+    return run(_climb, plan, [starts, eased, lost], read, meanwhile)

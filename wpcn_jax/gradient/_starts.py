@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .. import _uniforms
 from .._engine.kept import kept_jit
 from .._engine.lanes import map_live
 from .._engine.layout import Layout
@@ -53,10 +54,15 @@ def lanes_of(protocol: str, network: Network, read: Read, starts: int) -> tuple[
     return jax.tree.map(lambda x: jnp.tile(jnp.moveaxis(x, 0, -1), starts), (draws, valid))
 
 
-@kept_jit("count", "slots")
-def lots(key: Array, count: int, slots: int) -> Array:
+def lots(key: Array | None, count: int, slots: int) -> Any:
     """``(count, 2, slots)`` random numbers; in float32, so that both dtypes start alike."""
+    if key is None:  # Compiling the generator would take a second.
+        return _uniforms.from_first_key(count, 2 * slots).reshape(count, 2, slots)
+    return _lots(key, count, slots)
 
+
+@kept_jit("count", "slots")
+def _lots(key: Array, count: int, slots: int) -> Array:
     def one(index: Array) -> Array:
         return jax.random.uniform(jax.random.fold_in(key, index), (2, slots), jnp.float32)
 

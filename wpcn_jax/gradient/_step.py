@@ -26,10 +26,8 @@ _TUMBLE = 0.2
 """A fall by more than this share of the sensitivity is taken back."""
 _ROUNDING = 8
 """Units in the last place of the height, within which a fall is no sign of a step too long."""
-_LONGEST_MOVE = 3.0
-"""Of a logit under momentum. One that is thrown far out takes long to come back."""
-_EASING_STEPS = 32
-"""Fully eased, and again in passing from that. Paced steps settle in about this many."""
+_EASED_STEPS = {"projected": 32, "softmax": 48}
+"""Paced steps in which a fully eased start settles. Passing to the objective takes as many."""
 
 
 class Best(NamedTuple):
@@ -69,7 +67,8 @@ def easing_steps(plan: Plan) -> tuple[int, int]:
     """Steps that an eased start spends fully eased, and then in passing to the objective."""
     held, passing = 2 * plan.steps // 5, max(plan.steps // 5, 1)
     if _optimizers.is_paced(plan):
-        return min(held, _EASING_STEPS), min(passing, _EASING_STEPS)
+        enough = _EASED_STEPS[plan.method]
+        return min(held, enough), min(passing, enough - 1)  # So that it ends within a round.
     return held, passing
 
 
@@ -168,8 +167,8 @@ class Stepper:
         given = stored(gradient), state.optimizer, here.position, level
         fixed = memo, here.unit, state.multipliers, self._easing(index, height.dtype)
         move, following = self.each(update, given, fixed)
-        if plan.optimizer is None and plan.method == "softmax":
-            move = jnp.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE)
+        if plan.optimizer is None:
+            move = self.route.natural_move(here, stored(move))
         return stored(move), following, memo
 
     def step(self, state: State, index: Array) -> tuple[State, Array, Slope]:
