@@ -123,5 +123,5 @@ def test_bad_draws_and_padded_users_spoil_no_shared_gradient():
     shared = np.array([1.0, 5.0, 1.0])
     slope, status = jax.grad(total, has_aux=True)(shared)
     assert status.tolist() == [Status.GAP, Status.INVALID_INPUT, Status.STALLED]
-    differences = [(total(shared + x)[0] - total(shared - x)[0]) / 0.04 for x in 0.02 * np.eye(3)]
-    assert_allclose(slope, differences, rtol=5e-3)
+    differences = [(total(shared + x)[0] - total(shared - x)[0]) / 0.1 for x in 0.05 * np.eye(3)]
+    assert_allclose(slope, differences, atol=5e-3)  # Ten times tau's error, over the step.

@@ -78,11 +78,21 @@ def _divide(x: Array, y: Array, otherwise: Array | float) -> Array:
     return jnp.where(y > 0, x / jnp.where(y > 0, y, 1), otherwise)
 
 
+def _remaining(energy_slope: Array, through_time: Array) -> Array:
+    """How fast the total energy falls with its price, while the time price keeps the total time.
+
+    With every slot on one edge the two budgets are one constraint, and only rounding remains. Its
+    sign can differ between two uses, since the compiler may work it out anew for each.
+    """
+    remaining = energy_slope - through_time
+    return jnp.where(remaining > 8 * jnp.finfo(remaining.dtype).eps * energy_slope, remaining, 0)
+
+
 def _find_prices(wedges: Wedges, target: Array, scale: Array, guess: Array, least: Array) -> Array:
     """The ``(2,)`` prices of time and energy, each at least ``least``, that meet the budgets.
 
     Total time is convex in its price, so that root needs no safeguard. Whenever it is settled,
-    the energy price takes one bracketed step.
+    the energy price takes one bracketed step. Only the first few steps move both at once.
     """
     eps = jnp.finfo(target.dtype).eps
     weights = stored(_edge_weights(wedges, scale))
@@ -112,7 +122,8 @@ def _find_prices(wedges: Wedges, target: Array, scale: Array, guess: Array, leas
         above = jnp.where(time_met & (over_energy < 0), energy_price, search.above)
         coupling = jnp.where(time_is_free, 0, _divide(cross, time_slope, 0))
         flat = jnp.where(over_energy > 0, jnp.inf, -jnp.inf)
-        newton = energy_price + _divide(over_energy, energy_slope - coupling * cross, flat)
+        remaining = _remaining(energy_slope, coupling * cross)
+        newton = energy_price + _divide(over_energy, remaining, flat)
         newton = jnp.clip(newton, least[1], energy_price + 4 * (1 + jnp.abs(energy_price)))
         middle = (jnp.maximum(below, least[1]) + above) / 2
         proposal = jnp.where((below < newton) & (newton < above), newton, middle)
@@ -120,7 +131,6 @@ def _find_prices(wedges: Wedges, target: Array, scale: Array, guess: Array, leas
 
         done = time_met & (energy_met | exhausted)
         following = jnp.where(time_met & ~done, proposal, energy_price)
-        remaining = energy_slope - coupling * cross
         joint = energy_price + _divide(over_energy - coupling * over_time, remaining, 0)
         bold = ~time_met & (search.steps < _JOINT_STEPS) & (remaining > eps**0.5 * energy_slope)
         bold &= jnp.abs(joint - energy_price) <= 1 + jnp.abs(energy_price)
@@ -186,10 +196,8 @@ def nearest(wedges: Wedges, target: Array) -> Array:
     time_slope, cross, energy_slope = _slopes(wedges, weights, piece, scale)
     time_slope = jnp.where(prices[0] > 0, time_slope, 0)
     coupling = _divide(cross, time_slope, 0)
-    remaining = energy_slope - coupling * cross
-    # With every slot on one edge the two budgets are one constraint, and only one is priced.
-    priced = (prices[1] > 0) & (remaining > 8 * jnp.finfo(target.dtype).eps * energy_slope)
-    energy_step = _divide(over_energy - coupling * over_time, jnp.where(priced, remaining, 0), 0)
+    remaining = jnp.where(prices[1] > 0, _remaining(energy_slope, coupling * cross), 0)
+    energy_step = _divide(over_energy - coupling * over_time, remaining, 0)
     time_step = _divide(over_time - cross * energy_step, time_slope, 0)
     smooth = _apply(wedges, weights, piece, tau - time_step, energy - energy_step)
     return with_slope_of(point, jnp.stack(smooth))
