@@ -176,7 +176,7 @@ def test_starts_stop_early_and_lose_nothing_by_it():
     network, settings = awkward()[8:], {"protocol": "hd", "steps": 120}
     short, full = (wpcn.trajectory(network, **settings, early_stop=x) for x in (True, False))
     np.testing.assert_allclose(short.value[..., :16], full.value[..., :16], rtol=1e-12)
-    np.testing.assert_allclose(short.solution.value, full.solution.value, rtol=1e-7)
+    np.testing.assert_allclose(short.solution.value, full.solution.value, rtol=1e-6)
     # One start is dropped where it stood, and without early_stop it arrives too.
     assert ((short.value[..., 15] == short.value[..., -1]).any(-1)).all()
     assert np.median(np.ptp(short.value[..., -1], -1) / short.solution.value) > 1e-7
@@ -193,7 +193,7 @@ def test_a_draw_gets_the_same_answer_in_any_batch():
             np.testing.assert_array_equal(found.tau, np.asarray(whole.tau)[part])
             assert part == np.s_[:0] or not compiled
     inside = jax.jit(lambda n: wpcn.optimize(n, "hd").value)(network)
-    np.testing.assert_allclose(inside, whole.value, rtol=1e-8)
+    np.testing.assert_allclose(inside, whole.value, rtol=1e-7)
 
 
 @pytest.mark.parametrize(

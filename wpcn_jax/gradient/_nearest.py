@@ -88,11 +88,14 @@ def _remaining(energy_slope: Array, through_time: Array) -> Array:
     return jnp.where(remaining > 8 * jnp.finfo(remaining.dtype).eps * energy_slope, remaining, 0)
 
 
-def _find_prices(wedges: Wedges, target: Array, scale: Array, guess: Array, least: Array) -> Array:
+def _find_prices(
+    wedges: Wedges, target: Array, scale: Array, guess: Array, least: Array, modest: bool = False
+) -> Array:
     """The ``(2,)`` prices of time and energy, each at least ``least``, that meet the budgets.
 
     Total time is convex in its price, so that root needs no safeguard. Whenever it is settled,
     the energy price takes one bracketed step. Only the first few steps move both at once.
+    A ``modest`` target is a step from a feasible point, and its rounding is cheaper to bound.
     """
     eps = jnp.finfo(target.dtype).eps
     weights = stored(_edge_weights(wedges, scale))
@@ -105,9 +108,14 @@ def _find_prices(wedges: Wedges, target: Array, scale: Array, guess: Array, leas
         over_time, over_energy = (
             _total(x) - 1 for x in _apply(wedges, weights, piece, tau, energy)
         )
-        sizes = jnp.abs(target[0]) + jnp.abs(tau), jnp.abs(target[1]) + jnp.abs(energy)
-        noise = [2 * eps * (1 + _total(x)) for x in _apply(wedges, weights, piece, *sizes)]
         time_slope, cross, energy_slope = _slopes(wedges, weights, piece, scale)
+        if modest:  # What the prices take off is then the largest part of each sum.
+            sizes = [time_slope * time_price + cross * energy_price + 2]
+            sizes.append(cross * time_price + energy_slope * energy_price + 2)
+        else:
+            parts = jnp.abs(target[0]) + jnp.abs(tau), jnp.abs(target[1]) + jnp.abs(energy)
+            sizes = [_total(x) for x in _apply(wedges, weights, piece, *parts)]
+        noise = [2 * eps * (1 + x) for x in sizes]
 
         time_is_free = time_price <= least[0]
         time_met = (over_time <= noise[0]) & (time_is_free | (over_time >= -noise[0]))
@@ -162,7 +170,7 @@ def nearest_scaled(
     """
 
     def project(target: Array, scale: Array, guess: Array, wedges: Wedges) -> tuple[Array, Array]:
-        prices = _find_prices(wedges, target, scale, guess, jnp.zeros_like(guess))
+        prices = _find_prices(wedges, target, scale, guess, jnp.zeros_like(guess), modest=True)
         return _onto_wedges(wedges, target - scale * prices[:, None], scale)[0], prices
 
     return in_one_kernel(project, target, scale, guess, wedges)

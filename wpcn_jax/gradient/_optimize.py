@@ -28,7 +28,7 @@ from ._plan import Plan, Read
 from ._rounds import Ends
 from ._search import make_plan, search
 
-_PATIENCE = 10
+_PATIENCE = 100
 """The bound gets the code of a batch this many times larger. On quick code its tree search would
 take a third of each call, and better code compiles while the gradient solver does."""
 

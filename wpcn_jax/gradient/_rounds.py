@@ -18,9 +18,9 @@ from ._step import State, Stepper, easing_steps
 
 ROUND = 16
 """Steps between checks. A check and the closing of ranks cost about as much as two."""
-_CONVERGED = {"float64": 1e-10, "float32": 1e-8}
-"""The relative gain below which a search stops. The gap is then at most about 1,000 times that."""
-_HOPE = 100.0
+_CONVERGED = {"float64": 1e-9, "float32": 1e-8}
+"""The relative gain below which a search stops. Near a tie the gap can be far larger."""
+_HOPE = 50.0
 """A start is dropped when it trails by this many times what its next step promises."""
 _SAME_POINT = 1e-3
 """Or when its times and energies are within this share of the leading start's."""
@@ -152,6 +152,7 @@ def ascend(
     # XLA can abort on an operation that one kernel cannot hold, so a user's code is kept out.
     if plan.name is not None and plan.optimizer is None and not plan.record:
         one_round = functools.partial(in_one_kernel, one_round)
+        width = min(2 * width, len(valid))  # Separate kernels this large would be given threads.
 
     def on_chunk(chosen: Array, places: Array, carry: tuple[_Standing, Any]) -> Any:
         return put(
