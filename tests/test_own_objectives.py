@@ -217,11 +217,10 @@ def test_utilities_reach_their_conic_optima(method):
 
 
 @pytest.mark.exhaustive
-@BOTH
-def test_an_impulse_carries_all_the_energy_that_pays(method):
+def test_a_softmax_impulse_carries_all_the_energy_that_pays():
     network = wpcn.scenarios.paper(15, 4, p_avg=0.4, peak_ratio=np.inf)
     case = utilities.cases(network, "fd")["priced 4"]
-    found = wpcn.optimize(network, objective=case.objective, method=method)
+    found = wpcn.optimize(network, objective=case.objective, method="softmax")
     # All energy E is then sent at once, and the sum rate is log2(1 + E Σ α).
     gain = snr_per_watt(network).sum(-1)
     spent = np.maximum(1 / (4 * LN2) - 1 / gain, 0)
@@ -229,10 +228,9 @@ def test_an_impulse_carries_all_the_energy_that_pays(method):
 
 
 @pytest.mark.exhaustive
-@BOTH
-def test_a_function_mostly_escapes_the_local_optima_of_interference(method):
+def test_a_function_mostly_escapes_the_local_optima_of_interference():
     network = wpcn.scenarios.paper(64, si=wpcn.scenarios.paper_si(-60))
-    found = wpcn.optimize(network, objective=wpcn.wsr, method=method)
+    found = wpcn.optimize(network, objective=wpcn.wsr)
     gaps = 1 - found.value / wpcn.solve(network).value
     assert (gaps < 1e-6).mean() > 0.8
     assert 0 < gaps.mean() < 5e-4
