@@ -12,6 +12,7 @@ from ._version import __version__ as __version__
 if TYPE_CHECKING:
     from . import baselines as baselines
     from . import landscape as landscape
+    from . import offloading as offloading
     from . import scenarios as scenarios
     from . import torch as torch
     from ._configure import configure as configure
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
     from .regions import rate_region as rate_region
     from .sweeps import sweep as sweep
 
-_SUBMODULES = ("baselines", "landscape", "scenarios")
+_SUBMODULES = ("baselines", "landscape", "offloading", "scenarios")
 _NAMES = {
     "_configure": ("configure",),
     "_rates": (

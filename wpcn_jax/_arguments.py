@@ -130,6 +130,14 @@ def as_count(name: str, value: Any, least: int, most: int | None = None) -> int:
     return count
 
 
+def as_flag(name: str, value: Any) -> bool:
+    """``value`` as a bool, or an error that names it."""
+    if is_traced(value) or np.ndim(value) or value not in (False, True):
+        fixed = ", and fixed under jit" if is_traced(value) else ""
+        raise ValueError(f"{name} must be True or False{fixed}; got {value!r}")
+    return bool(value)
+
+
 def as_float_dtype(dtype: Any) -> np.dtype:
     """float32 or float64 in this machine's byte order, however it is spelt."""
     try:

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +15,35 @@ from ._objectives import Objective
 from ._rates import MAX_JAM, snr_per_watt
 from ._status import OUT_OF_RANGE, TOO_LOUD
 
+Tree = TypeVar("Tree")
+
 MAX_SNR = 1e20
 """With the largest peak ratio, the end of the range in which the solvers are accurate."""
 EXPONENT_ERROR = 6
 """Binary digits by which a sum of rounded exponents can miss that of the product."""
-_ZERO = -(2**20)
+ZERO_EXPONENT = -(2**20)
 """The exponent of 0: far below every other, even after a few are added to it."""
+
+
+def out_of_range(x: Array) -> Array:
+    """Where ``x`` is negative or not finite."""
+    return ~((x >= 0) & (x < jnp.inf))
+
+
+def first_fault(faults: Sequence[Array], start: int, shape: tuple[int, ...], axis: int) -> Array:
+    """Per draw, the number of the first of ``faults`` that holds anywhere, or 0."""
+    none = start + len(faults)
+    code = jnp.full(shape, none, jnp.int32)
+    for index, fault in reversed(list(enumerate(faults, start))):
+        fault = fault if fault.ndim == code.ndim else jnp.expand_dims(fault, axis)
+        code = jnp.where(fault, index, code)
+    first = code.min(axis)
+    return jnp.where(first == none, 0, first)
 
 
 def find_fault(network: Network, min_rates: Array | None = None, axis: int = -1) -> Array:
     """Per draw, the first field that is outside its own range, or 0."""
-
-    def bad(x: Array) -> Array:
-        return ~((x >= 0) & (x < jnp.inf))
-
-    n = network
+    n, bad = network, out_of_range
     faults = [
         bad(n.downlink),
         bad(n.uplink),
@@ -41,39 +56,36 @@ def find_fault(network: Network, min_rates: Array | None = None, axis: int = -1)
         bad(n.weights),
         *([] if min_rates is None else [bad(min_rates)]),
     ]
-    none = len(faults) + 1
-    code = jnp.full(n.downlink.shape, none, jnp.int32)
-    for index, fault in reversed(list(enumerate(faults, start=1))):
-        fault = fault if fault.ndim == code.ndim else jnp.expand_dims(fault, axis)
-        code = jnp.where(fault, index, code)
-    first = code.min(axis)
-    return jnp.where(first == none, 0, first)
+    return first_fault(faults, 1, n.downlink.shape, axis)
 
 
-def mask_draws(network: Network, keep: Array, axis: int = -1) -> Network:
+def mask_draws(inputs: Tree, keep: Array, axis: int = -1) -> Tree:
     """Swap the other draws for a harmless one, so their NaNs reach no value and no gradient."""
     per_user = jnp.expand_dims(keep, axis)
     return jax.tree.map(
-        lambda x: jnp.where(keep if x.ndim == keep.ndim else per_user, x, 1), network
+        lambda x: jnp.where(keep if x.ndim == keep.ndim else per_user, x, 1), inputs
     )
 
 
-def _exponent(x: Array) -> Array:
+def exponent(x: Array) -> Array:
     """⌊log2 x⌋, or more for a subnormal number. It reads the bits: arithmetic takes those for 0."""
     info = jnp.finfo(x.dtype)
     bits = jax.lax.bitcast_convert_type(x, f"int{info.bits}") & (2 ** (info.bits - 1) - 1)
-    return jnp.where(bits == 0, _ZERO, (bits >> info.nmant).astype(jnp.int32) + info.minexp - 1)
+    return jnp.where(
+        bits == 0, ZERO_EXPONENT, (bits >> info.nmant).astype(jnp.int32) + info.minexp - 1
+    )
 
 
-def _is_zero(exponent: Array) -> Array:
-    return exponent < _ZERO // 2
+def is_zero(power_of_two: Array) -> Array:
+    """Whether a sum of exponents is that of a product with 0."""
+    return power_of_two < ZERO_EXPONENT // 2
 
 
 def _least(*exponents: Array) -> Array:
     return functools.reduce(jnp.minimum, exponents)
 
 
-def _floor(info: Any) -> int:
+def exponent_floor(info: Any) -> int:
     """The exponent above which what underflow takes from a quantity's parts is below rounding."""
     return info.minexp + info.nmant
 
@@ -86,28 +98,28 @@ def _loses_a_user(
     def most(x: Array) -> Array:
         return stored(x).max(axis, keepdims=True)
 
-    floor, heard = _floor(info), n.downlink - n.noise + n.efficiency
+    floor, heard = exponent_floor(info), n.downlink - n.noise + n.efficiency
     per_watt = heard + n.uplink - n.snr_gap
     snr = stored(per_watt + jnp.minimum(n.p_avg, n.p_peak))
     steps = _least(heard, heard + n.uplink, per_watt) - EXPONENT_ERROR
     unheard = (_least(n.downlink, n.uplink, n.efficiency, steps) < info.minexp) | (snr < floor)
     # A user's rate is at most its SNR, and by itself it could have about the lesser of that and 1.
     worth = n.weights + jnp.minimum(snr, 0)
-    heaviest = most(jnp.where(_is_zero(snr), snr, n.weights))
+    heaviest = most(jnp.where(is_zero(snr), snr, n.weights))
     faint = stored(unheard | (_least(n.weights, worth, worth - heaviest) < floor))
-    at_stake = most(jnp.where(faint, n.weights + snr, _ZERO))
-    lost = ~_is_zero(at_stake)
+    at_stake = most(jnp.where(faint, n.weights + snr, ZERO_EXPONENT))
+    lost = ~is_zero(at_stake)
     if objective.if_starved is None:
-        lost &= at_stake >= most(jnp.where(faint, _ZERO, worth)) - 2 * info.nmant
+        lost &= at_stake >= most(jnp.where(faint, ZERO_EXPONENT, worth)) - 2 * info.nmant
     if demand is not None:
-        lost |= most(~_is_zero(demand + snr) & (unheard | (jnp.abs(demand) > -floor)))
+        lost |= most(~is_zero(demand + snr) & (unheard | (jnp.abs(demand) > -floor)))
     return lost | (most(n.weights) > -floor)
 
 
 def _has_extreme_powers(n: Network, info: Any, objective: Objective, interferes: bool) -> Array:
     """Whether the energies or the interference may be out of range. ``n`` holds exponents."""
     power = jnp.minimum(n.p_avg, n.p_peak)
-    extreme = jnp.maximum(jnp.abs(power), jnp.maximum(n.noise, n.snr_gap)) > -_floor(info)
+    extreme = jnp.maximum(jnp.abs(power), jnp.maximum(n.noise, n.snr_gap)) > -exponent_floor(info)
     if interferes:
         leak = n.si + n.p_peak
         jam = leak - n.noise + EXPONENT_ERROR
@@ -117,7 +129,16 @@ def _has_extreme_powers(n: Network, info: Any, objective: Objective, interferes:
         # With a higher peak than this, all energy is sent in slot 0.
         in_slots = n.p_peak - power <= info.nmant + 1
         extreme |= unknown & in_slots & (jam > -info.nmant)
-    return extreme & ~_is_zero(power)
+    return extreme & ~is_zero(power)
+
+
+def range_fault(network: Network, lost: Array, axis: int) -> Array:
+    """The fault of a draw whose SNR is too high, or whose rates may be ``lost`` to the range."""
+    per_watt = snr_per_watt(network, axis)
+    loudest = stored(jnp.where(per_watt < jnp.inf, per_watt, jnp.inf)).max(axis)
+    loudest *= jnp.minimum(network.p_avg, network.p_peak)
+    found = jnp.where(lost | ~(loudest < jnp.inf), OUT_OF_RANGE, 0)
+    return jnp.where((loudest > MAX_SNR) & (loudest < jnp.inf), TOO_LOUD, found)
 
 
 def find_solver_fault(
@@ -131,14 +152,9 @@ def find_solver_fault(
     network, min_rates = jax.lax.stop_gradient((network, min_rates))
     fault, info = stored(find_fault(network, min_rates, axis)), jnp.finfo(network.dtype)
     n = jax.tree.map(
-        lambda x: _exponent(x if x.ndim > fault.ndim else jnp.expand_dims(x, axis)), network
+        lambda x: exponent(x if x.ndim > fault.ndim else jnp.expand_dims(x, axis)), network
     )
-    demand = None if min_rates is None else _exponent(min_rates)
+    demand = None if min_rates is None else exponent(min_rates)
     lost = _loses_a_user(n, info, objective, demand, axis)
     lost |= _has_extreme_powers(n, info, objective, interferes)
-    per_watt = snr_per_watt(network, axis)
-    loudest = stored(jnp.where(per_watt < jnp.inf, per_watt, jnp.inf)).max(axis)
-    loudest *= jnp.minimum(network.p_avg, network.p_peak)
-    found = jnp.where(lost.squeeze(axis) | ~(loudest < jnp.inf), OUT_OF_RANGE, 0)
-    found = jnp.where((loudest > MAX_SNR) & (loudest < jnp.inf), TOO_LOUD, found)
-    return jnp.where(fault == 0, found, fault)
+    return jnp.where(fault == 0, range_fault(network, lost.squeeze(axis), axis), fault)

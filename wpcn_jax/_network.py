@@ -16,6 +16,8 @@ from ._fork import refuse_if_forked
 from ._host import copy_to_jax, expecting_nans, is_known, numpy_will_do, own_copy
 
 PER_USER = ("downlink", "uplink", "efficiency", "weights")
+_PER_DRAW = ("p_avg", "p_peak", "noise", "snr_gap", "si", "tol", "bandwidth")
+"""The fields and the solvers' arguments that have no user axis."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -202,7 +204,7 @@ def at_full_shape(
     arrays: dict[str, Any], shape: tuple[int, ...], dtype: np.dtype
 ) -> dict[str, Any]:
     """JAX arrays of ``shape``, less its last axis for those that are not per user."""
-    shapes = {name: shape if name in (*PER_USER, "min_rates") else shape[:-1] for name in arrays}
+    shapes = {name: shape[:-1] if name in _PER_DRAW else shape for name in arrays}
     # Where the caller has placed one array, the others follow it.
     placed = any(
         not isinstance(x, jax.core.Tracer) and getattr(x, "committed", False)
@@ -221,6 +223,27 @@ def at_full_shape(
     owned = [x if isinstance(x, Array) else own_copy(x, x.shape, dtype) for x in rest.values()]
     made = _broadcast(owned, tuple(shapes[name] for name in rest), dtype)
     return arrays | dict(zip(rest, made, strict=True))
+
+
+def beside(network: Network, arguments: dict[str, Any]) -> tuple[Network, dict[str, Any]]:
+    """A network and a solver's array arguments, all at their common batch shape."""
+    shape = network.downlink.shape
+    for name, array in arguments.items():
+        per_draw = name in _PER_DRAW
+        try:
+            wider = np.broadcast_shapes(shape, (*array.shape, 1) if per_draw else array.shape)
+        except ValueError:
+            wider = ()
+        if wider[-1:] != shape[-1:]:
+            per_user = f"user on the last axis, or one per draw as {name}[:, None]"
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not broadcast with the network's "
+                f"{shape[:-1] if per_draw else shape}; give one value per "
+                + ("draw" if per_draw else per_user)
+            )
+        shape = wider
+    arrays = at_full_shape({**vars(network), **arguments}, shape, network.dtype)
+    return Network.tree_unflatten(None, [arrays.pop(name) for name in FIELDS]), arrays
 
 
 def _is_settled(network: Network) -> bool:

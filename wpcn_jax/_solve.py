@@ -3,17 +3,15 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from ._arguments import as_count, as_real_array
 from ._engine import primitive
-from ._engine.certificate import default_tolerance
 from ._host import is_known
 from ._models.paper.model import PaperModel
 from ._models.paper.problem import FULL_DUPLEX, PROTOCOL_NAMED, Inputs, Task
-from ._network import FIELDS, Network, as_network, at_full_shape
+from ._network import Network, as_network, beside
 from ._objectives import MIN_RATES, WEIGHTED_SUM, objective_named
-from ._solution import Solution, check_tolerance
+from ._solution import Solution, tolerance_per_draw
 from ._status import PROTOCOLS, check_choice
 
 
@@ -54,40 +52,14 @@ def solve(
         if task.objective != WEIGHTED_SUM:
             raise ValueError(f"min_rates goes with objective='wsr', not {objective!r}")
         task = task._replace(objective=MIN_RATES)
-        network, min_rates = _with_demands(network, as_real_array("min_rates", min_rates))
-    tol = default_tolerance(network.dtype) if tol is None else check_tolerance(tol)
+        network, given = beside(network, {"min_rates": as_real_array("min_rates", min_rates)})
+        min_rates = given["min_rates"]
     branches = task.protocol == FULL_DUPLEX and _may_interfere(network.si)
     model = PaperModel(task, max_nodes if branches else 1)
-    inputs = Inputs(network, min_rates, _per_draw(network, tol))
+    inputs = Inputs(network, min_rates, tolerance_per_draw(network, tol))
     return Solution(**primitive.solve(model, inputs, len(network.batch_shape), network.num_users))
 
 
 def _may_interfere(si: Any) -> bool:
     """Whether to compile the tree search. Values on an accelerator are not fetched to find out."""
     return not is_known(si) or bool(np.asarray(si).any())
-
-
-def _per_draw(network: Network, tol: Any) -> Any:
-    if isinstance(tol, float) and all(map(is_known, vars(network).values())):
-        return np.broadcast_to(network.dtype.type(tol), network.batch_shape)
-    return at_full_shape(
-        {"tol": np.asarray(tol) if isinstance(tol, float) else tol},
-        network.downlink.shape,
-        network.dtype,
-    )["tol"]
-
-
-def _with_demands(network: Network, min_rates: Array) -> tuple[Network, Array]:
-    """Both at their common batch shape."""
-    try:
-        shape = np.broadcast_shapes(min_rates.shape, network.downlink.shape)
-    except ValueError:
-        shape = ()
-    if shape[-1:] != (network.num_users,):
-        raise ValueError(
-            f"min_rates has shape {min_rates.shape}, which does not broadcast with the network's "
-            f"{network.downlink.shape}; give one rate per user on the last axis, or one per draw "
-            "as min_rates[:, None]"
-        )
-    fields = at_full_shape({**vars(network), "min_rates": min_rates}, shape, network.dtype)
-    return Network.tree_unflatten(None, [fields[name] for name in FIELDS]), fields["min_rates"]

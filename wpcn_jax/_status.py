@@ -39,9 +39,15 @@ FAULTS = (
     "a user's SNR at p_avg is above 200 dB; check the units of the gains, p_avg and noise",
     "a value or a product of values is too small or too large to compute with; check the units, "
     "or use float64",
+    "bandwidth must be finite and at least 0 (hertz)",
+    "cycles_per_bit must be finite and above 0",
+    "capacitance must be finite and above 0",
+    "overhead must be finite and above 0",
+    "max_frequency must be at least 0 (cycles per second)",
+    "offload must be true or false, 1 or 0",
 )
 """The cause of ``INVALID_INPUT``, indexed by ``Solution.fault``. Files store the index."""
-TOO_LOUD, OUT_OF_RANGE = 11, 12
+TOO_LOUD, OUT_OF_RANGE, FIRST_OFFLOADING_FAULT = 11, 12, 13
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

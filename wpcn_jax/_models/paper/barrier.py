@@ -15,6 +15,7 @@ from ..._engine.kernels import stored
 from ..._engine.linear import solve_small
 from ..._engine.loops import iterate, select
 from ..._objectives import Objective
+from ..level import exp_terms, level, scaled
 from .allocation import score
 from .dual import (
     GAP_SHARE,
@@ -28,7 +29,7 @@ from .dual import (
 )
 from .half_duplex import pooled_price
 from .problem import Problem
-from .user import Reply, exp_terms, level, reply, scaled, slot_price
+from .user import Reply, reply, slot_price
 
 MAX_STEPS = 150
 """Several times what a draw takes. One that needs more ends as ``GAP``."""

@@ -12,9 +12,10 @@ from jax import Array
 from ..._engine.implicit import Linear, Unknowns, linearise
 from ..._engine.kernels import stored
 from ..._numerics import ratio
+from ..level import exp_terms, level, priced_out_ratio, scaled
 from .allocation import Allocation
 from .problem import Problem, Task, twins_of
-from .user import exp_terms, level, priced_out_ratio, scaled, slot_price
+from .user import slot_price
 
 LONE_SHARE = 0.999
 """The share of all surplus above which one user is the only bottleneck."""

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..level import scaled
 from .problem import Problem
-from .user import Reply, reply, scaled, slot_price
+from .user import Reply, reply, slot_price
 
 GAP_SHARE = 1 / 4
 """The share of ``tol`` to which a relaxation is solved. The rest is for merging and the tree."""

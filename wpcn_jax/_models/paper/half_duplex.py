@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._engine.loops import iterate
+from ..level import exp_terms, least_price, level
 from .dual import Relaxed
 from .problem import Problem
-from .user import Reply, exp_terms, least_price, level, reply
+from .user import Reply, reply
 
 MAX_STEPS = 60
 """The steps are monotone, so this only limits a search that has broken down."""

@@ -16,6 +16,7 @@ from jax import Array
 
 from ..._engine.kernels import stored
 from ..._engine.loops import iterate, select
+from ..level import least_price, scaled
 from . import safeguards
 from .dual import (
     GAP_SHARE,
@@ -32,7 +33,7 @@ from .half_duplex import pooled_price
 from .problem import Problem
 from .quadratic import Quadratic, minimise
 from .safeguards import Safeguards
-from .user import Reply, least_price, scaled, slot_price
+from .user import Reply, slot_price
 
 MAX_STEPS = 150
 """Room for thousands of users, of whom many are near a tie. Past it a draw ends as ``GAP``."""

@@ -1,0 +1,1 @@
+"""Computation offloading on harvested energy (Bi and Zhang, 2018)."""

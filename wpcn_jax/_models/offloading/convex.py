@@ -1,0 +1,134 @@
+"""Partial offloading, and a fixed choice as a case of it: convex problems with one price.
+
+A user computes until its frequency reaches its cap, or more of it would earn less than sending.
+It offloads with the rest of its energy.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._engine.kernels import stored
+from ..._engine.loops import iterate
+from ..._numerics import ratio
+from ..level import least_price
+from . import dual
+from .dual import Load, Margin, Replies
+from .pieces import Pieces, cut_at
+from .problem import Problem, Task
+
+SETTLED = 8
+"""In eps. A step in the price that is this short is rounding."""
+
+
+class Point(NamedTuple):
+    """The price of time and the speed. With the problem, they fix the allocation."""
+
+    price: Array
+    speed: Array
+
+
+def stops_early(task: Task, problem: Problem, surplus: Array) -> Array:
+    """The users to whom sending is worth more than computing before they reach their cap."""
+    if not task.divides:
+        return jnp.zeros(surplus.shape, bool)
+    return (problem.local > 0) & (problem.local < 3 * surplus * problem.top_speed**2)
+
+
+def kept_speed(task: Task, problem: Problem, surplus: Array, early: Array) -> Array:
+    """The speed from which a user spends no more on computing."""
+    if not task.divides:
+        return problem.top_speed
+    balanced = jnp.sqrt(ratio(jnp.where(early, problem.local, 1), jnp.where(early, 3 * surplus, 1)))
+    worthless = (problem.local == 0) & (surplus > 0)
+    return jnp.where(early, balanced, jnp.where(worthless, 0, problem.top_speed))
+
+
+def is_idle(problem: Problem) -> Array:
+    """Where time is worth nothing: nobody would send if it were free, nor is slot 0 short of it."""
+    worth = problem.weight * problem.gain
+    sends = (worth > 0) & ((3 * worth > problem.local) | (problem.top_speed < 1))
+    hungry = (problem.local > 0) & (problem.top_speed >= 1) & (problem.pulse >= 1)
+    return ~(sends | hungry).any(0)
+
+
+def _pieces(task: Task, problem: Problem, users: Replies, kept: Array) -> Pieces:
+    if task.divides or task.capped:
+        constant = kept * (problem.local - users.surplus * kept * kept)
+        return cut_at(kept, [users.surplus, constant], [problem.local])
+    local = jnp.where(kept > 0, problem.local, 0).sum(0, keepdims=True)
+    zero = jnp.zeros_like(local)
+    return Pieces(zero, zero + 1, [users.surplus.sum(0, keepdims=True), zero], [local])
+
+
+def _filling(task: Task, pulse: Array, time: Array, kept: Array) -> Array:
+    """The charge at which the block is just full."""
+    tiny = jnp.finfo(time.dtype).tiny
+    if not task.divides:
+        return 1 / jnp.maximum(pulse + time.sum(0), tiny)
+    # The time taken is convex in the charge, so it is the greatest of its pieces' lines.
+    taken, saved = cut_at(kept, [time, time * kept**3], []).passed
+    return ((1 + saved) / jnp.maximum(pulse + taken, tiny)).min(0)
+
+
+def _evaluate(task: Task, problem: Problem, price: Array) -> tuple[Array, Array, Array]:
+    """The bound at a price, the step to a better one, and the speed that goes with it."""
+    users, pulse = dual.replies(problem, price), problem.pulse
+    early = stops_early(task, problem, users.surplus)
+    kept = stored(kept_speed(task, problem, users.surplus, early))
+    wanted = dual.best_charge(_pieces(task, problem, users, kept), price * pulse, 0.0, 1.0)
+    held = kept**3
+    # A dearer time leaves a smaller surplus, so such a user keeps more energy.
+    yielding = 1.5 * held * users.time * (price * users.time / jnp.where(early, users.surplus, 1))
+    yielding = jnp.where(early, yielding, 0)
+
+    def load(charge: Array) -> Load:
+        stiffness = users.stiffness * (charge - held) + yielding
+        terms = users.time * charge, users.time * held, stiffness
+        return Load(*(jnp.where(held < charge, x, 0).sum(0) for x in terms))
+
+    filling = _filling(task, pulse, users.time, kept)
+    charge = jnp.minimum(filling, 1)
+    speed, sending = jnp.cbrt(charge), held < charge
+    sent, time = (jnp.where(sending, x, 0).sum(0) for x in (users.surplus, users.time))
+    computed = dual.marginal_local(problem, ~sending, speed)
+    margin = Margin(charge, filling > 1, filling < 0, sent, computed, time)
+    step = dual.newton_step(pulse, price, load, margin, wanted.speed**3)
+    return price + wanted.profit, step, speed
+
+
+class _Search(NamedTuple):
+    """The next price lies between ``low`` and ``high``."""
+
+    price: Array
+    low: Array
+    high: Array
+    bound: Array
+    speed: Array
+    done: Array
+
+
+def optimise(task: Task, problem: Problem, guess: Array) -> tuple[Point, Array]:
+    """The optimum to rounding, and a bound on it."""
+    idle, rounding = is_idle(problem), SETTLED * jnp.finfo(guess.dtype).eps
+    first = jnp.where(idle, least_price(guess), guess)
+
+    def improve(old: _Search) -> tuple[_Search, Array]:
+        bound, step, speed = _evaluate(task, problem, old.price)
+        low = jnp.where(step > 0, old.price, old.low)
+        high = jnp.where(step > 0, old.high, old.price)
+        price = dual.stepped(old.price, step, first)
+        # Near either end of a wide bracket, steps could go back and forth without shrinking it.
+        inside = jnp.where(step > 0, price < high * (1 - step / 8), price > low * (1 - step / 8))
+        inside |= (low == 0) | (high == jnp.inf)
+        price = jnp.where(inside, price, dual.between(low, high))
+        done = old.done | idle | ~(jnp.abs(step) > rounding) | (price == old.price)
+        done |= high <= low * (1 + rounding)
+        price = jnp.where(done, old.price, price)
+        return _Search(price, low, high, jnp.fmin(old.bound, bound), speed, done), done
+
+    zero = jnp.zeros_like(first)
+    start = _Search(first, zero, zero + jnp.inf, zero + jnp.inf, zero, zero > 0)
+    last = iterate(improve, start, dual.MAX_STEPS)
+    return Point(last.price, jnp.where(idle, 1, last.speed)), last.bound

@@ -1,0 +1,67 @@
+"""The offloading model as the engine sees it: its stages, its results and its derivatives."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._engine.kernels import stored
+from ..._engine.model import Derivative
+from ..._engine.stages import Lockstep, Stage, Step
+from ..._engine.tree import Search
+from . import branching, derivatives
+from .convex import Point
+from .faults import find_offloading_fault
+from .problem import Inputs, Task, normalise
+from .report import report, settle
+
+
+def prepare(_: None, inputs: Inputs) -> dict[str, Any]:
+    """The first step."""
+    problem, units = stored(normalise(inputs, stored(find_offloading_fault(inputs))))
+    given = {} if inputs.offload is None else {"choice": inputs.offload == 1}
+    return {"problem": problem, "units": units, **given}
+
+
+@dataclasses.dataclass(frozen=True)
+class OffloadingModel:
+    """A solver for ``Inputs``.
+
+    Attributes:
+        task: the kind of problem.
+        max_nodes: the budget of each tree, or ``None`` if there is no choice to search for.
+    """
+
+    task: Task
+    max_nodes: int | None
+
+    def stages(self, bulk: bool) -> Sequence[Stage]:
+        first, task = Step(prepare, None), self.task
+        last = Lockstep((Step(settle, task),)), Lockstep((Step(report, task),))
+        if self.max_nodes is None:
+            return [Lockstep((first,)), *last]
+        search = Search(branching.root_or_child, task, self.max_nodes, solves_roots=True)
+        return [Lockstep((first, Step(branching.plant, None))), search, *last]
+
+    def shapes(self, inputs: Inputs) -> dict[str, Any]:
+        users, number = inputs.network.downlink, inputs.tol
+        slots = jax.ShapeDtypeStruct((users.shape[0] + 1,), number.dtype)
+        solution = {
+            "offload": jax.ShapeDtypeStruct(users.shape, np.bool_),
+            **dict.fromkeys(("tau", "energy", "power"), slots),
+            **dict.fromkeys(("frequency", "rates"), users),
+            **dict.fromkeys(("value", "upper_bound", "gap"), number),
+            **dict.fromkeys(("status", "fault", "nodes"), jax.ShapeDtypeStruct((), np.int32)),
+        }
+        return {"solution": solution, "point": Point(number, number)}
+
+    def derivatives(self) -> Sequence[Derivative]:
+        of_value = functools.partial(derivatives.of_value, self.task)
+        of_allocation = functools.partial(derivatives.of_allocation, self.task)
+        return (
+            Derivative(("value", "upper_bound"), of_value),
+            Derivative(("tau", "energy", "power", "frequency", "rates", "point"), of_allocation),
+        )
