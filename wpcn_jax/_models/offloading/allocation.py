@@ -70,11 +70,11 @@ class Spending(NamedTuple):
 
 def spending(task: Task, problem: Problem, active: Active, point: Point) -> Spending:
     """How each user divides its energy."""
-    reply = dual.replies(problem, point.price)
+    reply, speed = dual.replies(problem, point.price), point.speed
     kept = convex.kept_speed(task, problem, reply.surplus, active.early)
-    spare = active.sated & (kept < point.speed)
-    left = jnp.where(spare, point.speed**3 - kept**3, 0)
-    return Spending(jnp.where(active.sated, kept, point.speed), left, reply)
+    spare = active.sated & (kept < speed)
+    left = jnp.where(spare, (speed - kept) * (speed * (speed + kept) + kept * kept), 0)
+    return Spending(jnp.where(active.sated, kept, speed), left, reply)
 
 
 def lagrangian(task: Task, problem: Problem, active: Active, point: Point) -> Array:
@@ -107,8 +107,10 @@ def fields(
     time, charging = users.reply.time * users.left, problem.pulse * charge
     taken, room = time.sum(0), 1 - charging
     # Where slot 0 takes nearly all the block, what it leaves is known less well than the slots.
-    fits = (taken == 0) | (jnp.abs(room - taken) <= OVERRUN * jnp.finfo(room.dtype).eps)
-    time = jnp.where(fits, time, room * ratio(time, jnp.where(fits, 1, taken)))
+    fits = jnp.abs(room - taken) <= OVERRUN * jnp.finfo(room.dtype).eps
+    # A compiler may evaluate ``fits`` twice and differently, so each branch is right by itself.
+    counts = taken > jnp.finfo(room.dtype).tiny ** 0.5
+    time = jnp.where(fits | ~counts, time, room * ratio(time, jnp.where(counts, taken, 1)))
     nats = time * log1p_ratio(problem.gain * users.left, jnp.where(time > 0, time, 1))
     frequency = units.frequency * users.speed
     powered, silent = units.energy > 0, jnp.zeros_like(time)

@@ -1,6 +1,5 @@
 """The tree of the binary problem: where a node is cut, and what else a cut decides."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +12,12 @@ from . import dual
 from .problem import Problem, Task
 from .relaxation import Choice, Region, Relaxed, relax
 
-CROWD = int(os.environ.get("CROWD", 3))
-"""With this many users in dispute, fixing one would only put another in its place."""
-SPEED_RATIO = float(os.environ.get("SR", 1.01))
+CROWD = 3
+"""With this many unlike users in dispute, fixing one would only put another in its place."""
+SPEED_RATIO = 1.01
 """The least between the two sides of a kink for which cutting the speeds can close the gap."""
+RANK_ROUNDING = 4
+"""In eps. Users that differ only in weight would else outrank each other by chance."""
 
 
 class Node(NamedTuple):
@@ -64,6 +65,7 @@ def _outranks(one: _User, other: _User, bound: Array) -> Array:
     at_highest = jnp.log1p(highest * (one.gain / other.gain)) / jnp.log1p(highest)
     sends = jnp.minimum(one.gain / other.gain, jnp.where(known, at_highest, 1))
     sends = jnp.where(one.gain == other.gain, 1, sends) * (one.weight / other.weight)
+    sends *= 1 + RANK_ROUNDING * jnp.finfo(sends.dtype).eps
     computes = (one.local <= sends * other.local) & (one.most_local <= sends * other.most_local)
     mine, theirs = one.weight * one.gain, other.weight * other.gain
     earlier = (mine > theirs) | ((mine == theirs) & (one.number < other.number))
@@ -88,15 +90,17 @@ def _half(problem: Problem, parent: Node, second: Array) -> Region:
     )
 
 
-def _as_node(region: Region, relaxed: Relaxed) -> Node:
+def _as_node(problem: Problem, region: Region, relaxed: Relaxed) -> Node:
     disputed, cheap, dear = relaxed.disputed, relaxed.cheap, relaxed.dear
     numbers = row_numbers(len(disputed))
     # The middle one, so that a crowd of equals is halved.
     middle = (first_where(disputed) + jnp.where(disputed, numbers, 0).max(0)) // 2
-    crowded = disputed.sum(0, dtype=jnp.int32) >= CROWD
+    user = first_where(disputed & (numbers >= middle))
+    worth = problem.weight * problem.gain
+    unlike = disputed & (worth != jnp.where(numbers == user, worth, 0).max(0))
+    crowded = 1 + unlike.sum(0, dtype=jnp.int32) >= CROWD
     apart = cheap.speed > SPEED_RATIO * dear.speed
     cut = jnp.where(crowded & apart, (cheap.speed + dear.speed) / 2, 0)
-    user = first_where(disputed & (numbers >= middle))
     return Node(relaxed.bound, disputed.any(0), region, relaxed.price, user, cut)
 
 
@@ -106,4 +110,4 @@ def root_or_child(
     """The engine's ``expand``."""
     region = select(cutoff == -jnp.inf, parent.region, _half(problem, parent, second))
     relaxed = relax(task, problem, region, parent.price, cutoff)
-    return relaxed.best, _as_node(region, relaxed)
+    return relaxed.best, _as_node(problem, region, relaxed)

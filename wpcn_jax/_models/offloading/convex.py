@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._engine.kernels import stored
-from ..._engine.loops import iterate
+from ..._engine.loops import iterate, select
 from ..._numerics import ratio
 from ..level import least_price
 from . import dual
 from .dual import Load, Margin, Replies
 from .pieces import Pieces, cut_at
-from .problem import Problem, Task
+from .problem import UNREACHED, Problem, Task
 
 SETTLED = 8
 """In eps. A step in the price that is this short is rounding."""
@@ -40,7 +40,8 @@ def kept_speed(task: Task, problem: Problem, surplus: Array, early: Array) -> Ar
     """The speed from which a user spends no more on computing."""
     if not task.divides:
         return problem.top_speed
-    balanced = jnp.sqrt(ratio(jnp.where(early, problem.local, 1), jnp.where(early, 3 * surplus, 1)))
+    near = (problem.local > 0) & (problem.local < 3 * surplus * (2 * UNREACHED) ** 2)
+    balanced = jnp.sqrt(ratio(jnp.where(near, problem.local, 1), jnp.where(near, 3 * surplus, 1)))
     worthless = (problem.local == 0) & (surplus > 0)
     return jnp.where(early, balanced, jnp.where(worthless, 0, problem.top_speed))
 
@@ -99,13 +100,13 @@ def _evaluate(task: Task, problem: Problem, price: Array) -> tuple[Array, Array,
 
 
 class _Search(NamedTuple):
-    """The next price lies between ``low`` and ``high``."""
+    """The next price lies between ``low`` and ``high``. ``point`` is at the last one."""
 
     price: Array
     low: Array
     high: Array
     bound: Array
-    speed: Array
+    point: Point
     done: Array
 
 
@@ -125,10 +126,10 @@ def optimise(task: Task, problem: Problem, guess: Array) -> tuple[Point, Array]:
         price = jnp.where(inside, price, dual.between(low, high))
         done = old.done | idle | ~(jnp.abs(step) > rounding) | (price == old.price)
         done |= high <= low * (1 + rounding)
-        price = jnp.where(done, old.price, price)
-        return _Search(price, low, high, jnp.fmin(old.bound, bound), speed, done), done
+        new = _Search(price, low, high, jnp.fmin(old.bound, bound), Point(old.price, speed), done)
+        return select(old.done, old, new), done
 
     zero = jnp.zeros_like(first)
-    start = _Search(first, zero, zero + jnp.inf, zero + jnp.inf, zero, zero > 0)
+    start = _Search(first, zero, zero + jnp.inf, zero + jnp.inf, Point(first, zero), zero > 0)
     last = iterate(improve, start, dual.MAX_STEPS)
-    return Point(last.price, jnp.where(idle, 1, last.speed)), last.bound
+    return last.point._replace(speed=jnp.where(idle, 1, last.point.speed)), last.bound

@@ -85,11 +85,11 @@ def first_price(problem: Problem) -> Array:
 
 
 class Charge(NamedTuple):
-    """The access point's best reply: its ``profit``, its ``speed`` and the ``end`` of its piece."""
+    """The access point's best reply: its ``profit``, its ``speed``, and its piece's middle."""
 
     profit: Array
     speed: Array
-    end: Array
+    middle: Array
 
 
 def best_charge(pieces: Pieces, cost: Array, low: Array | float, high: Array | float) -> Charge:
@@ -100,15 +100,14 @@ def best_charge(pieces: Pieces, cost: Array, low: Array | float, high: Array | f
     """
     (surplus, constant), (local,) = pieces.passed, pieces.ahead
     net, start, end = cost - surplus, jnp.maximum(pieces.start, low), jnp.minimum(pieces.end, high)
-    turns = local < 3 * net
-    top = jnp.sqrt(jnp.where(turns, local, 1) / jnp.where(turns, 3 * net, 1))
+    top = jnp.where(net > 0, jnp.sqrt(local / (3 * jnp.maximum(net, least_price(net)))), jnp.inf)
     speed = stored(jnp.clip(top, start, end))
     profit = speed * (local - net * speed * speed) + constant
     profit = stored(jnp.where(start <= end, profit, -jnp.inf))
     most = profit.max(0)
     # A compiler may evaluate the profit twice, and round it differently.
     chosen = profit >= most - TIE * jnp.finfo(most.dtype).eps * (jnp.abs(most) + cost)
-    return Charge(most, *(jnp.where(chosen, x, 0).max(0) for x in (speed, pieces.end)))
+    return Charge(most, *(jnp.where(chosen, x, 0).max(0) for x in (speed, (start + end) / 2)))
 
 
 class Load(NamedTuple):

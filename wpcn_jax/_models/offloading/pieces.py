@@ -40,18 +40,19 @@ def _padded(rows: Array, value: float, *, first: bool = False) -> Array:
 def _by_pairs(thresholds: Array, passed: Sequence[Array], ahead: Sequence[Array]) -> Pieces:
     end = _padded(thresholds, jnp.inf)
 
-    def add(sums: tuple, row: tuple) -> tuple[tuple, None]:
-        (start, below, above), (threshold, passed, ahead) = sums, row
+    def add(row: Array, sums: tuple) -> tuple:
+        start, below, above = sums
+        threshold = end[row]  # Not from a second copy, which a compiler may round differently.
         behind = threshold < end
         return (
             jnp.where(behind, jnp.maximum(start, threshold), start),
-            [x + jnp.where(behind, term, 0) for x, term in zip(below, passed, strict=True)],
-            [x + jnp.where(behind, 0, term) for x, term in zip(above, ahead, strict=True)],
-        ), None
+            [x + jnp.where(behind, term[row], 0) for x, term in zip(below, passed, strict=True)],
+            [x + jnp.where(behind, 0, term[row]) for x, term in zip(above, ahead, strict=True)],
+        )
 
     zero = jnp.zeros_like(end)
     first = (zero - jnp.inf, [zero] * len(passed), [zero] * len(ahead))
-    start, below, above = jax.lax.scan(add, first, (thresholds, passed, ahead))[0]
+    start, below, above = jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(thresholds)), add, first)
     return Pieces(start, end, below, above)
 
 

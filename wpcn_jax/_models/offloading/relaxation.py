@@ -103,7 +103,7 @@ def _evaluate(
     thresholds = _thresholds(task, problem, region, users.surplus)
     pieces = _pieces(task, problem, users.surplus, thresholds)
     wanted = dual.best_charge(pieces, price * pulse, region.slowest, region.fastest)
-    offload = stored(thresholds < wanted.end)
+    offload = stored(thresholds < wanted.middle)
     total = stored(Replies(*(jnp.where(offload, x, 0).sum(0) for x in users)))
 
     filling = 1 / jnp.maximum(pulse + total.time, jnp.finfo(price.dtype).tiny)
@@ -164,8 +164,8 @@ def relax(task: Task, problem: Problem, region: Region, first: Array, cutoff: Ar
         enough = jnp.maximum(cutoff, new.best.value * (1 + PRUNING_SHARE / 2 * problem.tol))
         branches = kinked & (new.bound - floor <= KINK_SHARE * (floor - enough))
         done = (new.bound <= enough) | branches | ~((price > low) & (price < high))
-        new = new._replace(price=jnp.where(done, old.price, price), streak=streak, done=done)
-        new = select(old.done, old, new)
+        price = jnp.where(done, old.price, price)
+        new = select(old.done, old, new._replace(price=price, streak=streak, done=done))
         return new, new.done
 
     zero, nobody = jnp.zeros_like(first), jnp.zeros_like(region.must_offload)

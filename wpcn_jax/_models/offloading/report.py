@@ -12,6 +12,9 @@ from . import allocation, convex, dual
 from .convex import Point
 from .problem import Problem, Task, Units, with_choice
 
+EVALUATION_ROUNDING = 16
+"""In eps: room for the roots and logarithms on the way from the inputs to a bound."""
+
 
 def settle(task: Task, problem: Problem, result: Result | None = None) -> dict[str, Any]:
     """The optimum of the best choice that a search found, or without one of the problem itself."""
@@ -34,7 +37,8 @@ def report(
     fields["frequency"] = jnp.minimum(fields["frequency"], units.workload.max_frequency)
     value = WEIGHTED_SUM.value(units.weights, fields["rates"], 0)
     bound, nodes = proof
-    bound = jnp.where(units.value > 0, rounded_outwards(bound * units.value), 0)
+    bound *= units.value * (1 + EVALUATION_ROUNDING * jnp.finfo(value.dtype).eps)
+    bound = jnp.where(units.value > 0, rounded_outwards(bound), 0)
     gap, status = stored(judge(WEIGHTED_SUM, value, bound, value, problem.tol, units.fault))
     fields |= {"value": value, "upper_bound": bound, "gap": gap}
     solved = has_allocation(status)
