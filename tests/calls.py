@@ -66,6 +66,9 @@ DIFFERENTIABLE = {
     "solve": lambda a: wpcn.solve(network(a), "hd"),
     "solve, rebuilt": lambda a: wpcn.solve(rebuilt(a), "hd"),
     "solve, demands": lambda a: wpcn.solve(network(a), "hd", min_rates=a["min_rates"]),
+    "offloading": lambda a: wpcn.offloading.solve(
+        rebuilt(a), cycles_per_bit=a["efficiency"], capacitance=a["weights"], partial=True
+    ),
     "rates": lambda a: wpcn.rates(rebuilt(a), *allocation(a), "split"),
     "wsr": lambda a: wpcn.wsr(network(a), *allocation(a)),
     "harvested_energy": lambda a: wpcn.harvested_energy(rebuilt(a), a["energy"]),

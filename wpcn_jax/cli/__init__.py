@@ -21,20 +21,24 @@ from ..io import InputError, InputNotice
 from . import runtime
 from .options import Parser
 
-COMMANDS = ("solve", "compare", "sweep", "generate", "landscape", "reproduce")
+COMMANDS = ("solve", "offload", "compare", "sweep", "generate", "landscape", "reproduce")
 
 _EXAMPLES = """\
 examples:
   wpcn compare
   wpcn generate --draws 1000 --out channels.csv
   wpcn solve channels.csv --p-avg 20dBm --p-peak 200mW --noise -100dBm --out results.csv
+  wpcn offload data_10.mat --droo --score --out labels.csv
   wpcn sweep --p-avg 0:5:30dBm --protocol hd,fd --out sweep.csv --plot sweep.png
 
 exit status:
   0 every draw is optimal; 1 results were written but some are not; 2 an error
 """
 _SMALLER = {
-    "solve": "the draws or users in the file, by splitting it, or pass --dtype float32",
+    **dict.fromkeys(
+        ("solve", "offload"),
+        "the draws or users in the file, by splitting it, or pass --dtype float32",
+    ),
     "sweep": "--chunk-size, with which a sweep still resumes, or --users",
     "landscape": "--resolution, --starts or --users",
     "reproduce": "--draws",

@@ -50,6 +50,7 @@ def _positive_count(text: str) -> int:
 
 
 power = argument_type(quantities.parse_power)
+frequency = argument_type(quantities.parse_frequency)
 ratio = argument_type(quantities.parse_ratio)
 number = argument_type(quantities.parse_number)
 whole_number = argument_type(quantities.parse_count)
@@ -75,6 +76,13 @@ def add_objective(parser: Any) -> None:
         choices=OBJECTIVES,
         default="wsr",
         help="what to maximise (default: wsr, the weighted sum rate)",
+    )
+
+
+def add_tol(parser: Any) -> None:
+    """``--tol``."""
+    parser.add_argument(
+        "--tol", type=number, help="relative gap to certify (default: 1e-6; float32 1e-4)"
     )
 
 

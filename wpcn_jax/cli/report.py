@@ -9,9 +9,10 @@ import numpy as np
 from .._status import Status, rounded_down
 from .._units import linear_to_db, watts_to_dbm
 from ..io import Channels
-from ..io.channels import in_range
+from ..io.channels import WORKLOAD, in_range
 
 if TYPE_CHECKING:
+    from .._certified import Certified
     from .._solution import Solution
 
 RANGE = "finite and at least 0"
@@ -20,12 +21,20 @@ RANGES = {
     "noise": "finite and above 0",
     "snr_gap": "finite and above 0",
     "efficiency": "between 0 and 1",
+    "max_frequency": "at least 0",
+    **dict.fromkeys(("cycles_per_bit", "capacitance", "overhead"), "finite and above 0"),
+    "offload": "0 or 1",
 }
 VALUES = {
     "wsr": "weighted sum rate",
     "max-min": "least weighted rate",
     "proportional-fair": "weighted sum of log rates",
 }
+_SETTINGS = (
+    ("p_avg", "p_peak", "noise"),
+    ("si", "snr_gap", "efficiency", "weights", "min_rates"),
+    WORKLOAD,
+)
 _SHOWN_DRAWS = 5
 _SHOWN_SLOTS = 50
 
@@ -54,42 +63,72 @@ def quantity(name: str, value: float) -> str:
         return f"{round(watts_to_dbm(value), 2) + 0:g} dBm"
     if 0 < value < math.inf and name in ("si", "snr_gap"):
         return f"{round(linear_to_db(value), 2) + 0:g} dB"
+    if 0 < value < math.inf and name in ("bandwidth", "max_frequency"):
+        return f"{value / 1e6:.4g} MHz"
     return f"{value:.4g}"
 
 
-def has_allocation(solution: "Solution") -> np.ndarray:
+def has_allocation(solution: "Certified") -> np.ndarray:
     """Which draws have results, certified or not."""
     return np.isin(solution.status, (Status.OPTIMAL, Status.GAP))
 
 
-def _printable(name: str) -> str:
+def printable(name: str) -> str:
     """A name from a file, unable to send control codes to the terminal."""
     return name if name.isprintable() else repr(name)
 
 
-def _settings(channels: Channels, inputs: Mapping[str, np.ndarray]) -> str:
-    parts = []
-    for name in ("p_avg", "p_peak", "noise", "si", "snr_gap", "efficiency", "weights", "min_rates"):
-        if name in inputs:
-            values = (
-                inputs[name][channels.user_index >= 0] if inputs[name].ndim == 2 else inputs[name]
-            )
-            ends = (quantity(name, float(end.reduce(values))) for end in (np.fmin, np.fmax))
-            origin = " (file)" if name in channels.fields else ""
-            parts.append(f"{name} {' to '.join(dict.fromkeys(ends))}{origin}")
-    return "  " + ", ".join(parts[:3]) + "\n  " + ", ".join(parts[3:])
+def _setting(channels: Channels, name: str, array: np.ndarray) -> str:
+    values = array[channels.user_index >= 0] if array.ndim == 2 else array
+    ends = (quantity(name, float(end.reduce(values))) for end in (np.fmin, np.fmax))
+    origin = " (file)" if name in channels.fields else ""
+    return f"{name} {' to '.join(dict.fromkeys(ends))}{origin}"
 
 
-def _allocation(channels: Channels, draw: "Solution") -> str:
-    names = ["", *(_printable(channels.users[index]) for index in channels.user_index[0])]
-    columns = (draw.tau, draw.power, draw.energy, np.append(0, draw.rates))
+def heading(channels: Channels, inputs: Mapping[str, np.ndarray], problem: str) -> list[str]:
+    """What was solved, in lines."""
+    draws, users = channels.user_index.shape
+    fewest = int((channels.user_index >= 0).sum(-1).min())
+    size = (f"{fewest:,} to " if fewest < users else "") + plural(users, "user")
+    settings = (
+        ", ".join(_setting(channels, name, inputs[name]) for name in names if name in inputs)
+        for names in _SETTINGS
+    )
+    details = [f"  {line}" for line in (problem, *settings) if line]
+    return [f"{channels.source}: {plural(draws, 'draw')} of {size}", *details, ""]
+
+
+def slot_table(channels: Channels, columns: Mapping[str, Any]) -> str:
+    """The allocation of a file's only draw, with a number for each slot in every column."""
+    names = ["", *(printable(channels.users[index]) for index in channels.user_index[0])]
     rows = [
-        [str(slot), name, *(f"{column[slot]:.6g}" for column in columns)]
+        [str(slot), name, *(f"{column[slot]:.6g}" for column in columns.values())]
         for slot, name in enumerate(names[:_SHOWN_SLOTS])
     ]
-    text = table(("slot", "user", "tau", "power (W)", "energy (W)", "rate (bit/s/Hz)"), rows, 2)
     hidden = len(names) - len(rows)
-    return text + (f"\nand {plural(hidden, 'more slot')}; --out writes all" if hidden else "")
+    more = f"\nand {plural(hidden, 'more slot')}; --out writes all" if hidden else ""
+    return table(("slot", "user", *columns), rows, 2) + more
+
+
+def outcome(solution: Any, means: Mapping[str, tuple[Any, str]]) -> dict[str, str]:
+    """The statuses, the worst gap, and the ``means`` of some numbers per draw, with their units."""
+    counts, solved = np.bincount(solution.status), has_allocation(solution)
+    facts = {"status": ", ".join(f"{n:,} {Status(s).name}" for s, n in enumerate(counts) if n)}
+    if not solved.any():
+        return facts
+    mean, worst = ("mean ", "worst ") if len(solved) > 1 else ("", "")
+    for label, (values, unit) in means.items():
+        facts[mean + label] = f"{np.asarray(values, float)[solved].mean():.6g} {unit}".rstrip()
+    facts[f"{worst}relative gap"] = f"{np.asarray(solution.gap)[solved].max():.2g}"
+    if not solved.all():
+        facts["means are over"] = f"the {plural(int(solved.sum()), 'draw')} with an allocation"
+    return facts
+
+
+def aligned(facts: Mapping[str, str]) -> list[str]:
+    """A line for each fact."""
+    width = max(map(len, facts)) + 2
+    return [label.ljust(width) + fact for label, fact in facts.items()]
 
 
 def summary(
@@ -99,53 +138,41 @@ def summary(
     problem: Mapping[str, Any],
 ) -> str:
     """What was solved and what came out; for a single draw, the allocation too."""
-    draws, users = channels.user_index.shape
-    fewest = int((channels.user_index >= 0).sum(-1).min())
-    size = (f"{fewest:,} to " if fewest < users else "") + plural(users, "user")
-    counts = np.bincount(solution.status)
-    lines = [
-        f"{channels.source}: {plural(draws, 'draw')} of {size}",
-        f"  protocol {problem['protocol']}, objective {problem['objective']}, {problem['dtype']}",
-        _settings(channels, inputs),
-        "",
-    ]
-    facts = {"status": ", ".join(f"{n:,} {Status(s).name}" for s, n in enumerate(counts) if n)}
-    solved = has_allocation(solution)
-    if solved.any():
-        mean, worst = ("mean ", "worst ") if draws > 1 else ("", "")
-        unit = "" if problem["objective"] == "proportional-fair" else " bit/s/Hz"
-        value, rate, gap = (
-            np.asarray(x, float)[solved]
-            for x in (solution.value, solution.rates.sum(-1), solution.gap)
-        )
-        facts[mean + VALUES[problem["objective"]]] = f"{value.mean():.6g}{unit}"
-        facts[f"{mean}sum rate"] = f"{rate.mean():.6g} bit/s/Hz"
-        facts[f"{worst}relative gap"] = f"{gap.max():.2g}"
-        if not solved.all():
-            facts["means are over"] = f"the {plural(int(solved.sum()), 'draw')} with an allocation"
-        if draws == 1:
-            lines += [_allocation(channels, solution[0]), ""]
-    width = max(map(len, facts)) + 2
-    return "\n".join([*lines, *(label.ljust(width) + fact for label, fact in facts.items())])
+    objective = problem["objective"]
+    described = f"protocol {problem['protocol']}, objective {objective}, {problem['dtype']}"
+    lines = heading(channels, inputs, described)
+    if has_allocation(solution).tolist() == [True]:
+        draw = solution[0]
+        columns = {"tau": draw.tau, "power (W)": draw.power, "energy (W)": draw.energy}
+        lines += [
+            slot_table(channels, {**columns, "rate (bit/s/Hz)": np.append(0, draw.rates)}),
+            "",
+        ]
+    means = {
+        VALUES[objective]: (solution.value, "" if objective == "proportional-fair" else "bit/s/Hz"),
+        "sum rate": (solution.rates.sum(-1), "bit/s/Hz"),
+    }
+    return "\n".join([*lines, *aligned(outcome(solution, means))])
 
 
 def _bad_cell(channels: Channels, draw: int) -> str | None:
     """The place and fault of a draw's first value that is out of range."""
     for name, array in channels.fields.items():
         values = np.atleast_1d(array[draw])
-        if len(bad := np.flatnonzero(~in_range(name, values))):
+        present = channels.user_index[draw, : len(values)] >= 0
+        if len(bad := np.flatnonzero(~in_range(name, values) & present)):
             place = channels.locate(name, draw, int(bad[0]))
             return f"{place}: {name} is {values[bad[0]]:g}, but must be {RANGES.get(name, RANGE)}"
     return None
 
 
-def troubles(channels: Channels, solution: "Solution") -> Iterator[str]:
+def troubles(channels: Channels, solution: Any, among: Any = True) -> Iterator[str]:
     """Why draws are not optimal: the first few of each status, and a cure for unmet demands."""
-    codes = np.asarray(solution.status)
+    codes = np.where(among, solution.status, Status.OPTIMAL)
     for status in (status for status in Status if status != Status.OPTIMAL):
         draws = np.flatnonzero(codes == status).tolist()
         for draw in draws[:_SHOWN_DRAWS]:
-            label = f"draw {_printable(channels.draw_label(draw))}"
+            label = f"draw {printable(channels.draw_label(draw))}"
             cell = _bad_cell(channels, draw) if status == Status.INVALID_INPUT else None
             if cell:
                 yield f"{cell} ({label} is {status.name})"

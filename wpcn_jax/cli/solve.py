@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +15,8 @@ from ..sweeps.chunks import solve_all
 from . import options, report
 from .runtime import note
 
-if TYPE_CHECKING:
-    from .._solution import Solution
-
 READING = (*LINKS, "users_in", "sheet", "encoding")
-_FLAGS = tuple(name for name in (*PER_DRAW, *PER_USER) if name not in LINKS)
+_FLAGS = tuple(name for name in (*PER_DRAW, *PER_USER) if name not in (*LINKS, "offload"))
 _EXAMPLES = """\
 A power carries its unit: dBm, dBW, W or mW. A ratio is linear unless it ends in dB. A LIST is
 one number, or one for each user. A flag replaces the file's column of the same name.
@@ -33,7 +30,14 @@ examples:
 """
 
 
-def add_network_flags(parser: argparse.ArgumentParser) -> None:
+def add_file(parser: argparse.ArgumentParser) -> None:
+    """The channel file."""
+    parser.add_argument(
+        "file", metavar="FILE", help=".csv, .tsv, .csv.gz, .xlsx, .mat, .h5, .npz or .npy"
+    )
+
+
+def add_network_flags(parser: argparse.ArgumentParser, without: str = "") -> None:
     """A flag for each field of the network but the gains."""
     group = parser.add_argument_group("the network")
     for flag, kind, metavar, text in (
@@ -45,7 +49,8 @@ def add_network_flags(parser: argparse.ArgumentParser) -> None:
         ("--efficiency", options.list_of(parse_ratio), "LIST", "of harvesting (default: 1)"),
         ("--weights", options.list_of(parse_number), "LIST", "of the rates (default: 1)"),
     ):
-        group.add_argument(flag, type=kind, metavar=metavar, help=text)
+        if flag != without:
+            group.add_argument(flag, type=kind, metavar=metavar, help=text)
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
@@ -61,6 +66,19 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1251 or gbk")
 
 
+def add_output_flags(parser: argparse.ArgumentParser) -> Any:
+    """The group of flags that say what to write."""
+    group = parser.add_argument_group("output")
+    group.add_argument("-o", "--out", metavar="FILE", help="results, as .csv, .npz or .mat")
+    group.add_argument(
+        "--plot",
+        metavar="FILE",
+        help="one draw's allocation or many draws' rates: .png, .pdf, .svg",
+    )
+    options.add_quiet(group)
+    return group
+
+
 def add_parser(subparsers: Any) -> None:
     """Register the command."""
     parser = subparsers.add_parser(
@@ -69,9 +87,7 @@ def add_parser(subparsers: Any) -> None:
         description="Find the certified optimal allocation for every channel draw in a file.",
         epilog=_EXAMPLES,
     )
-    parser.add_argument(
-        "file", metavar="FILE", help=".csv, .tsv, .csv.gz, .xlsx, .mat, .h5, .npz or .npy"
-    )
+    add_file(parser)
     add_network_flags(parser)
     group = parser.add_argument_group("the problem")
     options.add_protocol(group)
@@ -82,19 +98,10 @@ def add_parser(subparsers: Any) -> None:
         metavar="LIST",
         help="rates to guarantee under wsr, in bit/s/Hz",
     )
-    group.add_argument(
-        "--tol", type=options.number, help="relative gap to certify (default: 1e-6; float32 1e-4)"
-    )
+    options.add_tol(group)
     options.add_dtype(group)
     add_reading_flags(parser)
-    group = parser.add_argument_group("output")
-    group.add_argument("-o", "--out", metavar="FILE", help="results, as .csv, .npz or .mat")
-    group.add_argument(
-        "--plot",
-        metavar="FILE",
-        help="one draw's allocation or many draws' rates: .png, .pdf, .svg",
-    )
-    options.add_quiet(group)
+    add_output_flags(parser)
     parser.set_defaults(run=run)
 
 
@@ -127,7 +134,7 @@ def checked_inputs(
         raise ValueError(f"{source} goes with --objective wsr only")
     numbered = list(channels.users) == [str(n + 1) for n in range(len(channels.users))]
     for name, value in given.items():
-        if name in PER_USER and len(value) > 1 and not numbered:
+        if name in PER_USER and np.size(value) > 1 and not numbered:
             pairs = [f"{user}={x:g}" for user, x in zip(channels.users, value, strict=True)]
             note(f"{_flag(name)} gives {listing(pairs)}")
     if (
@@ -139,50 +146,75 @@ def checked_inputs(
     return inputs
 
 
-def _plot(args: argparse.Namespace, channels: Channels, solution: "Solution") -> bool:
-    from ..plots.results import plot_allocation, plot_distribution, save_figure
-
-    solved = report.has_allocation(solution)
-    if not solved.any():
-        note(f"{args.plot} was not written, since no draw has an allocation")
-        return False
-    title = f"{Path(args.file).name}: {args.protocol}, {args.objective}"
-    if len(solved) == 1:
-        users = [channels.users[index] for index in channels.user_index[0]]
-        figure = plot_allocation(solution[0], users, title)
-    else:
-        rates, present = np.asarray(solution.rates)[solved], channels.user_index[solved] >= 0
-        figure = plot_distribution(rates, present, f"{title}, {len(rates):,} draws")
-    save_figure(args.plot, figure)
-    return True
-
-
-def run(args: argparse.Namespace) -> int:
-    """Read, solve, write and summarise."""
-    given = given_flags(args)
+def check_before_reading(args: argparse.Namespace) -> None:
+    """Refuse now what would else be refused after the work is done."""
     if args.tol is not None and not 0 < args.tol < 1:
         raise ValueError("--tol must be between 0 and 1")
     for path, suffixes in ((args.out, SUFFIXES), (args.plot, FIGURES)):
         if path is not None:
             check_writable(path, suffixes=suffixes, inputs=[args.file, args.uplink])
-    reading = {name: getattr(args, name) for name in READING}
-    channels = load(args.file, ignore=given, **reading)
-    inputs = checked_inputs(args, channels, given)
-    problem = {name: getattr(args, name) for name in ("protocol", "objective", "tol", "dtype")}
-    solution = solve_all(inputs, progress=not args.quiet, **problem)
 
+
+def _plot(args: argparse.Namespace, channels: Channels, solution: Any, problem: str) -> bool:
+    from ..plots.results import plot_allocation, plot_distribution, rate_unit, save_figure
+
+    solved = report.has_allocation(solution)
+    if not solved.any():
+        note(f"{args.plot} was not written, since no draw has an allocation")
+        return False
+    title = f"{Path(args.file).name}: {problem}"
+    if len(solved) == 1:
+        users = [channels.users[index] for index in channels.user_index[0]]
+        figure = plot_allocation(solution[0], users, title)
+    else:
+        rates, present = np.asarray(solution.rates)[solved], channels.user_index[solved] >= 0
+        title += f", {len(rates):,} draws"
+        figure = plot_distribution(rates, present, title, rate_unit(solution))
+    save_figure(args.plot, figure)
+    return True
+
+
+def settings_used(args: argparse.Namespace, channels: Channels, **more: Any) -> dict[str, Any]:
+    """What a result file records."""
+    settings = {"file": args.file, **{name: getattr(args, name) for name in READING}, **more}
+    return settings | {name: "from the file" for name in channels.fields if name not in LINKS}
+
+
+def write_outputs(
+    args: argparse.Namespace, channels: Channels, solution: Any, problem: str, **recorded: Any
+) -> list[str]:
+    """Write ``--out`` and ``--plot``, and name the files. ``recorded`` is for ``save_results``."""
     written = []
     if args.out is not None:
-        settings = {"file": args.file, **reading, **problem, **DEFAULTS, **given}
-        settings |= {name: "from the file" for name in channels.fields if name not in LINKS}
-        save_results(args.out, solution, settings=settings, channels=channels)
+        save_results(args.out, solution, channels=channels, **recorded)
         written.append(args.out)
-    if args.plot is not None and _plot(args, channels, solution):
+    if args.plot is not None and _plot(args, channels, solution, problem):
         written.append(args.plot)
-    if not args.quiet:
-        print(report.summary(channels, inputs, solution, problem))
+    return written
+
+
+def conclude(channels: Channels, solution: Any, summary: str | None, written: list[str]) -> int:
+    """Say what happened, and return the exit status."""
+    if summary is not None:
+        print(summary)
         if written:
             print(f"wrote {' and '.join(written)}")
     for line in report.troubles(channels, solution):
         note(line)
     return 0 if solution.ok.all() else 1
+
+
+def run(args: argparse.Namespace) -> int:
+    """Read, solve, write and summarise."""
+    given = given_flags(args)
+    check_before_reading(args)
+    channels = load(args.file, ignore=given, **{name: getattr(args, name) for name in READING})
+    inputs = checked_inputs(args, channels, given)
+    problem = {name: getattr(args, name) for name in ("protocol", "objective", "tol", "dtype")}
+    solution = solve_all(inputs, progress=not args.quiet, **problem)
+
+    settings = settings_used(args, channels, **problem, **(DEFAULTS | given))
+    title = f"{args.protocol}, {args.objective}"
+    written = write_outputs(args, channels, solution, title, settings=settings)
+    summary = None if args.quiet else report.summary(channels, inputs, solution, problem)
+    return conclude(channels, solution, summary, written)

@@ -1,6 +1,7 @@
 """Channel files in, result files out. Reading channels does not import JAX."""
 
 from .channels import Channels, InputError, InputNotice
+from .droo import save_droo
 from .reading import load
 from .results import Results, load_results, save_results
 
@@ -11,5 +12,6 @@ __all__ = [
     "Results",
     "load",
     "load_results",
+    "save_droo",
     "save_results",
 ]

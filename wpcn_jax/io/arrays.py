@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from . import droo
 from .channels import (
     LINKS,
     MAX_GAINS,
@@ -17,7 +18,9 @@ from .channels import (
     listing,
 )
 from .names import (
+    LAYOUT,
     Column,
+    Wanted,
     check_columns,
     drop_ignored,
     match_names,
@@ -26,8 +29,6 @@ from .names import (
 )
 from .variables import MAX_TEXT, TEXT, Variable, Variables, gathered
 
-LAYOUT = "wpcn_layout"
-"""The variable by which a generated file says that its arrays are draws × users."""
 _MANY_USERS = 100
 """More users than this, and than there are draws, is more often a transposed array."""
 CURE = "say which with --users-in rows or --users-in columns"
@@ -54,16 +55,18 @@ def _refuse_other(place: str, variable: Variable) -> None:
         raise InputError(f"{place}: must be a numeric matrix, but is {variable.other or 'empty'}")
 
 
-def _find(source: str, variables: Variables, links: tuple[str, str]) -> dict[str, Column]:
+def _find(source: str, variables: Variables, wanted: Wanted) -> dict[str, Column]:
     """Each field's variable. The gains may be in any struct, and the rest beside or above them."""
     names = list(variables)
     leaves = [name.rpartition(".")[2] for name in names]
     found = {}
-    for link, asked in zip(LINKS, links, strict=True):
+    chosen = [] if wanted.offload is None else [("offload", wanted.offload)]
+    for link, asked in [*zip(LINKS, wanted.links, strict=True), *chosen]:
         if asked not in names and asked.strip("/").replace("/", ".") in names:
             asked = asked.strip("/").replace("/", ".")
+        flag = f"--{link}" if link in LINKS else "--score or --offload"
         spelt = names if "." in asked else leaves
-        columns = match_names(spelt, asked, asked).get(link, [])
+        columns = match_names(spelt, Wanted((asked, asked))).get("downlink", [])
         columns = [column for column in columns if column.user is None]
         columns = [column for column in columns if names[column.index] == asked] or columns
         if not columns:
@@ -72,12 +75,12 @@ def _find(source: str, variables: Variables, links: tuple[str, str]) -> dict[str
                     _refuse_other(f"{source}, {name!r}", variable)
             raise InputError(
                 f"{source}: there is no array {asked!r}; the arrays found are "
-                f"{listing(names, 30)}. Name one with --{link}"
+                f"{listing(names, 30)}. Name one with {flag}"
             )
         if len(columns) > 1:
             raise InputError(
                 f"{source}: {listing([names[column.index] for column in columns])} could each be "
-                f"the {link}; name one with --{link}"
+                f"the {link}; name one with {flag}"
             )
         found[link] = columns
     home = names[found["downlink"][0].index].split(".")[:-1]
@@ -86,7 +89,7 @@ def _find(source: str, variables: Variables, links: tuple[str, str]) -> dict[str
         leaf if n not in gains and name.split(".")[:-1] == home[: name.count(".")] else ""
         for n, (name, leaf) in enumerate(zip(names, leaves, strict=True))
     ]
-    for field, columns in match_names(near, *LINKS).items():
+    for field, columns in match_names(near, Wanted(LINKS, wanted.workload)).items():
         if field not in (*LINKS, "draw") and columns[0].user is None:
             found[field] = columns
     named = {
@@ -249,15 +252,20 @@ def read_arrays(
     notices: list[str],
     *,
     source: str,
-    links: tuple[str, str],
+    wanted: Wanted,
     users_in: str | None,
     ignore: Collection[str],
 ) -> Channels:
     """The draws of a file of named arrays."""
-    every = _find(source, variables, links)
+    from_droo = wanted.workload and droo.GAINS in variables
+    if from_droo:
+        wanted = droo.wanted_in(variables, wanted)
+        users_in = users_in or ("columns" if wanted.links[0] == droo.GAINS else None)
+    every = _find(source, variables, wanted)
     kept = drop_ignored({field: [column] for field, column in every.items()}, ignore, notices)
     found = {field: columns[0] for field, columns in kept.items()}
     used = {LAYOUT, "metadata", *(column.name for column in every.values())}
+    used |= set(droo.LABELS if from_droo else ())
     if extra := [name for name in variables if name not in used]:
         notices.append(f"arrays not used: {listing(extra)}")
     user = found.pop("user", None)

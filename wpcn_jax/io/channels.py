@@ -19,9 +19,13 @@ MAX_GAINS = 50_000_000
 MAX_BYTES = 2**31
 
 LINKS = ("downlink", "uplink")
-PER_USER = (*LINKS, "efficiency", "weights", "min_rates")
-PER_DRAW = ("p_avg", "p_peak", "noise", "snr_gap", "si")
+_DIVISORS = ("cycles_per_bit", "capacitance", "overhead")
+WORKLOAD = ("bandwidth", *_DIVISORS, "max_frequency")
+"""The arguments of ``offloading.solve`` that a file may hold, as it may a choice, ``offload``."""
+PER_USER = (*LINKS, "efficiency", "weights", "min_rates", *WORKLOAD[1:], "offload")
+PER_DRAW = ("p_avg", "p_peak", "noise", "snr_gap", "si", "bandwidth")
 DEFAULTS = {"p_peak": math.inf, "efficiency": 1.0, "snr_gap": 1.0, "si": 0.0, "weights": 1.0}
+WORKLOAD_DEFAULTS = dict(zip(WORKLOAD, (2e6, 100.0, 1e-26, 1.0, math.inf), strict=True))
 
 
 class InputError(ValueError):
@@ -50,9 +54,11 @@ def listing(items: Sequence[object], most: int = 12) -> str:
 
 
 def in_range(field: str, values: np.ndarray) -> np.ndarray:
-    """Where ``values`` are valid for a field, by the rules of ``Network``."""
-    above = values > 0 if field in ("noise", "snr_gap") else values >= 0
-    if field == "p_peak":
+    """Where ``values`` are valid for a field, by the solvers' rules."""
+    if field == "offload":
+        return (values == 0) | (values == 1)
+    above = values > 0 if field in ("noise", "snr_gap", *_DIVISORS) else values >= 0
+    if field in ("p_peak", "max_frequency"):
         return above
     return above & (values <= 1 if field == "efficiency" else values < np.inf)
 
@@ -63,8 +69,8 @@ class Channels:
 
     Attributes:
         source: the file.
-        fields: the ``Network`` fields that it holds, and ``min_rates``; each is ``(draws, K)`` or
-            ``(draws,)``. K is the size of the largest draw.
+        fields: the ``Network`` fields that it holds, and the solvers' arguments; each is
+            ``(draws, K)`` or ``(draws,)``. K is the size of the largest draw.
         draws: each draw's label; ``None`` if they are only numbered, from 0.
         users: the distinct users' names.
         user_index: ``(draws, K)`` which of ``users`` has each slot; −1 pads a smaller draw.
@@ -87,6 +93,20 @@ class Channels:
         """``(draws, K)`` demands for ``solve``, if the file has any."""
         return self.fields.get("min_rates")
 
+    @property
+    def offload(self) -> np.ndarray | None:
+        """``(draws, K)`` the choices that ``load`` was asked for, as 0 and 1."""
+        return self.fields.get("offload")
+
+    @property
+    def workload(self) -> dict[str, np.ndarray]:
+        """What the file says of the computing, as arguments of ``offloading.solve``."""
+        return {
+            name: self.per_user(name, x) if name in PER_USER else x
+            for name, x in self.fields.items()
+            if name in WORKLOAD
+        }
+
     def draw_label(self, draw: int) -> str:
         """What the file calls a draw."""
         return str(draw) if self.draws is None else self.draws[draw]
@@ -97,7 +117,10 @@ class Channels:
         return value if own else np.array(as_real_array(name, value), float)
 
     def per_user(self, name: str, value: Any) -> np.ndarray:
-        """``(draws, K)`` from a number, one number per user, or a full array; 0 for padding."""
+        """``(draws, K)`` from a number, one number per user, or a full array.
+
+        Padding is 0, or 1 in what is divided by.
+        """
         array, index = self._as_floats(name, value), self.user_index
         present = index >= 0
         if array.shape == (len(self.users),) and len(self.users) > 1:
@@ -109,7 +132,7 @@ class Channels:
                 f"({listing(self.users)}); give one value, or one for each user"
             )
         array = np.broadcast_to(array, index.shape)
-        return array if present.all() else np.where(present, array, 0.0)
+        return array if present.all() else np.where(present, array, float(name in _DIVISORS))
 
     def per_draw(self, name: str, value: Any) -> np.ndarray:
         """``(draws,)`` from a number, or one number per draw."""
@@ -140,13 +163,13 @@ class Channels:
     def network(self, **settings: Any) -> "Network":
         """The draws as a ``Network``. ``settings`` are its fields, and replace the file's.
 
-        Padding has zero gain and zero weight, so it counts under no objective. Demands are not
-        part of a network: pass ``min_rates`` to ``solve``.
+        Padding has zero gain and zero weight, so it counts under no objective. Demands and the
+        workload are not part of a network: pass ``min_rates`` or ``workload`` to the solver.
         """
-        from .._network import Network
+        from .._network import FIELDS, Network
 
         if "min_rates" in settings:
             raise TypeError("min_rates is an argument of solve, not a field of Network")
-        inputs = self.inputs(**settings)
-        inputs.pop("min_rates", None)
-        return Network(**inputs)
+        if foreign := [name for name in settings if name in (*WORKLOAD, "offload")]:
+            raise TypeError(f"{foreign[0]} is an argument of offloading.solve, not of Network")
+        return Network(**{n: x for n, x in self.inputs(**settings).items() if n in FIELDS})

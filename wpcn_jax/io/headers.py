@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from .channels import LINKS, PER_USER, InputError, listing
 from .labels import DRAW_WORDS, in_order, is_summary, plain_label
-from .names import KNOWN_UNITS, Column, match_names, normalise
+from .names import KNOWN_UNITS, Column, Wanted, match_names, normalise
 from .rows import Header, Row, is_blank, is_marked, notice_rows
 
 _NUMERIC = re.compile(r"[\s(+−.,-]*\d[\d\s.,eEij()+−-]*$|\s*[+-]?(?i:nan|inf)\s*$")
@@ -31,7 +31,7 @@ def _is_label(cell: str) -> bool:
     return label.isdecimal() or (bool(label) and not _NUMERIC.match(label))
 
 
-def best_header(head: Iterable[Row], links: tuple[str, str], delimiter: str = "") -> Header:
+def best_header(head: Iterable[Row], wanted: Wanted, delimiter: str = "") -> Header:
     """The row that names most fields; if none names any, the first of the widest."""
     best, best_rank = Header(0, 0, [], {}), (False, 0, 0)
     for line, cells in head:
@@ -40,22 +40,22 @@ def best_header(head: Iterable[Row], links: tuple[str, str], delimiter: str = ""
             break
         names = ["" if _UNNAMED.match(cell) else cell for cell in _unmarked(cells, delimiter)]
         words = sum(any(map(str.isalpha, name[:2])) for name in names)
-        header = Header(line, line, names, match_names(names, *links) if words or line == 1 else {})
+        header = Header(line, line, names, match_names(names, wanted) if words or line == 1 else {})
         rank = (header.complete, len(header.found), 0 if header.found else words)
         if rank > best_rank or not any(best.names):
             best, best_rank = header, rank
     return best
 
 
-def no_header(place: str, header: Header, head: list[Row], links: tuple[str, str]) -> InputError:
+def no_header(place: str, header: Header, head: list[Row], wanted: Wanted) -> InputError:
     """The refusal of a table in which no row names both links."""
     names = [name.strip() for name in header.names if name.strip()]
     if not names:
         return InputError(f"{place}: the file is empty")
-    if set(LINKS) <= set(match_names([cells[0] for _, cells in head if cells], *links)):
+    if set(LINKS) <= set(match_names([cells[0] for _, cells in head if cells], wanted)):
         return InputError(f"{place}: the names run down the first column; transpose the table")
     link, asked = next(
-        pair for pair in zip(LINKS, links, strict=True) if pair[0] not in header.found
+        pair for pair in zip(LINKS, wanted.links, strict=True) if pair[0] not in header.found
     )
     return InputError(
         f"{place}, row {header.line}: there is no column {asked!r}; the columns found are "
@@ -115,7 +115,7 @@ def _names_users(cells: Sequence[str], found: dict[str, list[Column]], below: bo
 
 
 def _by_user(
-    place: str, header: Header, level: list[str], titles: list[str] | None, links: tuple[str, str]
+    place: str, header: Header, level: list[str], titles: list[str] | None, wanted: Wanted
 ) -> Header:
     """The header of a table in which ``level`` gives each column's user.
 
@@ -129,7 +129,7 @@ def _by_user(
         of_draws |= bool(titles and titles[n] and DRAW_WORDS.fullmatch(normalise(level[n])))
         own = header.names[n] or ("" if normalise(level[n]) == "user" else level[n])
         names[n] = (titles and titles[n]) or ("" if header.names[n] and level[n] else own)
-    found = match_names(names, *links)
+    found = match_names(names, wanted)
     labels = [plain_label(level[column.index]) for column in found["downlink"]]
     if of_draws or "user" in found:
         raise InputError(f"{place}: users are in rows and draws in columns; give each draw a row")
@@ -181,7 +181,7 @@ def whole_header(
     place: str,
     header: Header,
     head: list[Row],
-    links: tuple[str, str],
+    wanted: Wanted,
     delimiter: str,
     notices: list[str],
 ) -> Header:
@@ -199,7 +199,7 @@ def whole_header(
     names = [name.strip() for name in header.names]
     stems = set(names)
     names = [x if (x := re.sub(r"\.\d+$", "", name)) in stems else name for name in names]
-    spans = match_names(_spread(names), *links)
+    spans = match_names(_spread(names), wanted)
     level, last = None, header.line
     units: dict[int, str] = {}
     for side, edge in ((below, 0), (above, -1)):
@@ -223,12 +223,12 @@ def whole_header(
         start = min(spans[link][0].index for link in LINKS)
         titled = title and is_blank(title[start:]) and not any(map(_NUMERIC.match, title))
         header = dataclasses.replace(header, names=names, last=data[0][0] if titled else last)
-        header = _by_user(place, header, level, padded(data[0]) if titled else None, links)
+        header = _by_user(place, header, level, padded(data[0]) if titled else None, wanted)
     elif _has_row_names(header, data[(titled := len(title) == 1) :], delimiter):
         notices.append("the header is one cell short, so each row's first cell is read as its name")
         names = [title[0] if titled else "", *header.names]
         header = Header(
-            header.line, data[0][0] if titled else last, names, match_names(names, *links)
+            header.line, data[0][0] if titled else last, names, match_names(names, wanted)
         )
         units = {index + 1: unit for index, unit in units.items()}
     else:

@@ -4,11 +4,15 @@ import dataclasses
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .channels import LINKS, PER_USER, InputError, listing
+from .channels import LINKS, PER_USER, WORKLOAD, InputError, listing
+from .quantities import HERTZ
 
+LAYOUT = "wpcn_layout"
+"""The variable by which a generated file says that its arrays are draws × users."""
 _RATIO = ("", "linear", "db")
 _POWER = ("", "w", "mw", "uw", "dbm", "dbw")
 UNITS = {
@@ -22,6 +26,9 @@ UNITS = {
     "noise": _POWER,
     "snr_gap": _RATIO,
     "si": _RATIO,
+    "bandwidth": ("", *HERTZ),
+    "max_frequency": ("", *HERTZ),
+    **dict.fromkeys(("cycles_per_bit", "capacitance", "overhead", "offload"), ("",)),
     "draw": ("",),
     "user": ("",),
 }
@@ -32,7 +39,20 @@ _STEMS = {
     "user": "user(?:_?id|_?names?)?",
 }
 KNOWN_UNITS = frozenset(unit for units in UNITS.values() for unit in units)
-_UNIT = "|".join(sorted(KNOWN_UNITS - {""}))
+
+
+class Wanted(NamedTuple):
+    """What a file is searched for.
+
+    Attributes:
+        links: the names of the gains.
+        workload: whether the fields of the offloading model count.
+        offload: the name of a choice of who offloads, if one is to be read.
+    """
+
+    links: tuple[str, str]
+    workload: bool = False
+    offload: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +84,9 @@ def _matches(field: str, asked: str, names: Sequence[str], keys: Sequence[str]) 
     key = normalise(asked)
     stem = key.removesuffix("_db")
     spelling = _STEMS.get(field) or re.escape(stem).replace("_", "_?")
-    pattern = re.compile(rf"(?:{spelling})(?:_({_UNIT}))?(?:_?([0-9]{{1,9}})(?:_({_UNIT}))?)?")
+    # A name such as noise_hz is that of another quantity, and not the noise in a wrong unit.
+    unit = "|".join(sorted({*KNOWN_UNITS.difference(HERTZ), *UNITS[field]} - {""}))
+    pattern = re.compile(rf"(?:{spelling})(?:_({unit}))?(?:_?([0-9]{{1,9}})(?:_({unit}))?)?")
     found = []
     for index, match in enumerate(map(pattern.fullmatch, keys)):
         if match and (match[2] is None or field in PER_USER):
@@ -81,16 +103,17 @@ def _matches(field: str, asked: str, names: Sequence[str], keys: Sequence[str]) 
     return found
 
 
-def match_names(names: Sequence[str], downlink: str, uplink: str) -> dict[str, list[Column]]:
+def match_names(names: Sequence[str], wanted: Wanted) -> dict[str, list[Column]]:
     """The columns of each field that ``names`` mention."""
     keys = [normalise(name) for name in names]
-    found = {
-        field: _matches(field, asked, names, keys)
-        for field, asked in zip(LINKS, (downlink, uplink), strict=True)
-    }
+    named = dict(zip(LINKS, wanted.links, strict=True))
+    if wanted.offload is not None:
+        named["offload"] = wanted.offload
+    found = {field: _matches(field, asked, names, keys) for field, asked in named.items()}
     taken = {column.index for columns in found.values() for column in columns}
     keys = ["" if index in taken else key for index, key in enumerate(keys)]
-    found |= {field: _matches(field, field, names, keys) for field in UNITS if field not in LINKS}
+    skipped = (*LINKS, "offload", *(() if wanted.workload else WORKLOAD))
+    found |= {field: _matches(field, field, names, keys) for field in UNITS if field not in skipped}
     return {field: columns for field, columns in found.items() if columns}
 
 
@@ -136,13 +159,17 @@ def to_linear(
             return 10.0 ** ((values - (30 if column.unit == "dbm" else 0)) / 10)
     if column.unit == "percent" and values.any() and not (values > 1).any():
         notices.append(f"{column.name!r} is read as at most 1%; for fractions, rename it {field}")
+    if column.unit in HERTZ:
+        return values * HERTZ[column.unit]
     divisor = {"mw": 1e3, "uw": 1e6, "percent": 100}.get(column.unit)
     return values if divisor is None else values / divisor
 
 
 def refuse_decibels(place: str, field: str, name: str, values: np.ndarray) -> None:
     """Refuse a field that is negative throughout: that is a wrong unit, not a bad draw."""
-    if field in ("weights", "min_rates") or not (values < 0).any() or (values >= 0).any():
+    if not {"db", "dbm"} & set(UNITS[field]) or field == "weights":
+        return
+    if not (values < 0).any() or (values >= 0).any():
         return
     ending = "_dbm" if UNITS[field] == _POWER else "_db"
     raise InputError(

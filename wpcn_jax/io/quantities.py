@@ -8,6 +8,7 @@ _NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,4})?|inf(?:inity)?)"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*([a-zµμ%]*)", re.IGNORECASE)
 _RANGE = re.compile(r"([^:]+):([^:]+):([^:]+)")
 _LONGEST_RANGE = 10_000
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 
 
 def _quantity(text: str) -> re.Match[str] | None:
@@ -51,6 +52,14 @@ def parse_ratio(text: str) -> float:
     if number < 0:
         raise ValueError(f"{text!r} is a negative ratio; did you mean {number:g}dB?")
     return number / 100 if unit else number
+
+
+def parse_frequency(text: str) -> float:
+    """Hertz from ``2MHz``, ``1.5GHz``, ``2e6`` or ``inf``."""
+    number, unit = _split(text, "2MHz or 2e6")
+    if unit.lower() not in ("", *HERTZ) or number < 0:
+        raise ValueError(f"{text!r} must be a frequency of at least 0, in Hz, kHz, MHz or GHz")
+    return number * HERTZ.get(unit.lower(), 1.0)
 
 
 def parse_number(text: str) -> float:

@@ -13,6 +13,7 @@ from .arrays import read_arrays
 from .atomic import PathLike
 from .channels import LINKS, MAX_BYTES, Channels, InputError, InputNotice
 from .containers import is_container, with_variables
+from .names import Wanted
 from .numpy_files import npy_array
 from .rows import Table
 from .sheets import sheet_table
@@ -44,17 +45,17 @@ def check_readable(path: Path) -> bytes:
 
 def _table(
     file: Path,
-    links: tuple[str, str],
+    wanted: Wanted,
     sheet: str | None,
     encoding: str | None,
     sure: bool,
     notices: list[str],
 ) -> contextlib.AbstractContextManager[Table]:
     if file.suffix.lower() in _WORKBOOKS:
-        return sheet_table(file, links, sheet, sure, notices)
+        return sheet_table(file, wanted, sheet, sure, notices)
     if first_bytes(file).startswith(_BINARY):
         raise InputError(f"{file}: this is not a text table; save, unpack or name it as {_FORMATS}")
-    return text_table(file, links, encoding, sure, notices)
+    return text_table(file, wanted, encoding, sure, notices)
 
 
 def load(
@@ -66,6 +67,8 @@ def load(
     sheet: str | None = None,
     encoding: str | None = None,
     ignore: Collection[str] = (),
+    offloading: bool = False,
+    offload: str | None = None,
 ) -> Channels:
     """Read channel draws; ``load(path).network(p_avg=..., noise=...)`` is ready for ``solve``.
 
@@ -79,6 +82,8 @@ def load(
         sheet: the sheet of a workbook, if several hold channels.
         encoding: of a text file that is in neither Unicode nor Windows-1252.
         ignore: fields not to read, because the caller gives them.
+        offloading: read the ``workload`` too, and know the array names of DROO's files.
+        offload: the name of an array or column that says who offloads. It implies ``offloading``.
 
     Raises:
         InputError: a ``ValueError`` with the place and cause of what is wrong or ambiguous.
@@ -88,6 +93,7 @@ def load(
         InputNotice: for each choice made, such as turning complex coefficients into gains.
     """
     file, links, sure = Path(path), (downlink, uplink), users_in is not None
+    wanted = Wanted(links, offloading or offload is not None, offload)
     check_readable(file)
     if users_in is not None:
         check_choice("users_in", users_in, ("columns", "rows"))
@@ -101,10 +107,10 @@ def load(
     def read(file: Path) -> Channels | np.ndarray:
         """A file's draws, or its one array if that has no name."""
         if is_container(file):
-            return with_variables(file, functools.partial(arrays, links=links), notices)
+            return with_variables(file, functools.partial(arrays, wanted=wanted), notices)
         if file.suffix.lower() == ".npy":
             return npy_array(file)
-        with _table(file, links, sheet, encoding, sure, notices) as table:
+        with _table(file, wanted, sheet, encoding, sure, notices) as table:
             if not table.header.complete:
                 return bare_array(table, sure, notices)
             if sure:
@@ -121,7 +127,9 @@ def load(
             raise InputError(f"{uplink}: must hold one array without a name, as {file} does")
         variables = unnamed_variables(file, channels, links, second, sure, notices)
         named = links if second is None else (downlink, "uplink")
-        channels = arrays(variables, False, notices, links=named)
+        channels = arrays(variables, False, notices, wanted=wanted._replace(links=named))
+    if offload is not None and channels.offload is None:
+        raise InputError(f"{file}: there is no column {offload!r} that says who offloads")
     for notice in dict.fromkeys(notices):
         warnings.warn(f"{file}: {notice}", InputNotice, stacklevel=2)
     return channels

@@ -34,11 +34,14 @@ from .writing import (
 )
 
 if TYPE_CHECKING:
+    from .. import offloading
     from .._solution import Solution
 
 _KIND = "a wpcn result"
 _COLUMN = {"rates": "rate"}
 _LABELS = ("draw", "slot", "user")
+_FORMATS = ("wpcn-results", "wpcn-offloading-results")
+_SCORES = ("given_offload", "given_value", "given_loss")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,13 +54,16 @@ class Results:
         version: of the package that wrote the file.
         draws: each draw's label.
         users: ``(draws, K)`` the name of each slot's user; empty where a draw has fewer users.
+        scores: of a choice that was compared with the optimum: ``given_offload``, its
+            ``given_value``, and ``given_loss``, the share of the optimum that it misses.
     """
 
-    solution: "Solution"
+    solution: Any
     settings: dict[str, Any]
     version: str
     draws: list[str]
     users: np.ndarray
+    scores: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
 def _extra_axis(array: np.ndarray, rank: int, users: int) -> int:
@@ -84,7 +90,9 @@ def _csv_rows(
             part = array[block]
             if part.ndim == 2:
                 values = np.pad(part, ((0, 0), (users + 1 - part.shape[1], 0)))[keep]
-                columns.append(map(repr, values.tolist()))
+                columns.append(
+                    map(repr, (values.astype(int) if part.dtype == bool else values).tolist())
+                )
                 continue
             # Turned into text once per draw, not once per slot.
             spell = (lambda code: Status(code).name) if name == "status" else repr
@@ -92,21 +100,40 @@ def _csv_rows(
         yield from zip(*columns, strict=True)
 
 
+def loss_of(given: Any, best: Any) -> np.ndarray:
+    """The share of the ``best`` value that a solution for a ``given`` choice misses."""
+    value, optimum = np.asarray(given.value), np.asarray(best.value)
+    return np.maximum(optimum - value, 0) / np.where(optimum == 0, 1, optimum)
+
+
+def _scores(given: Any, best: Any) -> dict[str, np.ndarray]:
+    if not (hasattr(given, "offload") and hasattr(best, "offload")):
+        raise TypeError("given and solution must both come from offloading.solve")
+    if given.offload.shape != best.offload.shape:
+        raise ValueError(
+            f"given has rates of shape {given.offload.shape}, and solution {best.offload.shape}"
+        )
+    scores = np.asarray(given.offload), np.asarray(given.value), loss_of(given, best)
+    return dict(zip(_SCORES, scores, strict=True))
+
+
 def save_results(
     path: PathLike,
-    solution: "Solution",
+    solution: "Solution | offloading.Solution",
     *,
     settings: Mapping[str, Any] | None = None,
     channels: Channels | None = None,
+    given: "offloading.Solution | None" = None,
 ) -> None:
     """Write a solution as ``.csv``, ``.npz`` or ``.mat``, atomically.
 
     Args:
         path: the file; never the one that ``channels`` came from.
-        solution: of any batch shape.
+        solution: of ``solve`` or ``offloading.solve``, of any batch shape.
         settings: numbers, text and lists to record with it.
         channels: what ``load`` returned, for the names of draws and users. The entries that pad
             a smaller draw are 0 in arrays, and have no row in a table.
+        given: the solution for a fixed ``offload``, to be scored against ``solution``.
     """
     if not dataclasses.is_dataclass(solution) or not hasattr(solution, "status"):
         raise TypeError(f"solution must be a wpcn_jax.Solution; got {type(solution).__name__}")
@@ -114,6 +141,7 @@ def save_results(
         refuse_if_forked()
     check_writable(path, suffixes=SUFFIXES, inputs=[channels.source] if channels else [])
     fields = {f.name: np.asarray(getattr(solution, f.name)) for f in dataclasses.fields(solution)}
+    fields |= {} if given is None else _scores(given, solution)
     batch, users = fields["status"].shape, fields["rates"].shape[-1]
     count = math.prod(batch)
     if count == 0:
@@ -131,7 +159,7 @@ def save_results(
         for name, array in fields.items():
             if array.ndim == 2:
                 blank = np.pad(padding, ((0, 0), (array.shape[1] - users, 0)))
-                fields[name] = np.where(blank, 0, array)
+                fields[name] = np.where(blank, array.dtype.type(0), array)
     layout = {
         name: [array.dtype.name, _extra_axis(array, len(batch), users)]
         for name, array in fields.items()
@@ -142,7 +170,8 @@ def save_results(
     described = {"shape": [*batch, users], "rows": rows, "fields": layout}
     if table and needs_inner_marks([*names, *(draws or ())]):
         described["inner_marks"] = True
-    about = metadata("results", settings or {}, **described)
+    kind = "offloading-results" if "offload" in fields else "results"
+    about = metadata(kind, settings or {}, **described)
     if table:
         # Columns that vary by slot first, as a person reads them.
         order = sorted(fields, key=lambda name: (name == "rate_price", layout[name][1] == 0))
@@ -163,8 +192,10 @@ def save_results(
 
 def _read_metadata(path: Path, text: str | None) -> dict[str, Any]:
     about = json.loads(text) if text else {}
-    if about.get("format") != "wpcn-results":
-        raise InputError(f"{path}: this is not a result file of wpcn solve or save_results")
+    if about.get("format") not in _FORMATS:
+        raise InputError(
+            f"{path}: this is not a result file of wpcn solve, wpcn offload or save_results"
+        )
     if about["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{path}: format version {about['format_version']} is newer than this package reads; "
@@ -234,10 +265,14 @@ def _read_arrays(path: Path) -> _Contents:
     return about, {name: arrays[name] for name in about["fields"]}, draws, names
 
 
-def load_results(path: PathLike) -> Results:
-    """Read a file of ``save_results`` or ``wpcn solve``. Every number is as it was saved."""
-    from .._solution import Solution
+def _solution_type(name: str) -> Any:
+    from .. import _solution, offloading
 
+    return dict(zip(_FORMATS, (_solution, offloading), strict=True))[name].Solution
+
+
+def load_results(path: PathLike) -> Results:
+    """Read a file of ``save_results`` or of the command. Every number is as it was saved."""
     file = Path(path)
     if not file.is_file():
         raise FileNotFoundError(f"{file}: there is no such file")
@@ -254,7 +289,8 @@ def load_results(path: PathLike) -> Results:
                 name: arrays[name].astype(dtype).reshape(batch + [users + axis - 1] * (axis > 0))
                 for name, (dtype, axis) in about["fields"].items()
             }
-            solution = Solution(**fields)
+            scores = {name: fields.pop(name) for name in _SCORES if name in fields}
+            solution = _solution_type(about["format"])(**fields)
     finally:
         csv.field_size_limit(limit)
     return Results(
@@ -263,4 +299,5 @@ def load_results(path: PathLike) -> Results:
         version=about["version"],
         draws=draws,
         users=names,
+        scores=scores,
     )

@@ -15,6 +15,7 @@ from typing import Any
 from .cells import UNCOMPUTED
 from .channels import LINKS, MAX_BYTES, InputError, listing
 from .headers import bare_matrix, best_header, no_header, whole_header
+from .names import Wanted
 from .rows import HEAD_ROWS, Block, Bulk, Header, Row, Table, is_blank, rows_listing
 from .streams import damage, too_large
 
@@ -163,7 +164,7 @@ def _batches(
 
 @contextlib.contextmanager
 def sheet_table(
-    path: Path, links: tuple[str, str], sheet: str | None, sure: bool, notices: list[str]
+    path: Path, wanted: Wanted, sheet: str | None, sure: bool, notices: list[str]
 ) -> Iterator[Table]:
     """The sheet of an ``.xlsx`` workbook that is named, or the only one with channels."""
     import openpyxl
@@ -182,7 +183,7 @@ def sheet_table(
         if not pages or (sheet is not None and sheet not in pages):
             raise InputError(f"{path}: there is no sheet {sheet!r}; it has {listing(list(pages))}")
         heads = {t: _head(path, pages[t]) for t in (pages if sheet is None else [sheet])}
-        headers = {title: best_header(head, links) for title, head in heads.items()}
+        headers = {title: best_header(head, wanted) for title, head in heads.items()}
         usable = [title for title, header in headers.items() if header.complete]
         if not any(header.found for header in headers.values()):
             usable = [title for title, head in heads.items() if bare_matrix(head, "", sure, [])]
@@ -193,9 +194,9 @@ def sheet_table(
         )
         place, best, head = f"{path}, sheet {title!r}", headers[title], heads[title]
         if not usable:
-            raise no_header(place, best, head, links)
+            raise no_header(place, best, head, wanted)
         bare = None if best.complete else bare_matrix(head, "", sure, notices)
-        header = bare or whole_header(place, best, head, links, "", notices)
+        header = bare or whole_header(place, best, head, wanted, "", notices)
         with damage(path, _KIND):
             features = _features(archive, pages[title])
         source = opened(results=False)[title] if features.formulas else None

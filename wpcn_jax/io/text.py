@@ -14,6 +14,7 @@ import numpy as np
 
 from .channels import MAX_GAINS, InputError
 from .headers import bare_matrix, best_header, no_header, whole_header
+from .names import Wanted
 from .rows import HEAD_ROWS, Block, Bulk, Header, Row, Table
 from .streams import first_bytes, pieces, unpacked
 
@@ -133,7 +134,7 @@ def _single_lines(path: Path, lines: list[str], delimiter: str) -> list[Row]:
 
 @contextlib.contextmanager
 def text_table(
-    path: Path, links: tuple[str, str], encoding: str | None, sure: bool, notices: list[str]
+    path: Path, wanted: Wanted, encoding: str | None, sure: bool, notices: list[str]
 ) -> Iterator[Table]:
     """A delimited text file. Its delimiter is the one under which a row names both links."""
     encoding, count, open_ended = _decode(path, encoding, notices)
@@ -141,7 +142,7 @@ def text_table(
         start = file.read(_BATCH) + file.readline()
         lines = start.split("\n", HEAD_ROWS)[:HEAD_ROWS]
         heads = {mark: _single_lines(path, lines, mark) for mark in _DELIMITERS}
-        headers = {mark: best_header(heads[mark], links, mark) for mark in _DELIMITERS}
+        headers = {mark: best_header(heads[mark], wanted, mark) for mark in _DELIMITERS}
 
         def rank(mark: str) -> tuple[bool, bool, int, int]:
             # Spaces come last, since they split any title into words.
@@ -152,14 +153,14 @@ def text_table(
         delimiter = max(_DELIMITERS, key=rank)
         header, head = headers[delimiter], heads[delimiter]
         if header.complete:
-            header = whole_header(str(path), header, head, links, delimiter, notices)
+            header = whole_header(str(path), header, head, wanted, delimiter, notices)
         else:
             bare = {mark: bare_matrix(heads[mark], mark, True, []) for mark in _DELIMITERS}
             widths = {mark: len(x.found["downlink"]) for mark, x in bare.items() if x}
             delimiter = max(widths, key=widths.__getitem__, default=delimiter)
             matrix = bare_matrix(heads[delimiter], delimiter, sure, notices)
             if matrix is None or header.found:
-                raise no_header(str(path), header, head, links)
+                raise no_header(str(path), header, head, wanted)
             header = matrix
         batches = functools.partial(_batches, path, file, header, delimiter)
         yield Table(str(path), header, batches, delimiter, count, open_ended)

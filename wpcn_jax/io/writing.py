@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from .arrays import LAYOUT
 from .atomic import PathLike, atomic_write
+from .names import LAYOUT
 
 FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".npz", ".mat")

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._solution import Solution
 from ..io.atomic import PathLike, atomic_write
 from . import style
 
@@ -22,16 +22,24 @@ def save_figure(path: PathLike, figure: Figure) -> None:
         file.write(image)
 
 
-def plot_allocation(solution: Solution, users: Sequence[str], title: str = "") -> Figure:
-    """Each slot's time, power and rate, for a solution of one draw with no batch axis."""
+def rate_unit(solution: Any) -> str:
+    """The unit of a solution's ``rates``."""
+    return "bit/s" if hasattr(solution, "frequency") else style.RATE_UNIT
+
+
+def plot_allocation(solution: Any, users: Sequence[str], title: str = "") -> Figure:
+    """Each slot's time, power and rate, for a solution of one draw with no batch axis.
+
+    With offloading, the users' frequencies take the place of the power.
+    """
     tau, power = np.asarray(solution.tau), np.asarray(solution.power)
     slots = np.arange(len(tau))
     impulses = np.isinf(power)
-    panels = {
-        "share of the block": tau,
-        "power (W)": np.where(impulses, 0, power),
-        f"rate ({style.RATE_UNIT})": np.append(0, solution.rates),
-    }
+    middle = {"power (W)": np.where(impulses, 0, power)}
+    if hasattr(solution, "frequency"):
+        middle = {"frequency (Hz)": np.append(0, solution.frequency)}
+    rates = {f"rate ({rate_unit(solution)})": np.append(0, solution.rates)}
+    panels = {"share of the block": tau, **middle, **rates}
     figure, axes = style.figure(3, size=(6.4, 6.0), sharex=True)
     for index, (ax, (label, heights)) in enumerate(zip(axes, panels.items(), strict=True)):
         if len(slots) <= _NAMED_SLOTS:
@@ -63,13 +71,16 @@ def plot_allocation(solution: Solution, users: Sequence[str], title: str = "") -
     return figure
 
 
-def plot_distribution(rates: np.ndarray, present: np.ndarray, title: str = "") -> Figure:
+def plot_distribution(
+    rates: np.ndarray, present: np.ndarray, title: str = "", unit: str = style.RATE_UNIT
+) -> Figure:
     """The distributions of the sum rate and of users' rates.
 
     Args:
         rates: ``(draws, K)``, for draws that have an allocation.
         present: ``(draws, K)`` false where a slot only pads a smaller draw.
         title: shown as it is.
+        unit: of the rates.
     """
     figure, (left, right) = style.figure(1, 2, sharey=True)
     curves = (
@@ -82,8 +93,8 @@ def plot_distribution(rates: np.ndarray, present: np.ndarray, title: str = "") -
         quantiles = np.quantile(values, _QUANTILES, method="inverted_cdf")
         look = style.line(max(index - 1, 0), marker="")
         ax.step(quantiles, _QUANTILES, where="post", label=label, **look)
-    left.set(xlabel=f"sum rate ({style.RATE_UNIT})", ylabel="cumulative share", ylim=(0, 1))
-    right.set(xlabel=f"user's rate ({style.RATE_UNIT})")
+    left.set(xlabel=f"sum rate ({unit})", ylabel="cumulative share", ylim=(0, 1))
+    right.set(xlabel=f"user's rate ({unit})")
     style.legend(right, loc="lower right")
     figure.suptitle(style.literal(title), fontsize=11)
     return figure

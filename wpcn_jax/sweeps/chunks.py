@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,6 +32,16 @@ def local_chunk_size(users: int) -> int:
     return draws_per_chunk(users, default_device().platform, jax.local_device_count())
 
 
+def in_dtype(inputs: Mapping[str, Any], dtype: str) -> dict[str, np.ndarray]:
+    """Arrays in the precision that they are to be solved in."""
+    from .._host import own_copy
+
+    return {
+        name: x if getattr(x, "dtype", None) == dtype else own_copy(x, np.shape(x), dtype)
+        for name, x in inputs.items()
+    }
+
+
 def solve_chunk(
     inputs: Mapping[str, Any], *, protocol: str, objective: str, tol: float | None, dtype: str
 ) -> "Solution":
@@ -42,21 +52,23 @@ def solve_chunk(
     """
     import jax
 
-    from .._host import own_copy
     from .._network import Network
     from .._solve import solve
 
-    fields = {
-        name: x if getattr(x, "dtype", None) == dtype else own_copy(x, np.shape(x), dtype)
-        for name, x in inputs.items()
-    }
+    fields = in_dtype(inputs, dtype)
     min_rates = fields.pop("min_rates", None)
     found = solve(Network(**fields), protocol, objective=objective, min_rates=min_rates, tol=tol)
     return jax.tree.map(np.asarray, found)
 
 
-def solve_all(inputs: Mapping[str, np.ndarray], *, progress: bool, **options: Any) -> "Solution":
-    """Solve every draw, chunk by chunk. ``options`` are those of ``solve_chunk``."""
+def solve_all(
+    inputs: Mapping[str, np.ndarray],
+    *,
+    progress: bool,
+    solver: Callable[..., Any] = solve_chunk,
+    **options: Any,
+) -> Any:
+    """Solve every draw, chunk by chunk. ``options`` are those of ``solver``."""
     from .._engine.plain import expecting
 
     draws, users = inputs["downlink"].shape
@@ -65,7 +77,7 @@ def solve_all(inputs: Mapping[str, np.ndarray], *, progress: bool, **options: An
     with expecting(draws * users), progress_bar(draws, shown=progress and draws > size) as bar:
         for start in range(0, draws, size):
             rows = slice(start, start + size)
-            part = solve_chunk({name: x[rows] for name, x in inputs.items()}, **options)
+            part = solver({name: x[rows] for name, x in inputs.items()}, **options)
             for field in dataclasses.fields(part):
                 array = getattr(part, field.name)
                 if start == 0:

@@ -1,4 +1,4 @@
-"""The solver as a PyTorch layer. It needs the extra ``torch``."""
+"""The solvers as PyTorch layers. They need the extra ``torch``."""
 
 try:
     import torch as _torch  # noqa: F401
@@ -11,7 +11,7 @@ except ModuleNotFoundError as error:
         name="torch",
     ) from None
 
-from ._solution import Solution
-from ._solve import solve
+from ._solution import OffloadingSolution, Solution
+from ._solve import offload, solve
 
-__all__ = ["Solution", "solve"]
+__all__ = ["OffloadingSolution", "Solution", "offload", "solve"]

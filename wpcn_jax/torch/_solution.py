@@ -1,20 +1,26 @@
-"""The result type, with tensors in it."""
+"""The result types, with tensors in it."""
 
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 
+from .. import offloading
 from .._solution import Solution as ArraySolution
 from .._status import Status
 
 if TYPE_CHECKING:
-    _Base = Any  # The fields are no JAX arrays here.
+    _SumRate = Any  # The fields are no JAX arrays here.
+    _Offloading = Any
 else:
-    _Base = ArraySolution
+    _SumRate = ArraySolution
+    _Offloading = offloading.Solution
 
 
-class Solution(_Base):
-    """``wpcn_jax.Solution`` with a tensor for each of its attributes."""
+class _OnTensors:
+    """The methods of a result, for the class ``_arrays`` with tensors in it."""
+
+    _arrays: Any
+    status: torch.Tensor
 
     @property
     def ok(self) -> torch.Tensor:
@@ -33,9 +39,9 @@ class Solution(_Base):
             raise IndexError(f"the draws have shape {tuple(self.status.shape)}: {error}") from None
         return type(self)(**self._mapped(lambda x: x[index + (slice(None),) * (x.ndim - rank)]))
 
-    def numpy(self) -> ArraySolution:
-        """A ``wpcn_jax.Solution`` of numpy copies, as ``save_results`` and the plots take."""
-        return ArraySolution(**self._mapped(lambda x: x.numpy(force=True).copy()))
+    def numpy(self) -> Any:
+        """The library's own result, of numpy copies, as ``save_results`` and the plots take."""
+        return self._arrays(**self._mapped(lambda x: x.numpy(force=True).copy()))
 
     def explain(self, index: Any = ()) -> str:
         """One draw's status and its cause, in words."""
@@ -47,3 +53,15 @@ class Solution(_Base):
         if not self.ok.all():
             self.numpy().check()
         return self
+
+
+class Solution(_OnTensors, _SumRate):
+    """``wpcn_jax.Solution`` with a tensor for each of its attributes."""
+
+    _arrays = ArraySolution
+
+
+class OffloadingSolution(_OnTensors, _Offloading):
+    """``wpcn_jax.offloading.Solution`` with a tensor for each of its attributes."""
+
+    _arrays = offloading.Solution

@@ -43,11 +43,10 @@ def of_value(
 ) -> dict[str, Any]:
     """By the envelope theorem, which needs no linear solve."""
     (problem, units), (d_problem, _), active = _prepare(task, along, solution, point)
-    slope = jax.jvp(
-        lambda p: allocation.lagrangian(task, p, active, point), (problem,), (d_problem,)
-    )
+    lagrangian = functools.partial(allocation.lagrangian, task, active=active, point=point)
+    slope = jax.jvp(lagrangian, (problem,), (d_problem,))[1]
     unit = jnp.where(units.value > 0, units.value, 1)
-    slope = jnp.where(has_allocation(solution["status"]), slope[1] * unit, 0)
+    slope = jnp.where(has_allocation(solution["status"]), slope * unit, 0)
     return {"value": slope, "upper_bound": slope}
 
 

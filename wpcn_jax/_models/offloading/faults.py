@@ -70,7 +70,7 @@ def _leaves_range(inputs: Inputs, info: Any) -> Array:
         ),
     )
     offload = inputs.offload
-    allowed = (True, True) if offload is None else (offload == 1, offload == 0)
+    allowed: Any = (True, True) if offload is None else (offload == 1, offload == 0)
     sure, at_stake, highest = [], [], [energy, n.noise, n.snr_gap, work.overhead]
     for may, (worth, normal, roomy) in zip(allowed, (sending, computing), strict=True):
         lowest, largest = _extremes(*roomy, worth, n.weights, energy)

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-SORTED_FROM = 128
+SORTED_FROM = 200
 """Below this many thresholds, comparing all pairs is faster than sorting: it vectorises."""
+UNROLL = 4
+"""Thresholds added in one pass over the sums. More gain nothing, and take longer to compile."""
 
 
 class Pieces(NamedTuple):
@@ -52,7 +54,7 @@ def _by_pairs(thresholds: Array, passed: Sequence[Array], ahead: Sequence[Array]
 
     zero = jnp.zeros_like(end)
     first = (zero - jnp.inf, [zero] * len(passed), [zero] * len(ahead))
-    start, below, above = jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(thresholds)), add, first)
+    start, below, above = jax.lax.fori_loop(0, len(thresholds), add, first, unroll=UNROLL)
     return Pieces(start, end, below, above)
 
 
