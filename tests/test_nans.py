@@ -95,7 +95,7 @@ def test_no_objective_hides_a_nan(objective):
 def numbers_of(result):
     """A loss on all of a result but its documented NaNs and infinite bounds."""
     result = getattr(result, "solution", result)
-    if isinstance(result, wpcn.Solution):
+    if isinstance(result, wpcn.Solution | wpcn.offloading.Solution):
         result = result.value, result.tau, result.energy, result.rates
     return sum(jnp.sin(x).sum() for x in jax.tree.leaves(result))
 

@@ -62,7 +62,8 @@ def _outranks(one: _User, other: _User, bound: Array) -> Array:
     """
     highest = jnp.exp(jnp.minimum(1 + bound / other.weight, priced_out_ratio(bound)))
     known = 1 + bound / other.weight < priced_out_ratio(bound)
-    at_highest = jnp.log1p(highest * (one.gain / other.gain)) / jnp.log1p(highest)
+    swapped = jnp.minimum(highest * (one.gain / other.gain), jnp.finfo(bound.dtype).max)
+    at_highest = jnp.log1p(swapped) / jnp.log1p(highest)
     sends = jnp.minimum(one.gain / other.gain, jnp.where(known, at_highest, 1))
     sends = jnp.where(one.gain == other.gain, 1, sends) * (one.weight / other.weight)
     sends *= 1 + RANK_ROUNDING * jnp.finfo(sends.dtype).eps
