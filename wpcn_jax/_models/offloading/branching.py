@@ -10,9 +10,9 @@ from ..._engine.tree import Result
 from ..level import priced_out_ratio
 from . import dual
 from .problem import Problem, Task
-from .relaxation import Choice, Region, Relaxed, relax
+from .relaxation import Choice, Region, Relaxed, feasible_point, relax
 
-CROWD = 3
+CROWD = 4
 """With this many unlike users in dispute, fixing one would only put another in its place."""
 SPEED_RATIO = 1.01
 """The least between the two sides of a kink for which cutting the speeds can close the gap."""
@@ -91,15 +91,37 @@ def _half(problem: Problem, parent: Node, second: Array) -> Region:
     )
 
 
+def _part_way(users: Array, share: Array) -> Array:
+    """The number that lies this share of the way through some users."""
+    first, last = first_where(users), jnp.where(users, row_numbers(len(users)), 0).max(0)
+    return first + ((last + 1 - first).astype(share.dtype) * share).astype(jnp.int32)
+
+
+def _rounded(problem: Problem, relaxed: Relaxed) -> Choice:
+    """As many of the disputed users offload as there is time for.
+
+    A search that runs out in a crowd would else return all of them or none.
+    """
+    cheap, dear = relaxed.cheap, relaxed.dear
+    end = _part_way(relaxed.disputed, dear.slope / (dear.slope - cheap.slope))
+    offload = jnp.where(row_numbers(len(cheap.offload)) < end, cheap.offload, dear.offload)
+    found = feasible_point(problem, offload, relaxed.price)
+    return select(relaxed.disputed.any(0) & (found.value > relaxed.best.value), found, relaxed.best)
+
+
 def _as_node(problem: Problem, region: Region, relaxed: Relaxed) -> Node:
     disputed, cheap, dear = relaxed.disputed, relaxed.cheap, relaxed.dear
     numbers = row_numbers(len(disputed))
-    # The middle one, so that a crowd of equals is halved.
-    middle = (first_where(disputed) + jnp.where(disputed, numbers, 0).max(0)) // 2
+    middle = _part_way(
+        disputed, jnp.full_like(cheap.speed, 0.5)
+    )  # So that a crowd of equals is halved.
     user = first_where(disputed & (numbers >= middle))
     worth = problem.weight * problem.gain
     unlike = disputed & (worth != jnp.where(numbers == user, worth, 0).max(0))
-    crowded = 1 + unlike.sum(0, dtype=jnp.int32) >= CROWD
+    count = 1 + unlike.sum(0, dtype=worth.dtype)
+    # Where each would take the whole block, the gap comes from their size, at any speed.
+    small = (1 - cheap.slope) * dear.speed**3 < count * cheap.speed**3
+    crowded = (count >= CROWD) & small
     apart = cheap.speed > SPEED_RATIO * dear.speed
     cut = jnp.where(crowded & apart, (cheap.speed + dear.speed) / 2, 0)
     return Node(relaxed.bound, disputed.any(0), region, relaxed.price, user, cut)
@@ -111,4 +133,4 @@ def root_or_child(
     """The engine's ``expand``."""
     region = select(cutoff == -jnp.inf, parent.region, _half(problem, parent, second))
     relaxed = relax(task, problem, region, parent.price, cutoff)
-    return relaxed.best, _as_node(problem, region, relaxed)
+    return _rounded(problem, relaxed), _as_node(problem, region, relaxed)

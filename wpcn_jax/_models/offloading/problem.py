@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._faults import mask_draws
+from ..._faults import EXPONENT_ERROR, mask_draws
 from ..._network import Network
 from ..._numerics import LN2, ratio
 from ..._rates import snr_per_watt
@@ -100,7 +100,9 @@ class Units(NamedTuple):
 
 def cube_root(x: Array) -> Array:
     """With a derivative of 0 at 0, where the true one is infinite."""
-    return jnp.where(x > 0, jnp.cbrt(jnp.where(x > 0, x, 1)), 0)
+    root = jnp.cbrt(safe := jnp.where(x > 0, x, 1))
+    # XLA may raise to a rounded 1/3, whose error grows with the exponent. A Newton step mends it.
+    return jnp.where(x > 0, root + jax.lax.stop_gradient((safe / root / root - root) / 3), 0)
 
 
 def with_choice(problem: Problem, offload: Array) -> Problem:
@@ -133,7 +135,7 @@ def normalise(inputs: Inputs, fault: Array) -> tuple[Problem, Units]:
     bits_per_nat = ratio(work.bandwidth / LN2, work.overhead)
     # Root by root, since energy over capacitance can pass the range of float32.
     heard = cube_root(network.efficiency * network.downlink) * cube_root(energy)
-    frequency = ratio(heard, jnp.cbrt(work.capacitance))
+    frequency = ratio(heard, cube_root(work.capacitance))
     binds = work.max_frequency < UNREACHED * frequency
     top_speed = ratio(
         jnp.where(binds, work.max_frequency, UNREACHED), jnp.where(binds, frequency, 1)
@@ -147,7 +149,7 @@ def normalise(inputs: Inputs, fault: Array) -> tuple[Problem, Units]:
     alone = jnp.maximum(sent, local * jnp.minimum(problem.top_speed, 1))
     value = jax.lax.stop_gradient(alone.max(0))
     # Only a means that a user lacks can be worth more than this, and it must not overflow.
-    unit, most = jnp.where(value > 0, value, 1), float(info.eps / info.tiny)
+    unit, most = jnp.where(value > 0, value, 1), 2**EXPONENT_ERROR * float(info.eps / info.tiny)
     weight, local = (jnp.minimum(ratio(x, unit), most) for x in (problem.weight, local))
     units = Units(fault, value, energy, power, weights, bits_per_nat, frequency, work)
     return problem._replace(weight=weight, local=local), units

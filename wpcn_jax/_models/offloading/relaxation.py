@@ -95,6 +95,27 @@ def _pieces(task: Task, problem: Problem, surplus: Array, thresholds: Array) -> 
     return cut_at(at, [sent, constant], [computed])
 
 
+def _total(users: Replies, offload: Array) -> Replies:
+    return stored(Replies(*(jnp.where(offload, x, 0).sum(0) for x in users)))
+
+
+def _filled(
+    problem: Problem, offload: Array, total: Replies, price: Array
+) -> tuple[Choice, Array, Array]:
+    """A feasible point for a choice, the charge that would fill the block, and the point's speed."""
+    filling = 1 / jnp.maximum(problem.pulse + total.time, jnp.finfo(price.dtype).tiny)
+    charge = jnp.minimum(filling, 1)
+    speed = jnp.cbrt(charge)
+    computed = jnp.where(offload, 0, problem.local * jnp.minimum(speed, problem.top_speed))
+    value = charge * (total.surplus + price * total.time) + computed.sum(0)
+    return Choice(value, offload, price), filling, speed
+
+
+def feasible_point(problem: Problem, offload: Array, price: Array) -> Choice:
+    """What a choice reaches if its users send as they would at this price."""
+    return _filled(problem, offload, _total(dual.replies(problem, price), offload), price)[0]
+
+
 def _evaluate(
     task: Task, problem: Problem, region: Region, price: Array
 ) -> tuple[Tangent, Choice, Array]:
@@ -104,14 +125,8 @@ def _evaluate(
     pieces = _pieces(task, problem, users.surplus, thresholds)
     wanted = dual.best_charge(pieces, price * pulse, region.slowest, region.fastest)
     offload = stored(thresholds < wanted.middle)
-    total = stored(Replies(*(jnp.where(offload, x, 0).sum(0) for x in users)))
-
-    filling = 1 / jnp.maximum(pulse + total.time, jnp.finfo(price.dtype).tiny)
-    charge = jnp.minimum(filling, 1)
-    speed = jnp.cbrt(charge)
-    computed = jnp.where(offload, 0, problem.local * jnp.minimum(speed, problem.top_speed))
-    value = charge * (total.surplus + price * total.time) + computed.sum(0)
-
+    total = _total(users, offload)
+    found, filling, speed = _filled(problem, offload, total, price)
     speed = jnp.clip(speed, region.slowest, region.fastest)
     least, most = region.slowest**3, region.fastest**3
     allowed = jnp.clip(filling, least, most), filling > most, filling < least
@@ -125,7 +140,7 @@ def _evaluate(
     )
     slope = 1 - wanted.speed**3 * (pulse + total.time)
     tangent = Tangent(price, price + wanted.profit, slope, wanted.speed, offload)
-    return tangent, Choice(value, offload, price), step
+    return tangent, found, step
 
 
 def _crossing(cheap: Tangent, dear: Tangent) -> tuple[Array, Array]:
