@@ -87,6 +87,7 @@ DIFFERENTIABLE = {
         network(a), "hd", trace="weights", directions=a["directions"]
     ),
     "channels": lambda a: wpcn.scenarios.channels(DRAWS, rician_k=a["weights"], **_geometry(a)),
+    "droo": lambda a: wpcn.scenarios.droo(DRAWS, **_geometry(a)),
     "paper": lambda a: wpcn.scenarios.paper(DRAWS, USERS, p_avg=a["p_avg"], weights=a["weights"]),
 }
 CALLS = DIFFERENTIABLE | {

@@ -32,6 +32,7 @@ NEAR = "test_fairness.py::test_demands_near_the_boundary_are_met_at_every_tolera
 EDGE = "test_fairness.py::test_only_demands_within_rounding_of_the_boundary_give_way"
 SINGLE = "test_fairness.py::test_float32_certifies_no_value_that_rounding_has_bought"
 BEYOND = "test_fairness.py::test_demands_inside_on_and_beyond_the_boundary[hd]"
+OFFLOADING, RANKS = "_models/offloading/", "test_offloading.py::test_ranking_users_loses_no_optimum"
 
 # fmt: off
 GUARDS = [
@@ -81,6 +82,18 @@ GUARDS = [
           "test_fairness.py::test_a_search_cut_short_neither_eases_demands_nor_refuses_them"),
     Guard("unearned-value", PAPER + "demands.py", "verdict.scale == 1", "False", SINGLE),
     Guard("cancellation", "_objectives.py", "CANCELLATION = 8", "CANCELLATION = 0", SINGLE),
+    Guard("outranks-sending", OFFLOADING + "branching.py", "(sends >= 1) & ", "", RANKS),
+    Guard("outranks-computing", OFFLOADING + "branching.py", "(one.local <= sends * other.local)",
+          "True", RANKS),
+    Guard("outranks-at-cap", OFFLOADING + "branching.py",
+          "(one.most_local <= sends * other.most_local)", "True", RANKS),
+    Guard("outranks-when-loud", OFFLOADING + "branching.py", "jnp.where(known, at_highest, 1)",
+          "jnp.inf", RANKS),
+    Guard("offloading-overrun", OFFLOADING + "allocation.py", "fits | ~counts", "True",
+          "test_offloading.py::test_partial_offloading_is_certified_and_never_worse"),
+    Guard("offloading-range", OFFLOADING + "faults.py", "inputs.network, lost,",
+          "inputs.network, False,",
+          "test_offloading.py::test_float32_is_accurate_or_flagged_over_its_whole_range[binary]"),
 ]
 # fmt: on
 

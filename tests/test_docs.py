@@ -65,3 +65,9 @@ def test_the_access_point_ends_no_worse_than_the_grid(capsys, tmp_path, monkeypa
 def test_the_tuned_beam_beats_its_baselines(capsys):
     rate = figures(capsys, "examples/beamformer.py --draws 16")
     assert rate["tuned beam"] > 1.2 * max(rate["eigen-beam"], rate["one antenna"])
+
+
+@pytest.mark.exhaustive
+def test_the_offloading_policy_beats_its_baselines(capsys):
+    gap = figures(capsys, "examples/offloading_policy.py --steps 300 --draws 64")
+    assert gap["trained, best of 11"] <= gap["trained"] < 0.2 * gap["all offload"]

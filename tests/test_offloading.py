@@ -69,6 +69,13 @@ def test_the_labels_of_droo_are_reproduced():
         assert_allclose(best.tau, slots, atol=1e-8)
 
 
+def test_the_scenario_has_the_constants_and_mean_gains_of_droo():
+    network = on_host(wpcn.scenarios.droo(4000, distances=[2.8, 3.4, 4], dtype="float32"))
+    assert_allclose(network.downlink.mean(0), [8.38e-6, 4.62e-6, 2.87e-6], 0.1)
+    expected = on_host(droo_network(network.downlink))
+    jax.tree.map(functools.partial(assert_array_equal, strict=True), network, expected)
+
+
 def test_a_published_label_is_beaten():
     gains = [
         3.55e-6,
@@ -129,7 +136,7 @@ def test_the_convex_problems_agree_with_a_conic_solver(kind):
     assert_allclose(solve(network, workload, **KINDS[kind]).check().value, expected, 1e-6)
 
 
-def test_partial_offloading_is_certified_over_wide_ranges_and_never_worse():
+def test_partial_offloading_is_certified_and_never_worse():
     network, workload = varied(1, 20_000, USERS, 4, zeros=True)
     best = solve(network, workload, partial=True).check()
     audit(network, workload, best, partial=True)
@@ -164,6 +171,14 @@ def test_thirty_equal_or_nearly_equal_users_are_certified():
         equal.replace(uplink=gains * other[0], weights=other[1]),
     ):
         assert solve(network).check().nodes.max() < 1000
+
+
+def test_a_crowd_that_outlasts_the_search_gets_a_good_choice():
+    rng = np.random.default_rng(0)
+    gains = 7e-6 * (1 + 1e-4 * rng.random((2, 30)))
+    network = droo_network(gains).replace(uplink=gains[::-1], weights=1)
+    counts = np.tri(31, 30, -1, bool)[:, None] & np.ones((2, 1), bool)
+    assert (solve(network).value >= fixed_value(network, {}, counts).max(0) * (1 - 1e-4)).all()
 
 
 def test_ranking_users_loses_no_optimum():

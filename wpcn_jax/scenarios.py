@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _uniforms
+from . import _droo, _uniforms
 from ._arguments import as_count, as_float_dtype, as_real_array, is_traced, unwrapped
 from ._fork import refuse_if_forked
 from ._host import copy_to_jax, numpy_will_do, own_copy, to_jax
@@ -22,7 +22,7 @@ from ._network import Network
 from ._rates import self_interference
 from ._units import db_to_linear
 
-__all__ = ["channels", "paper", "paper_si"]
+__all__ = ["channels", "droo", "paper", "paper_si"]
 
 
 def paper_si(loopback_db: Any) -> Any:
@@ -245,3 +245,20 @@ def paper(
         si=si,
         weights=weights,
     ).astype(downlink.dtype)
+
+
+def droo(draws: int, users: int | None = None, **channel_options: Any) -> Network:
+    """A ``Network`` of seeded draws like DROO's, for ``offloading.solve`` with ``overhead=1.1``.
+
+    Users lie 2.5 to 5.2 m from an access point of 3 W, and both links have the same Rayleigh
+    fading. Keywords go to ``channels``; change any other field with ``replace``.
+    """
+    options = {
+        "distance_range": (2.5, 5.2),
+        "path_loss_exponent": _droo.PATH_LOSS_EXPONENT,
+        "reference_gain": _droo.REFERENCE_GAIN,
+        "reciprocal": True,
+    }
+    downlink, uplink = channels(draws, users, **(options | channel_options))
+    weights = _droo.weights(downlink.shape[-1])
+    return Network(downlink=downlink, uplink=uplink, weights=weights, **_droo.NETWORK)

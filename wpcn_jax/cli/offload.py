@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import _droo
 from ..io import Channels, droo, load
 from ..io.atomic import check_writable
 from ..io.channels import DEFAULTS, WORKLOAD, WORKLOAD_DEFAULTS, in_range
@@ -113,9 +114,8 @@ def _defaults(args: argparse.Namespace, channels: Channels) -> dict[str, Any]:
     """The values of the fields that the file lacks."""
     defaults: dict[str, Any] = dict(WORKLOAD_DEFAULTS)
     if args.droo:
-        weights = np.resize(droo.WEIGHTS, len(channels.users))
-        defaults |= droo.SETTINGS
-        defaults["weights"] = weights.tolist()
+        defaults |= {**_droo.NETWORK, "overhead": _droo.OVERHEAD}
+        defaults["weights"] = _droo.weights(len(channels.users))
     return {name: value for name, value in defaults.items() if name not in channels.fields}
 
 

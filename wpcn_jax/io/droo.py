@@ -1,4 +1,4 @@
-"""The files of DROO (Huang, Bi and Zhang, 2020), which much code on offloading trains from."""
+"""The files of DROO (Huang, Bi and Zhang, 2019), which much code on offloading trains from."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -20,9 +20,6 @@ if TYPE_CHECKING:
 GAINS, CHOICE = "input_h", "output_mode"
 LABELS = (CHOICE, "output_a", "output_tau", "output_obj", "upper_bound", "status")
 """Their arrays, and the two that we add."""
-SETTINGS = {"p_avg": 3.0, "p_peak": 3.0, "noise": 1e-10, "efficiency": 0.7, "overhead": 1.1}
-WEIGHTS = (1.0, 1.5)
-"""The constants that their files were made with and do not hold. The weights alternate."""
 
 
 def wanted_in(variables: Variables, wanted: Wanted) -> Wanted:
