@@ -10,6 +10,7 @@ nav:
       - The model: model.md
       - Derivatives: derivatives.md
       - Fairness: fairness.md
+      - Offloading: offloading.md
       - Rate regions: regions.md
       - Gradient solvers: gradient-solvers.md
       - Landscapes: landscape.md

@@ -157,24 +157,23 @@ def transformed(repeats: int) -> None:
         row(name, *(f"{x:.1f}" for x in np.median(seconds, 1)))
 
 
-PARTS: dict[str, Callable[[int], None]] = {x.__name__: x for x in (processes, sizes, transformed)}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all by default")
+def run_parts(description: str, *functions: Callable[[int], None]) -> None:
+    """The command line of a benchmark. Its parts run in a folder that holds the peer's draws."""
+    parts = {x.__name__: x for x in functions}
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
     parser.add_argument("--repeats", type=int, default=7, help="runs behind each median")
     args = parser.parse_args()
-    if unknown := set(args.parts) - set(PARTS):
+    if unknown := set(args.parts) - set(parts):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     compileall.compile_dir(Path(wpcn.__file__).parent, quiet=1)  # As installing does.
     print(f"{isolated(jobs.describe)}, seed {SEED}")
     snr = isolated(jobs.snr, DRAWS)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         np.save("snr.npy", snr)
-        for part in args.parts or PARTS:
-            PARTS[part](args.repeats)
+        for part in args.parts or parts:
+            parts[part](args.repeats)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, processes, sizes, transformed)

@@ -5,13 +5,8 @@
 CVXPY cannot solve the binary problem, so it is timed on ten users' half duplex, its fastest here.
 """
 
-import argparse
 import collections
-import compileall
-import contextlib
 import functools
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import first_answer
@@ -138,7 +133,6 @@ def warm(_: int) -> None:
 
 
 def processes(repeats: int) -> None:
-    np.save("snr.npy", isolated(jobs.snr, first_answer.DRAWS))
     limits, times = {"empty cache": 0.5, "later": 1}, collections.defaultdict(list)
     for _ in range(repeats):
         times["CVXPY"].append(first_answer.peer("hd")[0])
@@ -156,20 +150,5 @@ def processes(repeats: int) -> None:
         row(users, *cells)
 
 
-def main() -> None:
-    parts = {x.__name__: x for x in (warm, processes)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
-    parser.add_argument("--repeats", type=int, default=7, help="processes behind each median")
-    args = parser.parse_args()
-    if unknown := set(args.parts) - set(parts):
-        parser.error(f"no such part: {', '.join(sorted(unknown))}")
-    compileall.compile_dir(Path(wpcn.__file__).parent, quiet=1)  # As installing does.
-    print(f"{isolated(jobs.describe)}, seed {SEED}")
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for part in args.parts or parts:
-            parts[part](args.repeats)
-
-
 if __name__ == "__main__":
-    main()
+    first_answer.run_parts(__doc__, warm, processes)

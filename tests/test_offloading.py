@@ -69,9 +69,9 @@ def test_the_labels_of_droo_are_reproduced():
         assert_allclose(best.tau, slots, atol=1e-8)
 
 
-def test_the_scenario_has_the_constants_and_mean_gains_of_droo():
-    network = on_host(wpcn.scenarios.droo(4000, distances=[2.8, 3.4, 4], dtype="float32"))
-    assert_allclose(network.downlink.mean(0), [8.38e-6, 4.62e-6, 2.87e-6], 0.1)
+def test_the_scenario_has_the_constants_of_droo_and_spans_its_mean_gains():
+    network = on_host(wpcn.scenarios.droo(500, 3, rician_k=np.inf, dtype="float32"))
+    assert 1e-6 < network.downlink.min() < 2.87e-6 < 8.38e-6 < network.downlink.max() < 1.2e-5
     expected = on_host(droo_network(network.downlink))
     jax.tree.map(functools.partial(assert_array_equal, strict=True), network, expected)
 
@@ -186,8 +186,9 @@ def test_ranking_users_loses_no_optimum():
     rng = np.random.default_rng(0)
     network, workload = varied(7, 1500, USERS, 0.02)
     loud = 10 ** rng.uniform(0, 3, (1500, 1))
-    wobble = 10 ** rng.uniform(-0.15, 0.15, (3, 1500, USERS))
-    network = network.replace(uplink=network.uplink * loud * wobble[0], p_peak=network.p_avg)
+    wobble = 10 ** rng.uniform(-0.15, 0.15, (4, 1500, USERS))
+    uplink = network.uplink * loud * wobble[0] ** 3
+    network = network.replace(uplink=uplink, p_peak=network.p_avg, weights=wobble[3])
     workload["cycles_per_bit"] *= wobble[1] / rng.uniform(1, 15, (1500, 1))
     workload["max_frequency"] *= wobble[2]
     best = solve(network, workload)

@@ -102,7 +102,7 @@ def _total(users: Replies, offload: Array) -> Replies:
 def _filled(
     problem: Problem, offload: Array, total: Replies, price: Array
 ) -> tuple[Choice, Array, Array]:
-    """A feasible point for a choice, the charge that would fill the block, and the point's speed."""
+    """A feasible point for a choice, the charge that would fill the block, and the speed."""
     filling = 1 / jnp.maximum(problem.pulse + total.time, jnp.finfo(price.dtype).tiny)
     charge = jnp.minimum(filling, 1)
     speed = jnp.cbrt(charge)
