@@ -201,9 +201,12 @@ def _broadcast(
 
 
 def at_full_shape(
-    arrays: dict[str, Any], shape: tuple[int, ...], dtype: np.dtype
+    arrays: dict[str, Any], shape: tuple[int, ...], dtype: np.dtype, copy: Any = copy_to_jax
 ) -> dict[str, Any]:
-    """JAX arrays of ``shape``, less its last axis for those that are not per user."""
+    """Arrays of ``shape``, less its last axis for those that are not per user.
+
+    Those whose values are on the host are made by ``copy``, and the others by JAX.
+    """
     shapes = {name: shape[:-1] if name in _PER_DRAW else shape for name in arrays}
     # Where the caller has placed one array, the others follow it.
     placed = any(
@@ -219,7 +222,7 @@ def at_full_shape(
         or (x.shape, x.dtype) != (shapes[name], dtype)
     }
     if not rest or numpy_will_do(rest.values()):
-        return arrays | {name: copy_to_jax(x, shapes[name], dtype) for name, x in rest.items()}
+        return arrays | {name: copy(x, shapes[name], dtype) for name, x in rest.items()}
     owned = [x if isinstance(x, Array) else own_copy(x, x.shape, dtype) for x in rest.values()]
     made = _broadcast(owned, tuple(shapes[name] for name in rest), dtype)
     return arrays | dict(zip(rest, made, strict=True))
@@ -242,7 +245,8 @@ def beside(network: Network, arguments: dict[str, Any]) -> tuple[Network, dict[s
                 + ("draw" if per_draw else per_user)
             )
         shape = wider
-    arrays = at_full_shape({**vars(network), **arguments}, shape, network.dtype)
+    # A solver takes numpy arrays, and handing each to JAX would cost more than solving a draw.
+    arrays = at_full_shape({**vars(network), **arguments}, shape, network.dtype, own_copy)
     return Network.tree_unflatten(None, [arrays.pop(name) for name in FIELDS]), arrays
 
 
