@@ -273,6 +273,14 @@ def test_nothing_to_gain_is_an_optimum_of_zero(kind, name):
     assert_array_equal(best.upper_bound, 0)
 
 
+def test_a_subnormal_divisor_is_flagged_though_its_user_does_not_count():
+    network, workload = varied(1, DRAWS, USERS)
+    for row, name in enumerate(("cycles_per_bit", "capacitance", "overhead")):
+        workload[name][row, 0] = 1e-310
+    best = solve(network.replace(weights=[0, 1, 1, 1]), workload)
+    assert best.status[:4].tolist() == [wpcn.Status.INVALID_INPUT] * 3 + [wpcn.Status.OPTIMAL]
+
+
 def test_an_impulse_takes_no_time_and_a_huge_peak_is_like_it():
     network, workload = varied(1, DRAWS, USERS)
     impulse, huge = (solve(network.replace(p_peak=x), workload).check() for x in (np.inf, 1e305))

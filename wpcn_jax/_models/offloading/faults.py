@@ -63,7 +63,7 @@ def _leaves_range(inputs: Inputs, info: Any) -> Array:
     )
     computing = (
         n.weights + reached - work.cycles_per_bit,
-        (n.downlink, harvest, work.capacitance),
+        (n.downlink, harvest),
         (
             *(reached, frequency, reached - frequency, reached - work.cycles_per_bit),
             *(frequency - work.cycles_per_bit, n.weights + frequency - work.cycles_per_bit),
@@ -82,7 +82,10 @@ def _leaves_range(inputs: Inputs, info: Any) -> Array:
     kept, lost, top = (
         stored(_extremes(*x)[1]).max(0) for x in (sure, at_stake, [*highest, work.cycles_per_bit])
     )
-    return (~is_zero(lost) & (lost >= kept - 2 * info.nmant)) | (top > -floor)
+    # Arithmetic takes a subnormal number for 0, even that of a user who does not matter.
+    divisors = n.noise, n.snr_gap, work.cycles_per_bit, work.capacitance, work.overhead
+    vanishes = _extremes(*divisors)[0].min(0) < info.minexp
+    return (~is_zero(lost) & (lost >= kept - 2 * info.nmant)) | (top > -floor) | vanishes
 
 
 def find_offloading_fault(inputs: Inputs) -> Array:

@@ -38,7 +38,7 @@ def report(
     value = WEIGHTED_SUM.value(units.weights, fields["rates"], 0)
     bound, nodes = proof
     bound *= units.value * (1 + EVALUATION_ROUNDING * jnp.finfo(value.dtype).eps)
-    bound = jnp.where(units.value > 0, rounded_outwards(bound), 0)
+    bound = jnp.where(units.value == 0, 0, rounded_outwards(bound))
     gap, status = stored(judge(WEIGHTED_SUM, value, bound, value, problem.tol, units.fault))
     fields |= {"value": value, "upper_bound": bound, "gap": gap}
     solved = has_allocation(status)
