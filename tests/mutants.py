@@ -55,7 +55,7 @@ GUARDS = [
     Guard("refusal", RULE, "jnp.where(refusal == 0, status, refusal)", "status", BEYOND),
     Guard("fault", RULE, "jnp.where(fault == 0, status,", "jnp.where(True, status,",
           "test_solve.py::test_a_bad_value_flags_its_own_row_only[hd]"),
-    Guard("range", "_faults.py", "lost | ", "",
+    Guard("range", "_faults.py", "where(lost | ", "where(",
           "test_ranges.py::test_float32_over_its_whole_range_agrees_with_float64[wsr-hd]"),
     Guard("time-limit", PAPER + "dual.py", "jnp.maximum(time, jnp.max", "jnp.maximum(0, jnp.max",
           f"{AUDIT}[hd]"),
