@@ -69,6 +69,7 @@ def test_mutated_files_are_read_or_refused(tmp_path):
         assert sum(not ending.startswith("(") for ending in rest) > 10
 
 
+@pytest.mark.exhaustive
 def test_mutated_hdf5_files_are_read_or_refused(tmp_path):
     save_hdf5(tmp_path / "a.h5", GAINS)
     save_v73(tmp_path / "a.mat", NESTED)

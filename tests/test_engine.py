@@ -97,6 +97,7 @@ def test_the_second_thread_changes_no_draw_and_follows_the_callers_precision():
 
 
 @pytest.mark.parametrize("optimised", [False, True])
+@pytest.mark.exhaustive
 def test_draws_that_hold_up_their_blocks_are_solved_again_together(optimised, monkeypatch):
     frequencies, passes, run = np.tile(FREQUENCIES, (50, 1)), [], blocks.Pipeline.run
 
@@ -146,6 +147,7 @@ def test_a_small_shape_that_recurs_gets_its_own_program(efforts, monkeypatch):
     assert toys.highest_wave(FREQUENCIES[:2])["value"].shape == (2,)
 
 
+@pytest.mark.exhaustive
 def test_a_loop_over_single_draws_soon_gets_its_own_program(efforts, monkeypatch):
     monkeypatch.setattr(plain, "PATIENCE", np.inf)
     monkeypatch.setattr(plain, "LOOP_SECONDS", 0)

@@ -41,6 +41,7 @@ def test_map_matches_a_conic_solver_and_peaks_at_the_optimum():
         np.testing.assert_allclose(surface.energy[i, j, 1:], powers * surface.tau[i, j, 1:])
 
 
+@pytest.mark.exhaustive
 def test_census_finds_true_local_optima_with_a_valley_between():
     found = landscape.census(NETWORK)
     assert len(found) == 4

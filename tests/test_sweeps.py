@@ -236,6 +236,7 @@ def pair_by_slurm(launch):
     return [launch("", **job, SLURM_PROCID=rank, SLURM_LOCALID=rank) for rank in "01"]
 
 
+@pytest.mark.exhaustive
 def test_two_processes_resume_after_one_is_killed_and_equal_one(uninterrupted, launch):
     first, second = pair_by_flags(launch)
     wait_for_progress(first)
