@@ -1,6 +1,7 @@
 """Small networks. Compiling dominates the tests' time, so most share one shape."""
 
 import contextlib
+import functools
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ import wpcn_jax as wpcn
 
 DRAWS, USERS = 64, 4
 SHARED = Path(__file__).parents[2] / "shared"
+exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data is not here")
 
 

@@ -8,6 +8,11 @@ import numpy as np
 import wpcn_jax as wpcn
 
 DROO = {"p_avg": 3.0, "p_peak": 3.0, "noise": 1e-10, "efficiency": 0.7}
+KINDS = {
+    "binary": {},
+    "fixed": {"offload": [True, False, True, False]},
+    "partial": {"partial": True},
+}
 
 
 def droo_network(gains):

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import DRAWS, USERS, moderate, on_host, padded, solved, unit
+from cases import DRAWS, USERS, exhaustive, moderate, on_host, padded, solved, unit
 from numpy.testing import assert_allclose, assert_array_equal
 
 import wpcn_jax as wpcn
 
 FIELDS = list(vars(unit([1])))
 ALLOCATION = ("tau", "energy", "power", "rates")
-exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
 
 
 def quick(function):

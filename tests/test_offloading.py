@@ -13,11 +13,13 @@ from cases import (
     USERS,
     assert_fit_for_cuda,
     counting_compiles,
+    exhaustive,
     needs_shared,
     on_host,
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from offloading_oracles import (
+    KINDS,
     Draws,
     all_choices,
     audit,
@@ -31,12 +33,6 @@ from offloading_oracles import (
 import wpcn_jax as wpcn
 from wpcn_jax._models.offloading import pieces
 
-exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
-KINDS = {
-    "binary": {},
-    "fixed": {"offload": [True, False, True, False]},
-    "partial": {"partial": True},
-}
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
 

@@ -1,23 +1,18 @@
 """Derivatives of the offloading optimum, against finite differences and each other."""
 
 import functools
+import inspect
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import DRAWS, USERS, on_host
+from cases import DRAWS, USERS, exhaustive, on_host
 from numpy.testing import assert_allclose, assert_array_equal
-from offloading_oracles import varied
+from offloading_oracles import KINDS, varied
 
 import wpcn_jax as wpcn
 
-exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
-KINDS = {
-    "binary": {},
-    "fixed": {"offload": [True, False, True, False]},
-    "partial": {"partial": True},
-}
 FIELDS = ("value", "tau", "energy", "frequency", "rates")
 
 
@@ -159,6 +154,10 @@ def test_float32_gradients_are_finite_and_close(kind):
 @pytest.mark.exhaustive
 def test_the_pytorch_layer_passes_gradcheck():
     torch = pytest.importorskip("torch")
+    ours, theirs = (
+        inspect.signature(f).parameters for f in (wpcn.torch.offload, wpcn.offloading.solve)
+    )
+    assert all(ours[name].default == theirs[name].default for name in list(theirs)[1:])
     given = problem(3, 3)
     names = [name for name in given if name != "si"]
 

@@ -81,8 +81,21 @@ def is_zero(power_of_two: Array) -> Array:
     return power_of_two < ZERO_EXPONENT // 2
 
 
-def _least(*exponents: Array) -> Array:
+def least(*exponents: Array) -> Array:
+    """Elementwise."""
     return functools.reduce(jnp.minimum, exponents)
+
+
+def greatest(*exponents: Array) -> Array:
+    """Elementwise."""
+    return functools.reduce(jnp.maximum, exponents)
+
+
+def snr_exponents(n: Network) -> tuple[Array, Array]:
+    """The exponent of ``snr_per_watt``, and the least of its steps. ``n`` holds exponents."""
+    heard = n.downlink - n.noise + n.efficiency
+    per_watt = heard + n.uplink - n.snr_gap
+    return per_watt, least(heard, heard + n.uplink, per_watt)
 
 
 def exponent_floor(info: Any) -> int:
@@ -98,15 +111,14 @@ def _loses_a_user(
     def most(x: Array) -> Array:
         return stored(x).max(axis, keepdims=True)
 
-    floor, heard = exponent_floor(info), n.downlink - n.noise + n.efficiency
-    per_watt = heard + n.uplink - n.snr_gap
+    floor, (per_watt, least_step) = exponent_floor(info), snr_exponents(n)
     snr = stored(per_watt + jnp.minimum(n.p_avg, n.p_peak))
-    steps = _least(heard, heard + n.uplink, per_watt) - EXPONENT_ERROR
-    unheard = (_least(n.downlink, n.uplink, n.efficiency, steps) < info.minexp) | (snr < floor)
+    steps = least_step - EXPONENT_ERROR
+    unheard = (least(n.downlink, n.uplink, n.efficiency, steps) < info.minexp) | (snr < floor)
     # A user's rate is at most its SNR, and by itself it could have about the lesser of that and 1.
     worth = n.weights + jnp.minimum(snr, 0)
     heaviest = most(jnp.where(is_zero(snr), snr, n.weights))
-    faint = stored(unheard | (_least(n.weights, worth, worth - heaviest) < floor))
+    faint = stored(unheard | (least(n.weights, worth, worth - heaviest) < floor))
     at_stake = most(jnp.where(faint, n.weights + snr, ZERO_EXPONENT))
     lost = ~is_zero(at_stake)
     if objective.if_starved is None:
@@ -123,7 +135,7 @@ def _has_extreme_powers(n: Network, info: Any, objective: Objective, interferes:
     if interferes:
         leak = n.si + n.p_peak
         jam = leak - n.noise + EXPONENT_ERROR
-        unknown = (_least(n.si, leak) < info.minexp) | (leak + EXPONENT_ERROR > info.maxexp)
+        unknown = (least(n.si, leak) < info.minexp) | (leak + EXPONENT_ERROR > info.maxexp)
         if objective.finds_multipliers:  # A rate that is owed must be had, however small.
             unknown |= jam > int(math.log2(MAX_JAM))
         # With a higher peak than this, all energy is sent in slot 0.

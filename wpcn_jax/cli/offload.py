@@ -173,7 +173,7 @@ def _summary(
 def _read(args: argparse.Namespace) -> tuple[Channels, dict[str, Any]]:
     """The file, and every value that does not come from it."""
     flags, choice = solve.given_flags(args), args.offload or args.score
-    reading = {name: getattr(args, name) for name in solve.READING}
+    reading = solve.reading_flags(args)
     name = choice if isinstance(choice, str) else None
     channels = load(args.file, ignore=flags, offloading=True, offload=name, **reading)
     if "min_rates" in channels.fields:
@@ -215,10 +215,12 @@ def run(args: argparse.Namespace) -> int:
         gains = {name: inputs[name] for name in ("downlink", "uplink", "p_avg", "noise")}
         droo.save_droo(args.droo_out, Network(**gains), best, settings=settings)
         written.append(args.droo_out)
-    tol = args.tol or default_tolerance(args.dtype)
-    score = {} if given is None else _score(channels, given, best, tol)
-    summary = _summary(channels, inputs, best, f"{title}, {args.dtype}", score)
-    status = solve.conclude(channels, best, None if args.quiet else summary, written)
+    summary = None
+    if not args.quiet:
+        tol = args.tol or default_tolerance(args.dtype)
+        score = {} if given is None else _score(channels, given, best, tol)
+        summary = _summary(channels, inputs, best, f"{title}, {args.dtype}", score)
+    status = solve.conclude(channels, best, summary, written)
     if given is None or not (unscored := ~given.ok & best.ok).any():
         return status
     for line in report.troubles(channels, given, unscored):

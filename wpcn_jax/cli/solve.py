@@ -118,6 +118,11 @@ def given_flags(args: argparse.Namespace) -> dict[str, Any]:
     return given
 
 
+def reading_flags(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of ``load`` that flags set."""
+    return {name: getattr(args, name) for name in READING}
+
+
 def checked_inputs(
     args: argparse.Namespace, channels: Channels, given: dict[str, Any]
 ) -> dict[str, Any]:
@@ -176,7 +181,7 @@ def _plot(args: argparse.Namespace, channels: Channels, solution: Any, problem: 
 
 def settings_used(args: argparse.Namespace, channels: Channels, **more: Any) -> dict[str, Any]:
     """What a result file records."""
-    settings = {"file": args.file, **{name: getattr(args, name) for name in READING}, **more}
+    settings = {"file": args.file, **reading_flags(args), **more}
     return settings | {name: "from the file" for name in channels.fields if name not in LINKS}
 
 
@@ -208,7 +213,7 @@ def run(args: argparse.Namespace) -> int:
     """Read, solve, write and summarise."""
     given = given_flags(args)
     check_before_reading(args)
-    channels = load(args.file, ignore=given, **{name: getattr(args, name) for name in READING})
+    channels = load(args.file, ignore=given, **reading_flags(args))
     inputs = checked_inputs(args, channels, given)
     problem = {name: getattr(args, name) for name in ("protocol", "objective", "tol", "dtype")}
     solution = solve_all(inputs, progress=not args.quiet, **problem)

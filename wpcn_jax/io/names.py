@@ -39,6 +39,11 @@ _STEMS = {
     "user": "user(?:_?id|_?names?)?",
 }
 KNOWN_UNITS = frozenset(unit for units in UNITS.values() for unit in units)
+# A name such as noise_hz is that of another quantity, and not the noise in a wrong unit.
+_ENDINGS = {
+    field: "|".join(sorted({*KNOWN_UNITS.difference(HERTZ), *units} - {""}))
+    for field, units in UNITS.items()
+}
 
 
 class Wanted(NamedTuple):
@@ -84,8 +89,7 @@ def _matches(field: str, asked: str, names: Sequence[str], keys: Sequence[str]) 
     key = normalise(asked)
     stem = key.removesuffix("_db")
     spelling = _STEMS.get(field) or re.escape(stem).replace("_", "_?")
-    # A name such as noise_hz is that of another quantity, and not the noise in a wrong unit.
-    unit = "|".join(sorted({*KNOWN_UNITS.difference(HERTZ), *UNITS[field]} - {""}))
+    unit = _ENDINGS[field]
     pattern = re.compile(rf"(?:{spelling})(?:_({unit}))?(?:_?([0-9]{{1,9}})(?:_({unit}))?)?")
     found = []
     for index, match in enumerate(map(pattern.fullmatch, keys)):

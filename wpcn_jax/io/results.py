@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import functools
+import importlib
 import itertools
 import json
 import math
@@ -40,7 +41,8 @@ if TYPE_CHECKING:
 _KIND = "a wpcn result"
 _COLUMN = {"rates": "rate"}
 _LABELS = ("draw", "slot", "user")
-_FORMATS = ("wpcn-results", "wpcn-offloading-results")
+_SUM_RATE, _OFFLOADING = "results", "offloading-results"
+_FORMATS = (f"wpcn-{_SUM_RATE}", f"wpcn-{_OFFLOADING}")
 _SCORES = ("given_offload", "given_value", "given_loss")
 
 
@@ -170,7 +172,7 @@ def save_results(
     described = {"shape": [*batch, users], "rows": rows, "fields": layout}
     if table and needs_inner_marks([*names, *(draws or ())]):
         described["inner_marks"] = True
-    kind = "offloading-results" if "offload" in fields else "results"
+    kind = _OFFLOADING if "offload" in fields else _SUM_RATE
     about = metadata(kind, settings or {}, **described)
     if table:
         # Columns that vary by slot first, as a person reads them.
@@ -266,9 +268,9 @@ def _read_arrays(path: Path) -> _Contents:
 
 
 def _solution_type(name: str) -> Any:
-    from .. import _solution, offloading
-
-    return dict(zip(_FORMATS, (_solution, offloading), strict=True))[name].Solution
+    """Only a file that needs the offloading solver's class imports that solver."""
+    module = ".offloading" if name == f"wpcn-{_OFFLOADING}" else "._solution"
+    return importlib.import_module(module, "wpcn_jax").Solution
 
 
 def load_results(path: PathLike) -> Results:

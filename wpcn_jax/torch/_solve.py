@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,14 +37,8 @@ def solve(
         A ``Solution`` of tensors on the inputs' device: float64 if an input tensor is, whatever
         JAX's setting. A draw with bad values is flagged in ``status`` and affects no other.
     """
-    tol = tol.tolist() if torch.is_tensor(tol) else tol
-    options = {"objective": objective, "tol": tol, "max_nodes": max_nodes}
-
-    def on_arrays(given: dict[str, Any]) -> Any:
-        demands = given.pop("min_rates")
-        return _solve.solve(Network(**given), protocol, min_rates=demands, **options)
-
-    return Solution(**vars(call(on_arrays, _as_leaves({**fields, "min_rates": min_rates}))))
+    options = {"protocol": protocol, "objective": objective, "max_nodes": max_nodes}
+    return Solution(**_on_tensors(_solve.solve, fields, {"min_rates": min_rates}, tol, options))
 
 
 @torch.compiler.disable
@@ -65,23 +60,30 @@ def offload(
     The arguments are that function's, and ``fields`` are those of ``Network``. The result is as for
     ``solve``. No gradient reaches ``offload``.
     """
-    tol = tol.tolist() if torch.is_tensor(tol) else tol
-    options = {"partial": partial, "tol": tol, "max_nodes": max_nodes}
     work = Workload(bandwidth, cycles_per_bit, capacitance, overhead, max_frequency)._asdict()
-    arrays = {**work, "offload": offload}
+    arrays, options = {**work, "offload": offload}, {"partial": partial, "max_nodes": max_nodes}
+    return OffloadingSolution(**_on_tensors(offloading.solve, fields, arrays, tol, options))
+
+
+def _on_tensors(
+    solver: Callable[..., Any],
+    fields: dict[str, Any],
+    arrays: dict[str, Any],
+    tol: Any,
+    options: dict[str, Any],
+) -> dict[str, torch.Tensor]:
+    """The results of ``solver`` by name. ``fields`` and ``arrays`` may hold tensors."""
+    tol = tol.tolist() if torch.is_tensor(tol) else tol
 
     def on_arrays(given: dict[str, Any]) -> Any:
         arguments = {name: given.pop(name) for name in arrays}
-        return offloading.solve(Network(**given), **arguments, **options)
+        return solver(Network(**given), **arguments, tol=tol, **options)
 
-    return OffloadingSolution(**vars(call(on_arrays, _as_leaves({**fields, **arrays}))))
-
-
-def _as_leaves(inputs: dict[str, Any]) -> dict[str, Any]:
-    return {
+    inputs = {
         name: jax.tree.map(functools.partial(_as_leaf, name), value)
-        for name, value in inputs.items()
+        for name, value in {**fields, **arrays}.items()
     }
+    return vars(call(on_arrays, inputs))
 
 
 def _as_leaf(name: str, value: Any) -> Any:

@@ -112,9 +112,8 @@ def _rounded(problem: Problem, relaxed: Relaxed) -> Choice:
 def _as_node(problem: Problem, region: Region, relaxed: Relaxed) -> Node:
     disputed, cheap, dear = relaxed.disputed, relaxed.cheap, relaxed.dear
     numbers = row_numbers(len(disputed))
-    middle = _part_way(
-        disputed, jnp.full_like(cheap.speed, 0.5)
-    )  # So that a crowd of equals is halved.
+    # The middle one, so that a crowd of equals is halved.
+    middle = _part_way(disputed, jnp.full_like(cheap.speed, 0.5))
     user = first_where(disputed & (numbers >= middle))
     worth = problem.weight * problem.gain
     unlike = disputed & (worth != jnp.where(numbers == user, worth, 0).max(0))

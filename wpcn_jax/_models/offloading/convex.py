@@ -20,6 +20,8 @@ from .problem import UNREACHED, Problem, Task
 
 SETTLED = 8
 """In eps. A step in the price that is this short is rounding."""
+CLEARANCE = 1 / 8
+"""The share of a step by which it must miss the bracket's far end, or steps could go to and fro."""
 
 
 class Point(NamedTuple):
@@ -94,7 +96,7 @@ def _evaluate(task: Task, problem: Problem, price: Array) -> tuple[Array, Array,
     speed, sending = jnp.cbrt(charge), held < charge
     sent, time = (jnp.where(sending, x, 0).sum(0) for x in (users.surplus, users.time))
     computed = dual.marginal_local(problem, ~sending, speed)
-    margin = Margin(charge, filling > 1, filling < 0, sent, computed, time)
+    margin = Margin(charge, filling > 1, jnp.zeros(charge.shape, bool), sent, computed, time)
     step = dual.newton_step(pulse, price, load, margin, wanted.speed**3)
     return price + wanted.profit, step, speed
 
@@ -120,8 +122,8 @@ def optimise(task: Task, problem: Problem, guess: Array) -> tuple[Point, Array]:
         low = jnp.where(step > 0, old.price, old.low)
         high = jnp.where(step > 0, old.high, old.price)
         price = dual.stepped(old.price, step, first)
-        # Near either end of a wide bracket, steps could go back and forth without shrinking it.
-        inside = jnp.where(step > 0, price < high * (1 - step / 8), price > low * (1 - step / 8))
+        short = 1 - CLEARANCE * step
+        inside = jnp.where(step > 0, price < high * short, price > low * short)
         inside |= (low == 0) | (high == jnp.inf)
         price = jnp.where(inside, price, dual.between(low, high))
         done = old.done | idle | ~(jnp.abs(step) > rounding) | (price == old.price)

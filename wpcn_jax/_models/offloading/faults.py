@@ -1,6 +1,5 @@
 """Which draws cannot be solved, and why. Users are on the first axis; codes index ``FAULTS``."""
 
-import functools
 from typing import Any
 
 import jax
@@ -15,9 +14,12 @@ from ..._faults import (
     exponent_floor,
     find_fault,
     first_fault,
+    greatest,
     is_zero,
+    least,
     out_of_range,
     range_fault,
+    snr_exponents,
 )
 from ..._status import FIRST_OFFLOADING_FAULT
 from .problem import Inputs
@@ -37,10 +39,6 @@ def _field_fault(inputs: Inputs) -> Array:
     return jnp.where(of_network == 0, of_work, of_network)
 
 
-def _extremes(*exponents: Array) -> tuple[Array, Array]:
-    return functools.reduce(jnp.minimum, exponents), functools.reduce(jnp.maximum, exponents)
-
-
 def _leaves_range(inputs: Inputs, info: Any) -> Array:
     """Whether a step to a rate may overflow, or underflow where the rate matters.
 
@@ -48,8 +46,7 @@ def _leaves_range(inputs: Inputs, info: Any) -> Array:
     """
     n, work, floor = inputs.network, inputs.workload, exponent_floor(info)
     energy = jnp.minimum(n.p_avg, n.p_peak)
-    heard = n.downlink - n.noise + n.efficiency
-    per_watt = heard + n.uplink - n.snr_gap
+    per_watt, least_step = snr_exponents(n)
     link, snr = work.bandwidth - work.overhead, per_watt + energy
     harvest = n.downlink + n.efficiency
     cube = harvest + energy - work.capacitance
@@ -58,7 +55,7 @@ def _leaves_range(inputs: Inputs, info: Any) -> Array:
     # Each means of earning: its worth, what need only be a normal number, and what needs room.
     sending = (
         n.weights + link + jnp.minimum(snr, 0),
-        (n.downlink, n.uplink, n.efficiency, heard, heard + n.uplink, per_watt, work.bandwidth),
+        (n.downlink, n.uplink, n.efficiency, least_step, work.bandwidth),
         (snr, link, n.weights + link, link + jnp.minimum(snr, 0)),
     )
     computing = (
@@ -73,18 +70,18 @@ def _leaves_range(inputs: Inputs, info: Any) -> Array:
     allowed: Any = (True, True) if offload is None else (offload == 1, offload == 0)
     sure, at_stake, highest = [], [], [energy, n.noise, n.snr_gap, work.overhead]
     for may, (worth, normal, roomy) in zip(allowed, (sending, computing), strict=True):
-        lowest, largest = _extremes(*roomy, worth, n.weights, energy)
-        faint = (lowest < floor) | (_extremes(*normal)[0] - EXPONENT_ERROR < info.minexp)
+        sizes = (*roomy, worth, n.weights, energy)
+        faint = (least(*sizes) < floor) | (least(*normal) - EXPONENT_ERROR < info.minexp)
         faint, worth = stored((faint, jnp.where(may, worth, ZERO_EXPONENT)))
         sure.append(jnp.where(faint, ZERO_EXPONENT, worth))
         at_stake.append(jnp.where(faint, worth, ZERO_EXPONENT))
-        highest.append(largest)
+        highest.append(greatest(*sizes))
     kept, lost, top = (
-        stored(_extremes(*x)[1]).max(0) for x in (sure, at_stake, [*highest, work.cycles_per_bit])
+        stored(greatest(*x)).max(0) for x in (sure, at_stake, [*highest, work.cycles_per_bit])
     )
     # Arithmetic takes a subnormal number for 0, even that of a user who does not matter.
     divisors = n.noise, n.snr_gap, work.cycles_per_bit, work.capacitance, work.overhead
-    vanishes = _extremes(*divisors)[0].min(0) < info.minexp
+    vanishes = least(*divisors).min(0) < info.minexp
     return (~is_zero(lost) & (lost >= kept - 2 * info.nmant)) | (top > -floor) | vanishes
 
 

@@ -20,6 +20,8 @@ from .problem import UNREACHED, Problem, Task
 
 KINK_SHARE = 0.5
 """A kink is found well enough once its bound is known to this share of the gap that it leaves."""
+CREEP = 3
+"""Cuts from one side after which to bisect: on a very steep bound, tangents only creep."""
 
 
 class Region(NamedTuple):
@@ -171,9 +173,8 @@ def relax(task: Task, problem: Problem, region: Region, first: Array, cutoff: Ar
         overtaken = kinked & (too_cheap == (crossing < price))
         inside = (price > low) & (price < high)
         cuts = overtaken | ~inside
-        # Where the bound is very steep, tangents creep up on the minimum from one side.
         streak = jnp.where(cuts, jnp.where(old.streak * side > 0, old.streak, 0) + side, 0)
-        useful = (crossing > low) & (crossing < high) & (jnp.abs(streak) < 3)
+        useful = (crossing > low) & (crossing < high) & (jnp.abs(streak) < CREEP)
         price = jnp.where(cuts, jnp.where(useful, crossing, dual.between(low, high)), price)
 
         enough = jnp.maximum(cutoff, new.best.value * (1 + PRUNING_SHARE / 2 * problem.tol))
