@@ -11,6 +11,7 @@ from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import baselines as baselines
+    from . import harvesters as harvesters
     from . import landscape as landscape
     from . import offloading as offloading
     from . import scenarios as scenarios
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
     from .regions import rate_region as rate_region
     from .sweeps import sweep as sweep
 
-_SUBMODULES = ("baselines", "landscape", "offloading", "scenarios")
+_SUBMODULES = ("baselines", "harvesters", "landscape", "offloading", "scenarios")
 _NAMES = {
     "_configure": ("configure",),
     "_rates": (

@@ -1,21 +1,20 @@
-"""Which draws cannot be solved, and why. Users are on ``axis``; codes index ``FAULTS``."""
+"""Which draws are too extreme to be solved. Users are on ``axis``; codes index ``FAULTS``."""
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ._engine.kernels import stored
+from ._fields import find_fault
 from ._network import Network
+from ._numerics import MAX_JAM
 from ._objectives import Objective
-from ._rates import MAX_JAM, snr_per_watt
+from ._rates import snr_per_watt
 from ._status import OUT_OF_RANGE, TOO_LOUD
-
-Tree = TypeVar("Tree")
 
 MAX_SNR = 1e20
 """With the largest peak ratio, the end of the range in which the solvers are accurate."""
@@ -23,48 +22,6 @@ EXPONENT_ERROR = 6
 """Binary digits by which a sum of rounded exponents can miss that of the product."""
 ZERO_EXPONENT = -(2**20)
 """The exponent of 0: far below every other, even after a few are added to it."""
-
-
-def out_of_range(x: Array) -> Array:
-    """Where ``x`` is negative or not finite."""
-    return ~((x >= 0) & (x < jnp.inf))
-
-
-def first_fault(faults: Sequence[Array], start: int, shape: tuple[int, ...], axis: int) -> Array:
-    """Per draw, the number of the first of ``faults`` that holds anywhere, or 0."""
-    none = start + len(faults)
-    code = jnp.full(shape, none, jnp.int32)
-    for index, fault in reversed(list(enumerate(faults, start))):
-        fault = fault if fault.ndim == code.ndim else jnp.expand_dims(fault, axis)
-        code = jnp.where(fault, index, code)
-    first = code.min(axis)
-    return jnp.where(first == none, 0, first)
-
-
-def find_fault(network: Network, min_rates: Array | None = None, axis: int = -1) -> Array:
-    """Per draw, the first field that is outside its own range, or 0."""
-    n, bad = network, out_of_range
-    faults = [
-        bad(n.downlink),
-        bad(n.uplink),
-        bad(n.p_avg),
-        ~(n.p_peak >= 0),
-        bad(n.noise) | (n.noise == 0),
-        bad(n.efficiency) | (n.efficiency > 1),
-        bad(n.snr_gap) | (n.snr_gap == 0),
-        bad(n.si),
-        bad(n.weights),
-        *([] if min_rates is None else [bad(min_rates)]),
-    ]
-    return first_fault(faults, 1, n.downlink.shape, axis)
-
-
-def mask_draws(inputs: Tree, keep: Array, axis: int = -1) -> Tree:
-    """Swap the other draws for a harmless one, so their NaNs reach no value and no gradient."""
-    per_user = jnp.expand_dims(keep, axis)
-    return jax.tree.map(
-        lambda x: jnp.where(keep if x.ndim == keep.ndim else per_user, x, 1), inputs
-    )
 
 
 def exponent(x: Array) -> Array:

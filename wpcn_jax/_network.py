@@ -11,13 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arguments import as_float_dtype, as_real_array
+from ._arguments import as_flag, as_float_dtype, as_real_array
 from ._fork import refuse_if_forked
 from ._host import copy_to_jax, expecting_nans, is_known, numpy_will_do, own_copy
+from .harvesters import Harvester
 
-PER_USER = ("downlink", "uplink", "efficiency", "weights")
+DEVICE_ARRAYS = ("circuit_power", "stored_energy", "max_transmit_power")
+DEVICE_FIELDS = ("harvester", *DEVICE_ARRAYS, "causal")
+"""The optional fields. One that is absent is no attribute of the instance, and no leaf."""
+PER_USER = ("downlink", "uplink", "efficiency", "weights", *DEVICE_ARRAYS)
 _PER_DRAW = ("p_avg", "p_peak", "noise", "snr_gap", "si", "tol", "bandwidth")
 """The fields and the solvers' arguments that have no user axis."""
+_OF_HARVESTER = "harvester."
+"""Before a parameter's name, where it is listed among the fields."""
+_PER_POINT = ("harvester.received", "harvester.rectified")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -38,6 +45,11 @@ class Network:
         snr_gap: ``(...)`` gap Γ to capacity of the modulation and coding.
         si: ``(...)`` residual self-interference γ per watt radiated.
         weights: ``(..., K)`` rate weights ω.
+        harvester: one of ``wpcn_jax.harvesters``; linear if absent.
+        circuit_power: ``(..., K)`` watts that a user draws while it sends.
+        stored_energy: ``(..., K)`` joules on hand when a block starts, per second of block.
+        max_transmit_power: ``(..., K)`` the most watts that a user can radiate.
+        causal: whether a user can spend only what it stored, or harvested before its slot.
     """
 
     downlink: Array
@@ -49,6 +61,11 @@ class Network:
     snr_gap: Array = 1.0  # type: ignore[assignment]
     si: Array = 0.0  # type: ignore[assignment]
     weights: Array = 1.0  # type: ignore[assignment]
+    harvester: Harvester | None = None
+    circuit_power: Array | None = None
+    stored_energy: Array | None = None
+    max_transmit_power: Array | None = None
+    causal: bool = False
 
     if TYPE_CHECKING:
 
@@ -56,11 +73,26 @@ class Network:
 
     def __post_init__(self) -> None:
         refuse_if_forked()
-        given = {name: getattr(self, name) for name in FIELDS}
+        if not isinstance(self.harvester, Harvester | None):
+            raise TypeError(
+                "harvester must be a Logistic, Rational or Table of wpcn_jax.harvesters, or None; "
+                f"got {type(self.harvester).__name__}"
+            )
+        vars(self)["causal"] = as_flag("causal", self.causal) or None
+        for name in DEVICE_FIELDS:
+            if vars(self)[name] is None:
+                del vars(self)[name]
+        given = named_arrays(self)
         arrays = {name: as_real_array(name, value) for name, value in given.items()}
-        shape = _common_shape({name: array.shape for name, array in arrays.items()})
-        dtype = common_dtype(given.values(), arrays.values())
-        self.__dict__.update(at_full_shape(arrays, shape, dtype))
+        shape = _common_shape({name: _without_points(name, x.shape) for name, x in arrays.items()})
+        own = [name for name in given if not name.startswith(_OF_HARVESTER)]
+        dtype = common_dtype([given[name] for name in own], [arrays[name] for name in own])
+        vars(self).update(vars(with_arrays(self, at_full_shape(arrays, shape, dtype))))
+
+    @property
+    def device_fields(self) -> tuple[str, ...]:
+        """The names of the fields of real devices that are set; none in the paper's model."""
+        return tuple(vars(self))[len(FIELDS) :]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -103,21 +135,61 @@ class Network:
     # A batch is not a sequence of draws: numpy and JAX would take it apart, one draw at a time.
     __iter__ = None
 
-    def tree_flatten(self) -> tuple[list[Array], None]:
-        return [getattr(self, name) for name in FIELDS], None
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...] | None]:
+        children = [x for name, x in vars(self).items() if name != "causal"]
+        return children, self.device_fields or None
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS], None
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...] | None]:
+        children, optional = self.tree_flatten()
+        keys = map(jax.tree_util.GetAttrKey, vars(self))
+        return list(zip(keys, children, strict=False)), optional
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
+    def tree_unflatten(cls, optional: tuple[str, ...] | None, children: Any) -> Self:
         # JAX rebuilds pytrees around placeholders, which must not meet the checks above.
-        network = object.__new__(cls)
-        network.__dict__.update(zip(FIELDS, leaves, strict=True))
+        network, names = object.__new__(cls), FIELDS + (optional or ())
+        values = [*children, True] if names[-1] == "causal" else children
+        vars(network).update(zip(names, values, strict=True))
         return network
 
 
-FIELDS = tuple(field.name for field in dataclasses.fields(Network))
+FIELDS = tuple(x.name for x in dataclasses.fields(Network) if x.name not in DEVICE_FIELDS)
+"""Those that every network has."""
+
+
+def named_arrays(network: Network) -> dict[str, Any]:
+    """Its fields that are arrays, and its harvester's parameters as ``harvester.name``."""
+    arrays = {name: x for name, x in vars(network).items() if name not in ("harvester", "causal")}
+    parameters = {} if network.harvester is None else vars(network.harvester)
+    return arrays | {_OF_HARVESTER + name: x for name, x in parameters.items()}
+
+
+def with_arrays(network: Network, arrays: dict[str, Any]) -> Network:
+    """A copy with some of its ``named_arrays`` changed, unchecked. Other names are left out."""
+    copy = object.__new__(type(network))
+    vars(copy).update({name: arrays.get(name, x) for name, x in vars(network).items()})
+    if (old := network.harvester) is not None:
+        parameters = [arrays.get(_OF_HARVESTER + name, x) for name, x in vars(old).items()]
+        vars(copy)["harvester"] = old.tree_unflatten(None, parameters)
+    return copy
+
+
+def refuse_devices(network: Network, what: str, instead: str) -> None:
+    """Raise if ``network`` has a field that ``what`` would ignore."""
+    if network.device_fields:
+        raise ValueError(
+            f"{what} does not support real devices, and the network has "
+            f"{', '.join(network.device_fields)}; {instead}"
+        )
+
+
+def _without_points(name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return shape[:-1] if name in _PER_POINT else shape
+
+
+def _full_shape(name: str, own: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+    """That of an array of shape ``own``, among gains of ``shape``."""
+    return shape[:-1] if name in _PER_DRAW else shape + own[-1:] if name in _PER_POINT else shape
 
 
 def index_batch(tree: Any, index: Any, batch: tuple[int, ...]) -> Any:
@@ -174,13 +246,13 @@ def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     users = max(gains)
     batch: tuple[int, ...] = ()
     for name, shape in shapes.items():
-        if name in PER_USER and shape and shape[-1] not in (1, users):
+        if name not in _PER_DRAW and shape and shape[-1] not in (1, users):
             raise ValueError(
                 f"{name} has shape {shape}, but the gains (downlink {shapes['downlink']}, uplink "
                 f"{shapes['uplink']}) have {users} users; put one entry per user on the last "
                 f"axis, or one per draw as {name}[:, None]"
             )
-        leading = shape[:-1] if name in PER_USER else shape
+        leading = shape if name in _PER_DRAW else shape[:-1]
         try:
             batch = np.broadcast_shapes(batch, leading) if leading else batch
         except ValueError:
@@ -207,7 +279,7 @@ def at_full_shape(
 
     Those whose values are on the host are made by ``copy``, and the others by JAX.
     """
-    shapes = {name: shape[:-1] if name in _PER_DRAW else shape for name in arrays}
+    shapes = {name: _full_shape(name, x.shape, shape) for name, x in arrays.items()}
     # Where the caller has placed one array, the others follow it.
     placed = any(
         not isinstance(x, jax.core.Tracer) and getattr(x, "committed", False)
@@ -246,8 +318,8 @@ def beside(network: Network, arguments: dict[str, Any]) -> tuple[Network, dict[s
             )
         shape = wider
     # A solver takes numpy arrays, and handing each to JAX would cost more than solving a draw.
-    arrays = at_full_shape({**vars(network), **arguments}, shape, network.dtype, own_copy)
-    return Network.tree_unflatten(None, [arrays.pop(name) for name in FIELDS]), arrays
+    arrays = at_full_shape(named_arrays(network) | arguments, shape, network.dtype, own_copy)
+    return with_arrays(network, arrays), {name: arrays[name] for name in arguments}
 
 
 def _is_settled(network: Network) -> bool:
@@ -259,8 +331,8 @@ def _is_settled(network: Network) -> bool:
         and all(
             (isinstance(x, Array) or type(x) is np.ndarray)
             and x.dtype == dtype
-            and x.shape == (shape if name in PER_USER else shape[:-1])
-            for name, x in vars(network).items()
+            and x.shape == _full_shape(name, x.shape, shape)
+            for name, x in named_arrays(network).items()
         )
     )
 
@@ -272,8 +344,8 @@ def as_network(network: Any) -> Network:
         raise TypeError(f"network must be a wpcn_jax.Network; got {type(network).__name__}")
     if not _is_settled(network):
         return network.replace()
-    leaves = network.tree_flatten()[0]
-    return Network.tree_unflatten(None, [x.copy() if type(x) is np.ndarray else x for x in leaves])
+    shared = {name: x for name, x in named_arrays(network).items() if type(x) is np.ndarray}
+    return with_arrays(network, {name: x.copy() for name, x in shared.items()})
 
 
 def common_batch(network: Network, name: str, leading: tuple[int, ...]) -> tuple[int, ...]:

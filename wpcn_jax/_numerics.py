@@ -7,6 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 LN2 = math.log(2.0)
+MAX_JAM = 1e30
+"""Interference over noise. It leaves no rate worth having, and more would overflow float32."""
+
+
+def floored(time: Array) -> Array:
+    """Keeps an empty slot's SINR, and its rate's slope, finite."""
+    floor = float(jnp.finfo(time.dtype).tiny) ** 0.5
+    return jnp.where(time < floor, floor, time)
 
 
 @jax.custom_jvp

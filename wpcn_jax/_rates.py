@@ -13,17 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from . import _device_rates
 from ._arguments import as_count, as_real_array
-from ._host import expecting_nans, to_jax
+from ._fields import find_fault, mask_draws
+from ._host import expecting_nans, is_known, to_jax
 from ._masking import masked
 from ._network import Network, as_network, common_batch, common_dtype
-from ._numerics import LN2, log1p_ratio, ratio
+from ._numerics import LN2, MAX_JAM, floored, log1p_ratio, ratio
 from ._objectives import WEIGHTED_SUM, Objective, objective_named
-from ._status import PROTOCOLS, check_choice
+from ._status import FAULTS, PROTOCOLS, SPLIT_IMPULSE, check_choice
 from ._units import applied
-
-MAX_JAM = 1e30
-"""Interference over noise. It leaves no rate worth having, and more would overflow float32."""
 
 
 def _residual(loopback: Any, error: Any, noise: Any) -> Any:
@@ -44,6 +43,17 @@ def self_interference(loopback: Any, estimation_error: Any, quantisation: Any) -
         estimation_error=estimation_error,
         quantisation=quantisation,
     )
+
+
+def network_under(protocol: str, network: Any) -> Network:
+    """``as_network``, for a protocol that is checked, and that the network allows."""
+    network = as_network(network)
+    check_choice("protocol", protocol, PROTOCOLS)
+    if protocol == "split" and network.harvester is not None and is_known(network.p_peak):
+        unlimited = np.asarray(network.p_peak) == np.inf
+        if unlimited.size and unlimited.all():
+            raise ValueError(FAULTS[SPLIT_IMPULSE])
+    return network
 
 
 def as_slots(network: Network, name: str, value: Any) -> Array:
@@ -101,24 +111,18 @@ def _energy_heard(energy: Array, protocol: str) -> Array:
     return first + energy_of_others(own, -1)
 
 
-def _floored(time: Array) -> Array:
-    """Keeps an empty slot's SINR, and its rate's slope, finite."""
-    floor = float(jnp.finfo(time.dtype).tiny) ** 0.5
-    return jnp.where(time < floor, floor, time)
-
-
 def slot_rate(signal: Array, time: Array, interference: Array | float) -> Array:
     """Nats sent in a slot of one power. Both energies are in units of the noise power."""
-    return time * log1p_ratio(signal, _floored(time + interference))
+    return time * log1p_ratio(signal, floored(time + interference))
 
 
 def split_slot_rate(signal: Array, off: Array, on: Array, jam: Array) -> Array:
     """Nats sent by water-filling over a slot's two parts; the on part has noise ``1 + jam``."""
-    time = _floored(off + on)
+    time = floored(off + on)
     spill = signal - off * jam
     dry = spill < 0
     quiet = log1p_ratio(
-        jnp.where(dry, signal, signal + on * jam), jnp.where(dry, _floored(off), time)
+        jnp.where(dry, signal, signal + on * jam), jnp.where(dry, floored(off), time)
     )
     return off * quiet + on * log1p_ratio(jnp.where(dry, 0, spill), time * (1 + jam))
 
@@ -165,8 +169,34 @@ def _rate_formula(
     return _split_rate, [time, heard, own, si, peak, pulsed, *link]
 
 
+def _on_devices(
+    formula: Callable[..., Array], network: Network, tau: Array, energy: Array, protocol: str
+) -> Array:
+    """One of ``_device_rates``, for arrays with users last."""
+    slots = (jnp.moveaxis(x, -1, 0) for x in (tau, energy))
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.moveaxis(formula(_device_rates.users_first(network), *slots, protocol), 0, -1)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 4))
+def _on_valid_devices(
+    formula: Callable[..., Array], network: Network, tau: Array, energy: Array, protocol: str
+) -> Array:
+    """Likewise, with NaN and no derivative for a draw with a field or a slot out of range."""
+    own = len(network.batch_shape)
+    batch = np.broadcast_shapes(network.batch_shape, tau.shape[:-1], energy.shape[:-1])
+    valid = jnp.broadcast_to(find_fault(network, protocol=protocol) == 0, batch)
+    network = jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[own:]), network)
+    tau, energy = (jnp.broadcast_to(x, batch + x.shape[-1:]) for x in (tau, energy))
+    valid &= (jnp.isfinite(tau) & jnp.isfinite(energy)).all(-1)
+    found = _on_devices(formula, *mask_draws((network, tau, energy), valid), protocol)
+    return jnp.where(valid[..., None], found, jnp.nan)
+
+
 def unmasked_rates(network: Network, tau: Array, energy: Array, protocol: str) -> Array:
     """``rates`` for a solver, whose draws are valid and whose arrays have one batch shape."""
+    if network.device_fields:
+        return _on_devices(_device_rates.rates, network, tau, energy, protocol)
     formula, operands = _rate_formula(network, tau, energy, protocol)
     return formula(*operands)
 
@@ -207,21 +237,35 @@ def _value(weights: Array, rates: Array, objective: Objective, axis: int) -> Arr
 
 
 @expecting_nans()
-def harvested_energy(network: Network, energy: Any, protocol: str = "fd") -> Array:
-    """``(..., K)`` energy that each user harvests and can spend, per unit block time, in watts."""
-    check_choice("protocol", protocol, PROTOCOLS)
-    network = as_network(network)
-    energy = as_slots(network, "energy", energy)
-    common_batch(network, "energy", energy.shape[:-1])
+def harvested_energy(
+    network: Network, energy: Any, protocol: str = "fd", *, tau: Any = None
+) -> Array:
+    """``(..., K)`` energy that each user harvests and can spend, per unit block time, in watts.
+
+    ``stored_energy`` is not counted. With a ``harvester`` it depends on each slot's power, so
+    ``tau`` is required.
+    """
+    network = network_under(protocol, network)
+    if tau is not None:
+        tau, energy = as_allocation(network, tau, energy)
+    elif network.harvester is not None:
+        raise ValueError("a harvester's output depends on each slot's power, so pass tau= too")
+    else:
+        tau = energy = as_slots(network, "energy", energy)
+        common_batch(network, "energy", energy.shape[:-1])
+    if network.device_fields:
+        return _on_valid_devices(_device_rates.harvested, network, tau, energy, protocol)
     return _harvested(network, energy, protocol)
 
 
 @expecting_nans()
 def transmit_power(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:
-    """``(..., K)`` mean power of each user over its own slot, in watts; 0 without a slot."""
-    check_choice("protocol", protocol, PROTOCOLS)
-    network = as_network(network)
-    return _transmitted(network, *as_allocation(network, tau, energy), protocol)
+    """``(..., K)`` mean watts that each user radiates over its own slot; 0 without a slot."""
+    network = network_under(protocol, network)
+    tau, energy = as_allocation(network, tau, energy)
+    if network.device_fields:
+        return _on_valid_devices(_device_rates.transmit_power, network, tau, energy, protocol)
+    return _transmitted(network, tau, energy, protocol)
 
 
 @expecting_nans()
@@ -229,11 +273,14 @@ def rates(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Arra
     """``(..., K)`` rate of each user in bit/s/Hz. Feasibility is the caller's business.
 
     Under ``"fd"`` it is τ_i log2(1 + θ_i |h_D|² |h_U|² Σ_{j≠i} E_j / (Γ (σ² τ_i + γ E_i))).
-    ``"hd"`` reads ``energy[..., 0]`` only. A rate that is NaN has a derivative of 0.
+    ``"hd"`` reads ``energy[..., 0]`` only. A real device picks the power and the sending time that
+    suit it best. A rate that is NaN has a derivative of 0.
     """
-    check_choice("protocol", protocol, PROTOCOLS)
-    network = as_network(network)
-    return _rates(network, *as_allocation(network, tau, energy), protocol)
+    network = network_under(protocol, network)
+    tau, energy = as_allocation(network, tau, energy)
+    if network.device_fields:
+        return _on_valid_devices(_device_rates.rates, network, tau, energy, protocol)
+    return _rates(network, tau, energy, protocol)
 
 
 @expecting_nans()

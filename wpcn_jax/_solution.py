@@ -11,7 +11,7 @@ from jax import Array
 from ._arguments import as_number, is_traced, unwrapped
 from ._certified import Certified
 from ._engine.certificate import default_tolerance, judge
-from ._faults import mask_draws
+from ._fields import mask_draws
 from ._host import is_known
 from ._network import Network, at_full_shape
 from ._numerics import ratio
@@ -64,6 +64,26 @@ class Solution(Certified):
     nodes: Array
 
 
+ALLOCATION_FIELDS = (
+    *("tau", "energy", "power", "rates"),
+    *("time_price", "p_avg_price", "p_peak_price", "rate_price"),
+)
+"""Those whose derivatives need the optimality conditions."""
+
+
+def solution_shapes(users: jax.ShapeDtypeStruct) -> dict[str, Any]:
+    """One draw's fields, from its ``downlink``."""
+    slots = jax.ShapeDtypeStruct((users.shape[0] + 1,), users.dtype)
+    number, count = jax.ShapeDtypeStruct((), users.dtype), jax.ShapeDtypeStruct((), np.int32)
+    per_draw = ("value", "upper_bound", "gap", "demand_scale", "time_price")
+    return {
+        **dict.fromkeys(("tau", "energy", "power"), slots),
+        **dict.fromkeys(("rates", "rate_price"), users),
+        **dict.fromkeys((*per_draw, "p_avg_price", "p_peak_price"), number),
+        **dict.fromkeys(("status", "fault", "nodes"), count),
+    }
+
+
 def check_tolerance(tol: Any) -> Any:
     """``tol`` as a float, or as it is if absent or traced."""
     if tol is None or is_traced(tol := unwrapped(tol)):
@@ -76,7 +96,7 @@ def check_tolerance(tol: Any) -> Any:
 def tolerance_per_draw(network: Network, tol: Any) -> Any:
     """A solver's ``tol``, or else the default, at the batch shape."""
     tol = default_tolerance(network.dtype) if tol is None else check_tolerance(tol)
-    if isinstance(tol, float) and all(map(is_known, vars(network).values())):
+    if isinstance(tol, float) and all(map(is_known, jax.tree.leaves(network))):
         return np.broadcast_to(network.dtype.type(tol), network.batch_shape)
     return at_full_shape(
         {"tol": np.asarray(tol) if isinstance(tol, float) else tol},

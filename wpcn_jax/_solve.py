@@ -6,13 +6,14 @@ import numpy as np
 
 from ._arguments import as_count, as_real_array
 from ._engine import primitive
+from ._engine.model import Model
 from ._host import is_known
 from ._models.paper.model import PaperModel
 from ._models.paper.problem import FULL_DUPLEX, PROTOCOL_NAMED, Inputs, Task
-from ._network import Network, as_network, beside
+from ._network import Network, beside
 from ._objectives import MIN_RATES, WEIGHTED_SUM, objective_named
+from ._rates import network_under
 from ._solution import Solution, tolerance_per_draw
-from ._status import PROTOCOLS, check_choice
 
 
 def solve(
@@ -44,8 +45,7 @@ def solve(
         A ``Solution`` in the network's dtype. A draw with bad values is flagged in ``status``
         and affects no other.
     """
-    network = as_network(network)
-    check_choice("protocol", protocol, PROTOCOLS)
+    network = network_under(protocol, network)
     task = Task(PROTOCOL_NAMED[protocol], objective_named(objective))
     max_nodes = as_count("max_nodes", max_nodes, 1, 2**31 - 1)
     if min_rates is not None:
@@ -55,9 +55,15 @@ def solve(
         network, given = beside(network, {"min_rates": as_real_array("min_rates", min_rates)})
         min_rates = given["min_rates"]
     branches = task.protocol == FULL_DUPLEX and _may_interfere(network.si)
-    model = PaperModel(task, max_nodes if branches else 1)
+    model: Model = PaperModel(task, max_nodes if branches else 1)
+    size = network.num_users
+    if network.device_fields:
+        # Imported here, so that the paper's model does not wait for it.
+        from ._models.devices.model import model_for
+
+        model, size = model_for(network, protocol, task.objective, max_nodes, branches)
     inputs = Inputs(network, min_rates, tolerance_per_draw(network, tol))
-    return Solution(**primitive.solve(model, inputs, len(network.batch_shape), network.num_users))
+    return Solution(**primitive.solve(model, inputs, len(network.batch_shape), size))
 
 
 def _may_interfere(si: Any) -> bool:

@@ -45,9 +45,21 @@ FAULTS = (
     "overhead must be finite and above 0",
     "max_frequency must be at least 0 (cycles per second)",
     "offload must be true or false, 1 or 0",
+    "circuit_power must be finite and at least 0 (watts, not dBm)",
+    "stored_energy must be finite and at least 0 (joules per second of block)",
+    "max_transmit_power must be at least 0 (watts, not dBm)",
+    "the harvester's saturation must be finite and at least 0 (watts, not dBm)",
+    "the harvester's steepness must be finite and above 0 (per watt)",
+    "the harvester's midpoint must be finite and at least 0 (watts, not dBm)",
+    "the harvester's half_point must be finite and above 0 (watts, not dBm)",
+    "the harvester's received must be finite, at least 0 and rising (watts, not dBm)",
+    "the harvester's rectified must be finite and at least 0, and 0 where received is (watts)",
+    '"split" radiates at p_peak, and a harvester gains nothing from an impulse; give a finite '
+    'p_peak, or use "fd" or "hd"',
 )
 """The cause of ``INVALID_INPUT``, indexed by ``Solution.fault``. Files store the index."""
 TOO_LOUD, OUT_OF_RANGE, FIRST_OFFLOADING_FAULT = 11, 12, 13
+FIRST_DEVICE_FAULT, SPLIT_IMPULSE = 19, 28
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -18,7 +18,7 @@ from ._arguments import as_count, as_number, as_real_array
 from ._engine import rowwise
 from ._engine.kept import kept_jit
 from ._engine.layout import Layout
-from ._faults import find_fault
+from ._fields import find_fault
 from ._network import Network, as_network
 from ._objectives import objective_named
 from ._solve import solve

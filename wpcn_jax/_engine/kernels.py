@@ -171,8 +171,11 @@ def in_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _calls_a_library(jaxpr: Jaxpr) -> bool:
-    here = any(equation.primitive.name.startswith(_LIBRARY_CALLS) for equation in jaxpr.eqns)
-    return here or any(map(_calls_a_library, subjaxprs(jaxpr)))
+    for equation in jaxpr.eqns:
+        name, sizes = equation.primitive.name, [getattr(x.aval, "size", 0) for x in equation.invars]
+        if name.startswith(_LIBRARY_CALLS) or ("reduce" in name and max(sizes) > KERNEL_ENTRIES):
+            return True
+    return any(map(_calls_a_library, subjaxprs(jaxpr)))
 
 
 def _split(joined: Array, forms: dict[str, Any]) -> dict[str, Packed]:

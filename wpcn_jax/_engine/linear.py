@@ -1,10 +1,14 @@
-"""Tiny linear systems, unrolled so that each entry is an array over the batch."""
+"""Small linear systems, in which each entry is an array over the batch."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+from .kernels import stored
+from .loops import row_numbers
 
 Matrix = Sequence[Sequence[Any]]
 
@@ -54,3 +58,34 @@ def dot(row: Sequence[Any], column: Sequence[Any]) -> Array:
     """The sum of products of two short lists."""
     first, *others = (x * y for x, y in zip(row, column, strict=True))
     return sum(others, first)
+
+
+def factorise(matrix: Array) -> tuple[Array, Array]:
+    """L and 1/D of LDLᵀ, for an ``(n, n, draws)`` matrix that is positive definite.
+
+    Row k of the first result is column k of L, below the diagonal. An unknown whose pivot is lost
+    to rounding gets 0, and so stays as it is.
+    """
+    size, rows = len(matrix), row_numbers(len(matrix))
+    noise = jnp.finfo(matrix.dtype).eps * jnp.stack([matrix[i, i] for i in range(size)])
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, inverses = state
+        row = stored(matrix[k])
+        inverse = jnp.where(row[k] > noise[k], 1 / row[k], 0)
+        column = stored(jnp.where(rows > k, row * inverse, 0))
+        matrix = jnp.where((rows == k)[:, None], column, matrix - column[:, None] * row)
+        return matrix, jnp.where(rows == k, inverse, inverses)
+
+    return jax.lax.fori_loop(0, size, eliminate, (matrix, jnp.zeros_like(noise)))
+
+
+def substitute(factors: tuple[Array, Array], right: Array) -> Array:
+    """The solution, from the results of ``factorise`` and an ``(n, draws)`` right side."""
+    (columns, inverses), size = factors, len(right)
+    right = jax.lax.fori_loop(0, size, lambda k, x: x - columns[k] * stored(x[k]), right)
+
+    def back(step: Array, x: Array) -> Array:
+        return x - columns[:, size - 1 - step] * stored(x[size - 1 - step])
+
+    return jax.lax.fori_loop(0, size, back, right * inverses)

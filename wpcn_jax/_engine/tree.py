@@ -6,8 +6,10 @@ only its own nodes, and its search does not depend on any other draw.
 The search reads three parts, and rewrites the last:
 
     problem   anything with a ``tol``, the relative gap to close
-    node      the root: anything with a ``bound``, and ``divisible`` if it has two children
+    node      the root: anything with a ``bound``, and ``divisible`` if it has children
     result    a ``Result``
+
+A node has two children, or one where it has a true ``only_child``: a second try at the same set.
 
 A caller that can run draws again may add the part ``grace``: the rounds for which the search goes
 on once no draw is waiting for a lane. Draws that are still open then come back with ``POSTPONED``
@@ -127,12 +129,13 @@ class Search:
         bound, good_enough = jnp.fmin(child.bound, node.bound), self._good_enough(problem, best)
         grows = child.divisible & (bound > jnp.maximum(good_enough, result.bound))
         closed = jnp.where(grows, result.bound, jnp.maximum(result.bound, bound))
+        last_child = second | root | getattr(node, "only_child", False)
         return {
             "result": Result(best, closed, result.nodes + 1),
             "node": child._replace(bound=bound),
             "child": _Child(
                 jnp.where(grows, bound, -jnp.inf),
-                jnp.where(second | root, -jnp.inf, node.bound),
+                jnp.where(last_child, -jnp.inf, node.bound),
                 good_enough,
             ),
         }

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from .._engine.kept import kept_jit
-from .._faults import find_solver_fault, mask_draws
+from .._faults import find_solver_fault
+from .._fields import mask_draws
 from .._host import expecting_nans
 from .._network import Network, as_network
 from .._objectives import WEIGHTED_SUM

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._engine.kernels import stored
-from .._faults import find_fault, mask_draws
+from .._fields import find_fault, mask_draws
 from .._network import Network, common_batch
 from .._numerics import ratio
 

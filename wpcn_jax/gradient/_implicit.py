@@ -15,7 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from .._faults import mask_draws
+from .._fields import mask_draws
 from .._network import Network
 from .._numerics import ratio
 from .._solution import score

@@ -14,7 +14,7 @@ from .._engine import rowwise
 from .._engine.certificate import default_tolerance
 from .._engine.layout import Layout
 from .._engine.plain import expecting
-from .._faults import find_fault
+from .._fields import find_fault
 from .._host import expecting_nans, numpy_will_do, to_jax
 from .._network import Network, as_network
 from .._rates import as_allocation

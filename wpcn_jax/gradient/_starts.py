@@ -12,8 +12,8 @@ from .._engine.kept import kept_jit
 from .._engine.lanes import map_live
 from .._engine.layout import Layout
 from .._engine.rowwise import Constants
-from .._faults import find_fault, mask_draws
-from .._network import Network
+from .._fields import find_fault, mask_draws
+from .._network import Network, with_arrays
 from .._rates import snr_per_watt
 from ._feasible import Wedges, energy_caps, just_inside, power_limits, to_point, trim, wedges_for
 from ._nearest import nearest
@@ -136,10 +136,8 @@ def fairest(plan: Plan, layout: Layout, rows: tuple[Network, Array], _: Constant
     gain = snr_per_watt(network, -1)
     kinds = jnp.ones_like(gain), network.weights, 1 / network.weights, jax.lax.rsqrt(gain)
     weights = jnp.stack([jnp.where((network.weights > 0) & (gain > 0), x, 0) for x in kinds], 1)
-    weighted = (vars(lanes.network) | {"weights": to_lanes(weights)}).values()
-    lanes = lanes._replace(
-        network=Network.tree_unflatten(None, weighted), eased=lanes.network.si > 0
-    )
+    weighted = with_arrays(lanes.network, {"weights": to_lanes(weights)})
+    lanes = lanes._replace(network=weighted, eased=lanes.network.si > 0)
     even = on_lanes(
         lambda x: _start(x, x.run[1:], jnp.int32(0), jnp.zeros((2, len(x.run)))), lanes.wedges
     )

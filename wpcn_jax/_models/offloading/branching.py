@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._engine.loops import first_where, row_numbers, select
 from ..._engine.tree import Result
-from ..level import priced_out_ratio
+from ..._level import priced_out_ratio
 from . import dual
 from .problem import Problem, Task
 from .relaxation import Choice, Region, Relaxed, feasible_point, relax

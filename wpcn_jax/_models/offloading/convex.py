@@ -11,8 +11,8 @@ from jax import Array
 
 from ..._engine.kernels import stored
 from ..._engine.loops import iterate, select
+from ..._level import least_price
 from ..._numerics import ratio
-from ..level import least_price
 from . import dual
 from .dual import Load, Margin, Replies
 from .pieces import Pieces, cut_at

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._engine.kernels import stored
+from ..._level import exp_terms, least_price, level, priced_out_ratio
 from ..._numerics import ratio
-from ..level import exp_terms, least_price, level, priced_out_ratio
 from .pieces import Pieces
 from .problem import Problem
 

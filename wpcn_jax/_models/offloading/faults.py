@@ -12,15 +12,13 @@ from ..._faults import (
     ZERO_EXPONENT,
     exponent,
     exponent_floor,
-    find_fault,
-    first_fault,
     greatest,
     is_zero,
     least,
-    out_of_range,
     range_fault,
     snr_exponents,
 )
+from ..._fields import find_fault, first_fault, out_of_range
 from ..._status import FIRST_OFFLOADING_FAULT
 from .problem import Inputs
 

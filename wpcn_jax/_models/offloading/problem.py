@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._faults import EXPONENT_ERROR, mask_draws
+from ..._faults import EXPONENT_ERROR
+from ..._fields import mask_draws
 from ..._network import Network
 from ..._numerics import LN2, ratio
 from ..._rates import snr_per_watt

@@ -14,8 +14,8 @@ from jax import Array
 from ..._engine.kernels import stored
 from ..._engine.linear import solve_small
 from ..._engine.loops import iterate, select
+from ..._level import exp_terms, level, scaled
 from ..._objectives import Objective
-from ..level import exp_terms, level, scaled
 from .allocation import score
 from .dual import (
     GAP_SHARE,

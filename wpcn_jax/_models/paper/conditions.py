@@ -11,8 +11,8 @@ from jax import Array
 
 from ..._engine.implicit import Linear, Unknowns, linearise
 from ..._engine.kernels import stored
+from ..._level import exp_terms, level, priced_out_ratio, scaled
 from ..._numerics import ratio
-from ..level import exp_terms, level, priced_out_ratio, scaled
 from .allocation import Allocation
 from .problem import Problem, Task, twins_of
 from .user import slot_price

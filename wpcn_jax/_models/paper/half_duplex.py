@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._engine.loops import iterate
-from ..level import exp_terms, least_price, level
+from ..._level import exp_terms, least_price, level
 from .dual import Relaxed
 from .problem import Problem
 from .user import Reply, reply

@@ -5,13 +5,11 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import numpy as np
-
 from ..._engine.model import Derivative
 from ..._engine.stages import Lockstep, Stage, Step, joined
 from ..._engine.tree import Search
 from ..._objectives import MIN_RATES, STRETCH
+from ..._solution import ALLOCATION_FIELDS, solution_shapes
 from . import conditions, demands, derivatives, node, polish
 from .problem import FULL_DUPLEX, Inputs, Task, prepare
 from .report import report
@@ -72,26 +70,17 @@ class PaperModel:
         return stages, []
 
     def shapes(self, inputs: Inputs) -> dict[str, Any]:
-        users, dtype = inputs.network.downlink, inputs.tol.dtype
-        slots = jax.ShapeDtypeStruct((users.shape[0] + 1,), dtype)
-        number, count = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((), np.int32)
-        per_draw = ("value", "upper_bound", "gap", "demand_scale", "time_price")
+        solution = solution_shapes(inputs.network.downlink)
+        users, number = solution["rates"], solution["value"]
         own, shared = conditions.unknown_names(self.task)
-        solution = {
-            **dict.fromkeys(("tau", "energy", "power"), slots),
-            **dict.fromkeys(("rates", "rate_price"), users),
-            **dict.fromkeys((*per_draw, "p_avg_price", "p_peak_price"), number),
-            **dict.fromkeys(("status", "fault", "nodes"), count),
-        }
         return {"solution": solution, "point": ([users] * len(own), [number] * len(shared))}
 
     def derivatives(self) -> Sequence[Derivative]:
         of_value = functools.partial(derivatives.of_value, self.task)
         of_allocation = functools.partial(derivatives.of_allocation, self.task)
-        prices = ("time_price", "p_avg_price", "p_peak_price", "rate_price")
         return (
             Derivative(("value", "upper_bound"), of_value),
-            Derivative(("tau", "energy", "power", "rates", *prices, "point"), of_allocation),
+            Derivative((*ALLOCATION_FIELDS, "point"), of_allocation),
         )
 
 

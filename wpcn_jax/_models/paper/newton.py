@@ -16,7 +16,7 @@ from jax import Array
 
 from ..._engine.kernels import stored
 from ..._engine.loops import iterate, select
-from ..level import least_price, scaled
+from ..._level import least_price, scaled
 from . import safeguards
 from .dual import (
     GAP_SHARE,

@@ -8,14 +8,13 @@ from jax import Array
 from ..._engine.kernels import stored
 from ..._engine.loops import first_where, row_numbers, select
 from ..._engine.tree import Result
+from ..intervals import cut_near, half_of
 from . import barrier, half_duplex, newton
 from .allocation import Allocation, is_as_good, merge
 from .dual import Interval, Relaxed
 from .polish import polish
 from .problem import Problem, Task, twins_of
 
-CUT_MARGIN = 0.1
-"""The least share of an interval that a cut takes off either end, so that both children shrink."""
 LEAST_PRICE_RATIO = 0.01
 """Of λ to ν, at a child's start. A parent may have pressed λ towards 0, where steps are tiny."""
 
@@ -51,32 +50,16 @@ def _choose_cut(problem: Problem, interval: Interval, relaxed: Relaxed, merged: 
     ends = [jnp.full_like(loss, end) for end in interval]
     chosen = row_numbers(len(loss)) == user
     low, high, duty = (jnp.where(chosen, x, 0).sum(0) for x in (*ends, merged.duty))
-    # Strong interference bends the rate most near zero power, so that margin is logarithmic.
-    stretch = problem.jam / (1 + problem.jam * low)
-    least = jnp.expm1(CUT_MARGIN * jnp.log1p(stretch * (high - low)))
-    least = least / jnp.where(stretch > 0, stretch, 1)
-    duty = jnp.clip(duty, low + least, low + (1 - CUT_MARGIN) * (high - low))
+    duty = cut_near(duty, low, high, problem.jam)
     user = jnp.where(most >= 0, user, -1)
     return Node(ends[0], ends[1], relaxed.bound, user, duty, relaxed.off_price, relaxed.on_price)
 
 
 def _half(problem: Problem, parent: Node, upper: Array) -> Interval:
     """The powers below or above the parent's cut; all of them if it has none."""
-    index = row_numbers(len(problem.gain))
-    chosen = index == parent.user
-    # Identical users may be taken in order of power, so cutting one narrows its twins. Cutting
-    # the middle one of those not yet told apart makes that a binary search.
-    twins = alike = stored(twins_of(problem, chosen))
-    for end in (parent.low, parent.high):
-        alike &= end == jnp.where(chosen, end, -1).max(0)
-    alike = stored(alike)
-    middle = (first_where(alike) + jnp.where(alike, index, 0).max(0)) >> 1
-    middle = jnp.where(alike & (index <= middle), index, 0).max(0)
-    raised, lowered = twins & upper & (index >= middle), twins & ~upper & (index <= middle)
-    return Interval(
-        jnp.where(raised, jnp.maximum(parent.low, parent.duty), parent.low),
-        jnp.where(lowered, jnp.minimum(parent.high, parent.duty), parent.high),
-    )
+    chosen = row_numbers(len(problem.gain)) == parent.user
+    twins = stored(twins_of(problem, chosen))
+    return Interval(*half_of(parent.low, parent.high, chosen, twins, parent.duty, upper))
 
 
 def _settle(

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._engine.kernels import stored
-from ..._faults import find_solver_fault, mask_draws
+from ..._faults import find_solver_fault
+from ..._fields import mask_draws
 from ..._network import Network
-from ..._numerics import LN2, ratio
+from ..._numerics import LN2, MAX_JAM, ratio
 from ..._objectives import Objective
-from ..._rates import MAX_JAM, snr_per_watt
+from ..._rates import snr_per_watt
 
 
 class Protocol(NamedTuple):

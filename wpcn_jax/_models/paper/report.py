@@ -9,9 +9,9 @@ from ..._engine.certificate import has_allocation, judge, rounded_outwards
 from ..._engine.kernels import stored
 from ..._engine.tree import Result
 from ..._numerics import LN2, ratio
+from ..verdict import Verdict, unearned_score
 from . import conditions
 from .conditions import Active, Point, Terms
-from .demands import Verdict, unearned_score
 from .problem import Problem, Task, Units
 
 
@@ -109,7 +109,9 @@ def report(
     total_weight = units.weights.sum(0)
     earned = value
     if verdict is not None:
-        earned -= objective.from_score(unearned_score(problem, best, verdict) / LN2, units.weight)
+        assert problem.demand is not None
+        unearned = unearned_score(verdict, best.weight - problem.weight, problem.demand - best.rate)
+        earned -= objective.from_score(unearned / LN2, units.weight)
     gap, status = judge(objective, earned, bound, total_weight, problem.tol, units.fault, refusal)
     gap, status = stored((gap, status))
     fields |= {"value": value, "upper_bound": bound, "gap": gap}

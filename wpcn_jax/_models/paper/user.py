@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from ..._engine.kernels import stored
-from ..level import level
+from ..._level import level
 from .problem import Problem
 
 

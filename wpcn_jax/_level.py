@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.kernels import stored
+from ._engine.kernels import stored
 
 # A least-squares fit that turns L = 1.5·ln(1 + r/1.5) into 1 + W0((r²/2 − 1)/e), with W0 the
 # Lambert function. For L ≤ 66 the error is below 2.4e-4·min(L, 1).

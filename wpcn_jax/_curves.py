@@ -1,0 +1,157 @@
+"""What each user harvests, as a function of the radiated power.
+
+A curve's arrays have users first and draws after them. A power broadcasts against them, so its
+own axes come before the users'. Each curve also knows what a proof needs: its ceiling, its corners,
+and how sharply it can bend downwards.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._numerics import ratio
+
+_SHARPEST = (3 - math.sqrt(3)) / 6
+"""One less the sigmoid, where it bends down most."""
+_LOGISTIC_KNEE = 3.0
+"""Past the midpoint by this much over the steepness, 95% of the saturation is reached."""
+_RATIONAL_KNEE = 4.0
+"""At this many times the half point, 80% is."""
+PAST_CORNER = 2
+"""Units in the last place by which a corner's power is raised, so as not to round short of it."""
+
+
+class Line(NamedTuple):
+    """``slope``·p."""
+
+    slope: Array
+
+    def at(self, power: Array) -> Array:
+        return self.slope * power
+
+    def most(self, peak: Array) -> Array:
+        """No allocation of one unit of energy, at up to ``peak``, harvests more."""
+        return self.slope * jnp.minimum(peak, 1)
+
+
+class Sigmoid(NamedTuple):
+    """``height``·sigmoid(u − ``offset``)·(1 − exp(−u)), with u = ``rate``·p."""
+
+    height: Array
+    rate: Array
+    offset: Array
+
+    def _sides(self, power: Array) -> tuple[Array, Array]:
+        """The sigmoid, and one less the sigmoid, each to full accuracy."""
+        u = self.rate * power - self.offset
+        past = u > 0
+        odds = jnp.exp(jnp.where(past, -u, u))
+        larger = 1 / (1 + odds)
+        return jnp.where(past, larger, odds * larger), jnp.where(past, odds * larger, larger)
+
+    def at(self, power: Array) -> Array:
+        return self.height * self._sides(power)[0] * -jnp.expm1(-self.rate * power)
+
+    def _stretched(self) -> Array:
+        """The curve is this times the sigmoid, less a constant."""
+        return self.height * (1 + jnp.exp(-self.offset))
+
+    def slopes(self, power: Array) -> tuple[Array, Array]:
+        """The first and second derivatives."""
+        risen, left = self._sides(power)
+        first = self._stretched() * self.rate * risen * left
+        return first, first * self.rate * (left - risen)
+
+    def sag(self, low: Array, high: Array) -> Array:
+        """(high − low)²/8 times the largest −f″ between them: how far it can top its chord."""
+        most, least = self._sides(low)[1], self._sides(high)[1]
+        inner, outer = (x * (1 - x) * (1 - 2 * x) for x in (jnp.clip(_SHARPEST, least, most), most))
+        width = self.rate * (high - low)
+        return self._stretched() * (jnp.maximum(inner, outer) * width) * (width / 8)
+
+    def ceiling(self, peak: Array) -> Array:
+        """Its supremum up to ``peak``, which may be infinite."""
+        return jnp.where(self.rate > 0, self.at(jnp.where(self.rate > 0, peak, 0)), 0)
+
+    def most(self, peak: Array) -> Array:
+        return jnp.minimum(self.ceiling(peak), self._stretched() * self.rate / 4)
+
+    def knee(self) -> Array:
+        """A power past which little is gained."""
+        return (self.offset + _LOGISTIC_KNEE) / self.rate
+
+
+class Hyperbola(NamedTuple):
+    """``height``·u/(1 + u), with u = ``rate``·p."""
+
+    height: Array
+    rate: Array
+
+    def at(self, power: Array) -> Array:
+        u = jnp.minimum(self.rate * power, jnp.finfo(power.dtype).max ** 0.5)
+        return self.height * ratio(u, 1 + u)
+
+    def slopes(self, power: Array) -> tuple[Array, Array]:
+        left = 1 / (1 + self.rate * power)
+        first = self.height * self.rate * left * left
+        return first, -2 * first * self.rate * left
+
+    def sag(self, low: Array, high: Array) -> Array:
+        left = 1 / (1 + self.rate * low)
+        width = self.rate * (high - low) * left
+        return self.height * left * width * (width / 4)
+
+    def ceiling(self, peak: Array) -> Array:
+        return jnp.where(self.rate > 0, self.at(jnp.where(self.rate > 0, peak, 0)), 0)
+
+    def most(self, peak: Array) -> Array:
+        return jnp.minimum(self.ceiling(peak), self.height * self.rate)
+
+    def knee(self) -> Array:
+        return _RATIONAL_KNEE / self.rate
+
+
+class Polyline(NamedTuple):
+    """Straight lines in ``gain``·p from the origin through some points, which lie on axis 0."""
+
+    gain: Array
+    inputs: Array
+    outputs: Array
+
+    def at(self, power: Array) -> Array:
+        x = self.gain * power
+        own_axes = range(1, 1 + x.ndim - self.gain.ndim)
+        right, top = (jnp.expand_dims(y, own_axes) for y in (self.inputs, self.outputs))
+        left, base = (jnp.concatenate([jnp.zeros_like(y[:1]), y[:-1]]) for y in (right, top))
+        inside = (left <= x) & (x < right)
+        # The segment is found first, so that a derivative in the power has no axis of points.
+        start, width, low, high = (
+            jnp.where(inside, y, 0).sum(0) for y in (left, right - left, base, top)
+        )
+        within = width > 0
+        share = ratio(jnp.where(within, x - start, 0), jnp.where(within, width, 1))
+        return jnp.where(x >= right[-1], top[-1], low + share * (high - low))
+
+    def corners(self) -> Array:
+        """The power at each point; infinite for a user without gain."""
+        power = ratio(self.inputs, jnp.where(self.gain > 0, self.gain, 1))
+        power *= 1 + PAST_CORNER * float(jnp.finfo(power.dtype).eps)
+        return jnp.where(self.gain > 0, power, jnp.inf)
+
+    def ceiling(self, peak: Array) -> Array:
+        reached = jnp.where(self.corners() <= peak, self.outputs, 0).max(0)
+        highest = jnp.maximum(reached, self.at(jnp.where(self.gain > 0, peak, 0)))
+        return jnp.where(self.gain > 0, highest, 0)
+
+    def most(self, peak: Array) -> Array:
+        per_input = self.outputs / jnp.where(self.inputs > 0, self.inputs, 1)
+        return jnp.minimum(self.ceiling(peak), self.gain * per_input.max(0))
+
+    def knee(self) -> Array:
+        return jnp.where(self.outputs == self.outputs.max(0), self.corners(), jnp.inf).min(0)
+
+
+Smooth = Sigmoid | Hyperbola
+Curve = Line | Smooth | Polyline

@@ -1,0 +1,1 @@
+"""Real devices: non-linear harvesters, circuit power, stores, caps and causality."""

@@ -1,0 +1,104 @@
+"""Feasible allocations, and their worth under the rate model."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._device_rates import harvest, send, send_split
+from ..._engine.kernels import stored
+from ..._engine.loops import first_where, row_numbers, select
+from .interior import Relaxed
+from .modes import Prices, owed
+from .problem import Problem, Task, per_slot
+
+EXACTNESS_SHARE = 1 / 16
+"""The share of ``tol`` that exactness is worth: near an optimum, rounding decides the order."""
+
+
+class Allocation(NamedTuple):
+    """A feasible allocation, with the prices that led to it.
+
+    Attributes:
+        time: ``(2, K+1)`` each slot's two parts. Where slots are split, they are off and on.
+            Otherwise they have one power, and the user is silent in the second.
+        power: of the second part.
+        rate: each user's, from the model.
+        value: the objective's score; negative if demands are missed.
+        prices: exactly at their floor where a resource is in surplus.
+        narrowed: it is the optimum of a narrowed problem at best.
+    """
+
+    time: Array
+    power: Array
+    rate: Array
+    value: Array
+    prices: Prices
+    narrowed: Array
+
+
+def on_time(task: Task, time: Array) -> Array:
+    """For how long each slot radiates its power."""
+    return time[1] if task.splits else time[0] + time[1]
+
+
+def evaluated(task: Task, problem: Problem, time: Array, power: Array, prices: Prices) -> Allocation:
+    """Scale the times to the limit that has a price, or to within both, and score them."""
+    time, power = stored((jnp.where(time < jnp.inf, time, 0), power))
+    used = jnp.maximum(time.sum((0, 1)), (on_time(task, time) * power).sum(0))
+    used = jnp.where((prices.time + prices.power > 0) & (used > 0), used, jnp.maximum(used, 1))
+    time, devices = stored(time / used), problem.devices
+    held = stored(devices.store + harvest(devices.curve, task.causal, on_time(task, time), power))
+    first, second, jam = time[0, 1:], time[1, 1:], problem.jam * power[1:]
+    if task.splits:
+        sent = send_split(devices, held, first, second, jam)
+    else:
+        sent = send(devices, held, first + second, 1 + jam)
+    rate = stored(jnp.where(problem.live, sent.rate, 0))
+    value = task.objective.score(jnp.where(problem.live, problem.weight, 0), rate, problem.demand)
+    return Allocation(time, power, rate, jnp.where(jnp.isnan(value), -1, value), prices, used < 0)
+
+
+def is_as_good(task: Task, problem: Problem, exact: Allocation, other: Allocation) -> Array:
+    """Whether an allocation with a true active set should be preferred to another."""
+    tol = task.objective.tolerance(problem.tol, other.value)
+    return exact.value >= other.value - EXACTNESS_SHARE * tol * jnp.abs(other.value)
+
+
+def longest_mode(time: Array) -> Array:
+    """Marks one mode of each slot."""
+    column = row_numbers(len(time))[:, None]
+    return column == jnp.where(time == time.max(0), column, len(time)).min(0)
+
+
+def merged_power(relaxed: Relaxed, kept: Array, interval: tuple[Array, Array]) -> Array:
+    """The one power that gives each slot the energy of its ``kept`` modes, or of its longest."""
+    kept |= longest_mode(relaxed.time) & ~kept.any(0)
+    time, power = jnp.where(kept, relaxed.time, 0), relaxed.modes.power
+    total = time.sum(0)
+    mean = (time * power).sum(0) / jnp.where(total > 0, total, 1)
+    # So that a slot with one power has exactly that one.
+    least, most = jnp.where(kept, power, jnp.inf).min(0), jnp.where(kept, power, 0).max(0)
+    return jnp.clip(jnp.clip(mean, least, most), *interval)
+
+
+def merge(
+    task: Task, problem: Problem, relaxed: Relaxed, interval: tuple[Array, Array]
+) -> Allocation:
+    """Join the modes of each slot, without the traces of the barrier unless a rate needs them."""
+    longest = longest_mode(relaxed.time) & relaxed.modes.enabled
+    needed = longest & ~relaxed.used.any(0)
+
+    def of_modes(kept: Array) -> Allocation:
+        time = jnp.where(kept, relaxed.time, 0)
+        if task.splits:
+            return evaluated(task, problem, time, interval[1], relaxed.settled)
+        sends = relaxed.modes.sends
+        parts = jnp.stack([jnp.where(sends, time, 0).sum(0), jnp.where(sends, 0, time).sum(0)])
+        return evaluated(task, problem, parts, merged_power(relaxed, kept, interval), relaxed.settled)
+
+    choices = jnp.stack([needed & per_slot(relaxed.served | owed(task, problem), False), needed]) | relaxed.used
+    both = jax.lax.map(of_modes, stored(choices))
+    lean, full = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
+    return stored(select(is_as_good(task, problem, lean, full), lean, full))

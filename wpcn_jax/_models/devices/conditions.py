@@ -1,0 +1,152 @@
+"""The optimality conditions of an allocation with one power per slot, on its active set.
+
+They are the gradient of the Lagrangian in its free variables. Their Jacobian is dense in the users'
+prices, and symmetric. It serves both Newton's method and the derivatives.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._curves import Polyline
+from ..._device_rates import harvest
+from .allocation import on_time
+from .modes import Prices, budget, objective_terms, rate_floor, reply
+from .problem import is_curved, Problem, Task
+
+SAME_POWER = 8
+"""Units in the last place within which a power is at a limit, or at a corner."""
+NULL_EXPONENT = 0.4
+"""Directions in which the scaled conditions change by less than eps to this power are ties."""
+BALANCING_PASSES, REFINEMENTS = 3, 2
+"""Of the scaling, and of a solution. Each refinement squares the error that the ties' filter adds."""
+ENTRIES_AT_ONCE = 2**17
+"""Unknowns times slots times users up to which all columns of the Jacobian are made together."""
+
+
+class Point(NamedTuple):
+    """The variables of the Lagrangian, as in an ``Allocation``."""
+
+    time: Array
+    power: Array
+    prices: Prices
+
+
+class Active(NamedTuple):
+    """Which variables are free, and where the other powers are held."""
+
+    free: Point
+    at_peak: Array
+    at_corner: Array | None
+    """``(points, K+1, K)``"""
+
+
+def active_set(task: Task, problem: Problem, point: Point) -> Active:
+    """Read from a point whose inactive variables are exactly at their bounds."""
+    (time, power, prices), curve = point, problem.devices.curve
+    near = SAME_POWER * float(jnp.finfo(power.dtype).eps)
+    radiates = (on_time(task, time) > 0) & (power > 0)
+    at_peak = radiates & (power >= problem.peak * (1 - near))
+    inside, at_corner = radiates & ~at_peak, None
+    if is_curved(task, problem) and isinstance(curve, Polyline):
+        corners = curve.corners()[:, None]
+        at_corner = inside[:, None] & (abs(corners - power[:, None]) <= near * power[:, None])
+        inside &= ~at_corner.any((0, 2))
+    sends = problem.live & (time[:, 1:].sum(0) > 0)
+    rated = sends & (prices.weight > rate_floor(task, problem)) & task.objective.finds_multipliers
+    priced = Prices(prices.time > 0, prices.power > 0, sends & (prices.energy > 0), rated)
+    return Active(Point(time > 0, inside, priced), at_peak, at_corner)
+
+
+def held(task: Task, problem: Problem, active: Active, point: Point) -> Point:
+    """``point`` with every variable that is not free at its bound, and moving with it."""
+    power = jnp.where(active.at_peak, problem.peak, 0)
+    if (chosen := active.at_corner) is not None:
+        assert isinstance(problem.devices.curve, Polyline)
+        total = jnp.where(chosen, problem.devices.curve.corners()[:, None], 0).sum((0, 2))
+        power += total / jnp.maximum(chosen.sum((0, 2), dtype=total.dtype), 1)
+    bounds = Point(0.0, power, Prices(0.0, 0.0, 0.0, rate_floor(task, problem)))  # type: ignore[arg-type]
+    return jax.tree.map(jnp.where, active.free, point, bounds)
+
+
+def lagrangian(task: Task, problem: Problem, point: Point) -> Array:
+    """Without the objective's own term."""
+    (time, power, prices), on = point, on_time(task, point.time)
+    gathered = harvest(problem.devices.curve, task.causal, on, power)
+    parts = jnp.stack([jnp.zeros_like(power), power]) if task.splits else power[None]
+    earned = (time[: len(parts)] * reply(problem, prices, parts).profit).sum((0, 1))
+    paid = prices.time * time.sum((0, 1)) + prices.power * (on * power).sum(0)
+    return budget(problem, prices) + (prices.energy * gathered).sum(0) + earned - paid
+
+
+def flattened(point: Point) -> tuple[Array, Callable[[Array], Point]]:
+    """``(unknowns, draws)``, and the way back."""
+    leaves, structure = jax.tree.flatten(point)
+    rows = [x.reshape(-1, x.shape[-1]) for x in leaves]
+
+    def rebuilt(flat: Array) -> Point:
+        parts = jax.lax.split(flat, [len(x) for x in rows])
+        return structure.unflatten(x.reshape(y.shape) for x, y in zip(parts, leaves, strict=True))
+
+    return jnp.concatenate(rows), rebuilt
+
+
+def residuals(task: Task, active: Active, problem: Problem, flat: Array) -> Array:
+    """0 at an optimum, and for every variable that is not free."""
+    rebuilt = flattened(active.free)[1]
+
+    def total(flat: Array) -> Array:
+        point = held(task, problem, active, rebuilt(flat))
+        own = objective_terms(task, problem, point.prices, active.free.prices.weight)[0]
+        return (lagrangian(task, problem, point) + own).sum()
+
+    return jax.grad(total)(flat)
+
+
+def _jacobian(function: Callable[[Array], Array], flat: Array, entries: int) -> Array:
+    """``(draws, unknowns, unknowns)``"""
+    along = jax.linearize(function, flat)[1]
+
+    def column(unit: Array) -> Array:
+        return along(jnp.broadcast_to(unit[:, None], flat.shape))
+
+    units = jnp.eye(len(flat), dtype=flat.dtype)
+    together = len(flat) * entries <= ENTRIES_AT_ONCE
+    return (jax.vmap(column)(units) if together else jax.lax.map(column, units)).T
+
+
+def inverse(task: Task, active: Active, problem: Problem, flat: Array) -> Callable[[Array], Array]:
+    """The linear map that inverts the Jacobian of ``residuals``, and moves nothing along a tie.
+
+    The real part of (J + iδ)⁻¹ is J/(J² + δ²), which is J⁻¹ where J is large and 0 where it is 0.
+    """
+    function, users = functools.partial(residuals, task, active, problem), len(problem.live)
+    matrix, info = _jacobian(function, flat, users * (users + 1)), jnp.finfo(flat.dtype)
+    scale = jnp.where(flattened(active.free)[0], flat, 0).T
+    matrix = jnp.where((scale > 0)[:, :, None] & (scale > 0)[:, None], matrix, 0)
+
+    def balance(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        most = jnp.abs(state[0]).max(2)
+        factor = jnp.where(most > 0, jax.lax.rsqrt(most), 0)
+        return factor[:, :, None] * state[0] * factor[:, None], factor * state[1]
+
+    first = scale[:, :, None] * matrix * scale[:, None], scale
+    matrix, scale = jax.lax.fori_loop(0, BALANCING_PASSES, balance, first)
+    shift = float(info.eps) ** NULL_EXPONENT * jnp.eye(len(flat), dtype=flat.dtype)
+    factors = jax.scipy.linalg.lu_factor(jax.lax.complex(matrix, shift + jnp.zeros_like(matrix)))
+
+    def solve(right: Array) -> Array:
+        right = right.T * scale
+
+        def refine(_: Any, found: Array) -> Array:
+            rest = right - (matrix * found[:, None]).sum(2)
+            rest = jax.lax.complex(rest, jnp.zeros_like(rest))
+            return found + jax.scipy.linalg.lu_solve(factors, rest[..., None])[..., 0].real
+
+        return (jax.lax.fori_loop(0, 1 + REFINEMENTS, refine, jnp.zeros_like(right)) * scale).T
+
+    return solve

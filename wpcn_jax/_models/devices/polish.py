@@ -1,0 +1,55 @@
+"""Newton's method on the optimality conditions, from the best allocation of a search.
+
+A search fixes a power that lies between its limits only to about the root of ``tol``, and its
+prices are those of a narrowed problem. Both must be exact for the derivatives.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._engine.loops import iterate, select
+from ..._engine.tree import Result
+from . import conditions
+from .allocation import evaluated, is_as_good
+from .conditions import Point
+from .modes import rate_floor
+from .problem import Problem, Task
+
+MOST_STEPS = 6
+"""From a search's allocation, Newton's method takes two to four."""
+LAST_STEP = 0.1
+"""In √eps, relative to each variable. The step after one this short would be lost in rounding."""
+
+
+def is_needed(_: None, problem: Problem, result: Result) -> Array:
+    """In float64 an allocation that needed no cut is exact as it is."""
+    best, dtype = result.best, problem.tol.dtype
+    rough = best.narrowed | (dtype != jnp.float64)
+    return (rough & (best.value > 0) & problem.live.any(0)).astype(dtype)
+
+
+def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
+    """The result with an exact allocation, where one lies on the same active set."""
+    best, wanted = result.best, is_needed(None, problem, result) > 0
+    point = Point(best.time, best.power, best.prices)
+    active = conditions.active_set(task, problem, point)
+    first, rebuilt = conditions.flattened(point)
+    close = LAST_STEP * float(jnp.finfo(first.dtype).eps) ** 0.5
+
+    def step(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        flat, done = state
+        solve = conditions.inverse(task, active, problem, flat)
+        change = jnp.where(done, 0, solve(conditions.residuals(task, active, problem, flat)))
+        flat -= change
+        done = ~(jnp.abs(change) > close * flat).any(0) | (flat < 0).any(0)
+        return (flat, done), done
+
+    flat = iterate(step, (first, ~wanted), MOST_STEPS)[0]
+    time, power, prices = rebuilt(flat)
+    inside = (flat >= 0).all(0) & (power <= problem.peak).all(0)
+    inside &= (prices.weight >= rate_floor(task, problem)).all(0)
+    exact = evaluated(task, problem, time, power, prices)._replace(narrowed=best.narrowed)
+    better = wanted & inside & is_as_good(task, problem, exact, best)
+    return {"result": result._replace(best=select(better, exact, best))}

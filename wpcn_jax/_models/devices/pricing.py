@@ -1,0 +1,220 @@
+"""From any prices to a proven bound, and to the modes that a relaxation lacked.
+
+If no mode earns more than δ·(1 + p) per unit of time, then λ + δ and ρ + δ are feasible prices,
+and the bound is the dual function plus 2δ. A linear harvester's profit is convex in the power, so
+the ends of each interval settle δ. Otherwise a scan proves it for one cell of powers after another.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._curves import Curve, Line, Polyline
+from ..._engine.kernels import stored
+from ..._engine.loops import iterate, row_numbers, select
+from .modes import Modes, Prices, break_even, reply
+from .problem import is_curved, Problem, Task, listeners
+
+ROUNDING = 2
+"""Units in the last place of each term of a profit that are counted as earned."""
+PRICE_MARGIN = 16
+"""Units in the last place by which a user's price exceeds its break-even, to cover that."""
+CELLS_PER_SLOT = 200
+"""A scan that is not done after this many closes with the bound for a tail. Most take 20."""
+ABOVE_SEEN, BELOW_WORST = 1.05, 0.05
+"""A slot's δ is this times the most that it was seen to earn, and this times any slot's."""
+CAUTION, LEAST_GROWTH, MOST_GROWTH = 0.7, 1 / 16, 4.0
+"""The next cell's width is this share of what the last one's margin allows, within these limits."""
+
+
+class Excess(NamedTuple):
+    """What is known of the modes' earnings per 1 + p.
+
+    Attributes:
+        proven: δ.
+        seen: per slot, the most that was met.
+        power: where it was met.
+        sends: and whether the user sent there.
+    """
+
+    proven: Array
+    seen: Array
+    power: Array
+    sends: Array
+
+
+def _rounding(like: Array) -> float:
+    return ROUNDING * float(jnp.finfo(like.dtype).eps)
+
+
+def harvest_worth(task: Task, problem: Problem, prices: Prices, power: Array) -> Array:
+    """Σ μ·F(p) over those who hear each slot, at ``(K+1,)`` powers."""
+    worth = jnp.where(listeners(task, problem), prices.energy, 0)
+    return stored(worth * problem.devices.curve.at(power[:, None])).sum(1)
+
+
+def _rent(prices: Prices, power: Array, harvest: Array) -> Array:
+    """What a mode loses without its user, rounded down."""
+    cost = prices.time + prices.power * power
+    return cost - harvest - _rounding(cost) * (cost + harvest)
+
+
+def _sending_profit(problem: Problem, prices: Prices, power: Array) -> Array:
+    """φ, rounded up. It is negative where the circuit costs more than sending earns."""
+    sending = reply(problem, prices, power)
+    return sending.profit + _rounding(power) * (2 * sending.worth - sending.profit)
+
+
+def with_users_priced(task: Task, problem: Problem, prices: Prices, modes: Modes) -> Prices:
+    """Raise each μ until none of these modes earns by sending.
+
+    For a user with little energy that loosens the bound far less than δ would.
+    """
+    harvest = jnp.stack([harvest_worth(task, problem, prices, x) for x in modes.power])
+    rent, noise = _rent(prices, modes.power, harvest), 1 + problem.jam * modes.power
+    needed = break_even(problem.devices, prices.weight, noise[:, 1:], stored(rent[:, 1:]))
+    needed = jnp.where((modes.enabled & modes.sends)[:, 1:], needed, 0).max(0)
+    needed *= 1 + PRICE_MARGIN * float(jnp.finfo(needed.dtype).eps)
+    return stored(prices._replace(energy=jnp.maximum(prices.energy, needed)))
+
+
+def _next_stop(curve: Curve, ends: Array, power: Array) -> Array:
+    """No cell holds the end of an interval, or a corner."""
+    stop = jnp.where(ends > power, ends, jnp.inf).min(0)
+    if not isinstance(curve, Polyline):
+        return stop
+    corners = curve.corners()
+    return jnp.minimum(stop, jnp.where(corners > power, corners, jnp.inf).min((0, 1)))
+
+
+class _Cursor(NamedTuple):
+    """All powers up to ``power`` are proven. ``rent`` and ``sending`` are each slot's there."""
+
+    power: Array
+    rent: Array
+    sending: Array
+    width: Array
+    found: Excess
+    done: Array
+
+
+def scan(
+    curve: Curve,
+    worth: Array,
+    prices: Prices,
+    sending_profit: Callable[[Array], Array],
+    interval: tuple[Array, Array],
+    known: Excess,
+    slack: Array,
+    wanted: Array,
+) -> Excess:
+    """Prove a δ for all powers in each slot's interval.
+
+    In a cell the profit is a convex function, which lies below its chord, plus the harvest, which
+    lies below its own chord plus a parabola whose height is the curve's ``sag``.
+
+    Args:
+        curve: the harvesters.
+        worth: ``(slots, K)`` μ, where the user hears the slot.
+        prices: of time and power.
+        sending_profit: gives each slot's φ at a power. It is convex and falling.
+        interval: each slot's ends. One of no width is left out.
+        known: what is already known.
+        slack: the least δ, without which a cell at a peak could not be proven.
+        wanted: the draws to scan.
+    """
+    assert not isinstance(curve, Line)
+    low, high = interval
+    is_open, ends = high > low, jnp.concatenate([low, high])
+    ceiling = stored((worth * curve.ceiling(high.max(0))).sum(1))
+    is_user = row_numbers(len(low)) > 0
+
+    def at(power: Array) -> tuple[Array, Array]:
+        harvest = (worth * stored(curve.at(power))).sum(1)
+        return stored((_rent(prices, power, harvest), sending_profit(power) + 0 * harvest))
+
+    def allowance(found: Excess) -> Array:
+        floor = jnp.maximum(slack, BELOW_WORST * found.seen.max(0))
+        return jnp.maximum(ABOVE_SEEN * found.seen, floor)
+
+    def tail(cursor: _Cursor) -> Array:
+        """Each slot's δ for all higher powers."""
+        earned = jnp.maximum(cursor.sending, 0) - _rent(prices, cursor.power, ceiling)
+        return jnp.where(is_open & (high > cursor.power), earned / (1 + cursor.power), 0)
+
+    def advance(cursor: _Cursor) -> tuple[_Cursor, Array]:
+        left, found = cursor.power, cursor.found
+        right = stored(jnp.minimum(left + cursor.width, _next_stop(curve, ends, left)))
+        right = jnp.where(cursor.done, left, right)
+        rent, sending = at(right)
+        inside = is_open & (low <= left) & (right <= high) & ~cursor.done
+        # Where slot 0 may radiate, it earns at least as much as a slot whose user is silent.
+        covered = is_user & (low[0] <= left) & (right <= high[0])
+        sides = (left, cursor.rent, cursor.sending), (right, rent, sending)
+        earned = []
+        for power, own_rent, own_profit in sides:
+            sends = covered | (own_profit > 0)
+            earned.append(stored(jnp.where(sends, own_profit, 0) - own_rent))
+            here = Excess(found.proven, earned[-1] / (1 + power), power + 0 * rent, sends)
+            found = found._replace(**select(inside & (here.seen > found.seen), _met(here), _met(found)))
+        allowed = stored(allowance(found := stored(found)))
+        proven, growth = jnp.ones_like(cursor.done), jnp.full_like(left, jnp.inf)
+        if not isinstance(curve, Polyline):
+            sag = (worth * stored(curve.sag(left, right))).sum(1)
+            sag = stored(jnp.sqrt(jnp.where(inside, jnp.maximum(sag, 0), 0)))
+            before, after = (
+                stored(jnp.sqrt(jnp.maximum(allowed * (1 + power) - x, 0)))
+                for x, power in zip(earned, (left, right), strict=True)
+            )
+            proven = stored((before + after >= 2 * sag).all(0))
+            room = jnp.where(proven, after, before)
+            growth = jnp.where(sag > 0, CAUTION * room / sag, jnp.inf).min(0)
+            growth = jnp.clip(growth, LEAST_GROWTH, jnp.where(proven, MOST_GROWTH, CAUTION))
+        # A cell that a stop cut short says nothing against the width that was planned.
+        width = (right - left) * growth
+        width = jnp.where(proven & (growth >= MOST_GROWTH), jnp.maximum(width, cursor.width), width)
+        moved = select(proven, (right, rent, sending), cursor[:3])
+        cursor = stored(_Cursor(*moved, width, found, cursor.done))
+        done = cursor.done | (tail(cursor) <= allowed).all(0)
+        return cursor._replace(done=done), done
+
+    first = jnp.where(is_open, low, jnp.inf).min(0)
+    wanted &= first < jnp.inf
+    first = jnp.where(wanted, first, 0)
+    corners = curve.inputs[..., 0].size if isinstance(curve, Polyline) else 0
+    start = _Cursor(first, *at(first), jnp.ones_like(first), known, ~wanted)
+    last = iterate(advance, start, CELLS_PER_SLOT * len(low) + corners)
+    proven = jnp.maximum(allowance(last.found), tail(last)).max(0)
+    return last.found._replace(proven=jnp.maximum(proven, known.proven))
+
+
+def _met(found: Excess) -> dict[str, Array]:
+    return {"seen": found.seen, "power": found.power, "sends": found.sends}
+
+
+def excess(
+    task: Task,
+    problem: Problem,
+    prices: Prices,
+    modes: Modes,
+    interval: tuple[Array, Array],
+    slack: Array,
+    wanted: Array,
+) -> Excess:
+    """δ over each slot's ``interval``. Only powers that beat its ``modes`` are ``seen``."""
+    harvest = jnp.stack([harvest_worth(task, problem, prices, x) for x in modes.power])
+    sending = jnp.where(modes.sends, _sending_profit(problem, prices, modes.power), 0)
+    earned = (sending - _rent(prices, modes.power, harvest)) / (1 + modes.power)
+    seen = stored(jnp.where(modes.enabled, earned, 0).max(0, initial=0))
+    known = Excess(seen.max(0), seen, jnp.full_like(seen, -1), jnp.zeros_like(seen, bool))
+    if not is_curved(task, problem):
+        return known
+    worth = stored(jnp.where(listeners(task, problem), prices.energy, 0))
+
+    def sending_profit(power: Array) -> Array:
+        return _sending_profit(problem, prices, power)
+
+    curve = problem.devices.curve
+    return scan(curve, worth, prices, sending_profit, interval, known, slack, wanted)

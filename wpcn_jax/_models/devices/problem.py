@@ -1,0 +1,142 @@
+"""The normalised problem, free of units."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._curves import Line
+from ..._device_rates import Devices, devices_of, hearing, send
+from ..._engine.kernels import stored
+from ..._engine.loops import row_numbers
+from ..._fields import mask_draws
+from ..._network import Network
+from ..._numerics import LN2, MAX_JAM, ratio
+from ..._objectives import Objective
+from ..paper.problem import Inputs
+
+IMPULSE = 16
+"""Over eps, the peak ratio from which slot 0 takes less time than rounding, as an impulse does."""
+
+
+class Task(NamedTuple):
+    """What is fixed when the optimiser is compiled. Half duplex is a matter of ``highest``.
+
+    Attributes:
+        splits: a slot is off for a time and at peak for the rest, and so has no single power.
+    """
+
+    objective: Objective
+    causal: bool
+    splits: bool
+
+
+class Problem(NamedTuple):
+    """A batch of draws, with power in units of the most that can be radiated on average.
+
+    Attributes:
+        devices: with energies in units of SNR × time.
+        live: the users that count, and can send.
+        weight: ω, scaled so that the largest is 1 (for proportional fairness, the sum).
+        demand: minimum rates in nats, or ``None``.
+        jam: interference over noise at a power of 1.
+        peak: the peak ratio κ; infinite only for a harvester that saturates.
+        highest: ``(K+1,)`` the power that each slot may have: κ or 0.
+        tol: the relative gap to certify.
+    """
+
+    devices: Devices
+    live: Array
+    weight: Array
+    demand: Array | None
+    jam: Array
+    peak: Array
+    highest: Array
+    tol: Array
+
+
+class Units(NamedTuple):
+    """The way back from a ``Problem`` to the user's terms.
+
+    Attributes:
+        fault: as in ``Solution``.
+        network: as given, or harmless where there is a fault.
+        min_rates: likewise, or ``None``.
+        power: watts per unit of power.
+        impulse: slot 0 is so short that ``peak`` stands for any higher one.
+        weight: what the weights were divided by.
+        alone: the nats that each user could send if it had the block to itself, at the most.
+    """
+
+    fault: Array
+    network: Network
+    min_rates: Array | None
+    power: Array
+    impulse: Array
+    weight: Array
+    alone: Array
+
+
+def least_rate(dtype: Any) -> float:
+    """A user that cannot reach this is left out: the squares of its terms would underflow."""
+    return float(jnp.finfo(dtype).tiny) ** 0.4
+
+
+def per_slot(users: Array, first: float | bool = 0) -> Array:
+    """A value for slot 0, followed by the users'."""
+    return jnp.concatenate([jnp.full_like(users[:1], first), users])
+
+
+def is_curved(task: Task, problem: Problem) -> bool:
+    """Whether a power inside a slot's interval can earn more than both ends."""
+    return not (task.splits or isinstance(problem.devices.curve, Line))
+
+
+def listeners(task: Task, problem: Problem) -> Array:
+    """``(K+1, K)`` the live users that can spend what each slot radiates."""
+    return hearing(len(problem.live), task.causal) & problem.live
+
+
+def normalise(task: Task, protocol: str, inputs: Inputs, fault: Array) -> tuple[Problem, Units]:
+    """Strip the units from a flat batch, draws last. The derivatives are finite."""
+    network, min_rates, tol = inputs
+    network, min_rates = mask_draws((network, min_rates), fault == 0, axis=0)
+    info, weights = jnp.finfo(network.dtype), network.weights
+
+    # As in the paper's model, a unit that the peak cannot reach keeps κ away from 1.
+    unlimited = network.p_peak == jnp.inf
+    p_peak = jnp.where(unlimited, 1, network.p_peak)
+    unit = jnp.where(network.p_peak <= network.p_avg, 2 * p_peak, network.p_avg)
+    powered = unit > 0
+    unit = jnp.where(powered, unit, jnp.where(p_peak > 0, p_peak, 1))
+    devices, highest = devices_of(network, unit), float(IMPULSE / info.eps)
+    linear = network.harvester is None
+    endless = unlimited | (p_peak > highest * unit) & linear
+    peak = ratio(jnp.where(endless, unit, p_peak), unit)
+    peak, impulse = jnp.where(endless, highest if linear else jnp.inf, peak), endless & linear
+
+    fixed, reach = jax.lax.stop_gradient((devices, jnp.where(powered, peak, 0)))
+    most = fixed.curve.at(reach) / jnp.maximum(reach, 1) if task.splits else fixed.curve.most(reach)
+    alone = stored(send(fixed, fixed.store + most, jnp.ones_like(tol), 1.0).rate)
+    wanted = weights > 0 if min_rates is None else (weights > 0) | (min_rates > 0)
+    live = stored(wanted & (alone > least_rate(network.dtype)) & (fault == 0))
+    heard = (hearing(len(live), task.causal) & live).any(1)
+    radiates = heard & powered
+    radiates &= (row_numbers(len(heard)) == 0) | (~impulse & (protocol != "hd"))
+    jam = jnp.minimum(ratio(network.si * unit, network.noise), MAX_JAM)
+
+    scale = task.objective.weight_unit(jax.lax.stop_gradient(jnp.where(live | ~live.any(0), weights, 0)))
+    # If no user that can be served has weight, any weights will do to meet the demands.
+    weight = jnp.where(wanted & (scale > 0), ratio(weights, jnp.where(scale > 0, scale, 1)), 1)
+    problem = Problem(
+        devices,
+        live,
+        jnp.where(wanted, weight, 0),
+        None if min_rates is None else jnp.where(live, min_rates * LN2, 0),
+        jnp.zeros_like(jam) if protocol == "hd" else jam,
+        peak,
+        jnp.where(radiates, peak, 0),
+        tol,
+    )
+    return problem, Units(fault, network, min_rates, unit, impulse, scale, alone)

@@ -1,0 +1,119 @@
+"""Put a normalised result back into watts and bits, and judge it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ... import _device_rates
+from ..._engine.certificate import has_allocation, judge, rounded_outwards
+from ..._engine.kernels import stored
+from ..._engine.loops import row_numbers
+from ..._engine.tree import Result
+from ..._numerics import LN2, ratio
+from ..verdict import Verdict, unearned_score
+from . import conditions
+from .allocation import on_time
+from .conditions import Active, Point
+from .problem import Problem, Task, Units
+
+Settings = tuple[Task, str]
+"""The task, and the protocol's name."""
+
+
+def allocation_fields(
+    settings: Settings, problem: Problem, units: Units, active: Active, point: Point
+) -> dict[str, Array]:
+    """``tau``, ``energy``, ``power`` and ``rates``, draws last."""
+    (task, protocol), network = settings, units.network
+    endless = network.p_peak == jnp.inf
+    p_peak, on = jnp.where(endless, 1, network.p_peak), on_time(task, point.time)
+    power = jnp.where(active.at_peak & ~units.impulse, p_peak, point.power * units.power)
+    tau, energy = point.time.sum(0), on * power
+    if task.splits:
+        power *= ratio(on, jnp.where(tau > 0, tau, 1))
+    pulsed = units.impulse & (row_numbers(len(tau)) == 0) & (energy > 0)
+    tau = jnp.where(pulsed, jnp.where(endless, 0, ratio(energy, p_peak)), tau)
+    power = jnp.where(pulsed, network.p_peak, jnp.where(energy > 0, power, 0))
+    tau, energy = stored((tau, energy))
+    rates = stored(_device_rates.rates(network, tau, energy, protocol))
+    return {"tau": tau, "energy": energy, "power": power, "rates": rates}
+
+
+def _starved(task: Task, problem: Problem, units: Units) -> Array:
+    """Whether a user that counts can get no rate, which fixes a fair objective at its worst."""
+    return ((units.network.weights > 0) & ~problem.live).any(0) & (task.objective.if_starved is not None)
+
+
+def price_unit(task: Task, problem: Problem, units: Units, point: Point, rates: Array) -> Array:
+    """What turns a weight of ``point`` into value per bit/s/Hz; 0 if the value cannot move."""
+    moves = ~_starved(task, problem, units) & (units.weight > 0)
+    weights, multipliers = jnp.where(problem.live, problem.weight, 0), point.prices.weight
+    if task.objective.if_starved is not None:
+        moves &= (multipliers * rates).sum(0) > 0
+        weights, multipliers, rates = (jnp.where(moves, x, 1) for x in (weights, multipliers, rates))
+    return jnp.where(moves, task.objective.price_unit(units.weight, weights, multipliers, rates * LN2), 0)
+
+
+def price_fields(
+    task: Task, problem: Problem, units: Units, active: Active, point: Point, rates: Array
+) -> dict[str, Array]:
+    """The dual prices, as derivatives of the value."""
+    unit, prices = price_unit(task, problem, units, point, rates), point.prices
+    by_peak = jax.jvp(
+        lambda power: conditions.lagrangian(task, problem, point._replace(power=power)),
+        (point.power,),
+        ((active.at_peak & ~units.impulse).astype(unit.dtype),),
+    )[1]
+    rate_price = prices.weight * unit
+    if task.objective.if_starved is None:
+        rate_price = jnp.where(active.free.prices.weight & (unit > 0), rate_price, units.network.weights)
+    per_watt = ratio(unit / LN2, units.power)
+    return {
+        "time_price": prices.time * unit / LN2,
+        "p_avg_price": prices.power * per_watt,
+        "p_peak_price": jnp.where(by_peak < 0, 0, by_peak) * per_watt,
+        "rate_price": rate_price,
+    }
+
+
+def _bound(task: Task, problem: Problem, units: Units, bound: Array) -> Array:
+    """The bound in the objective's own terms."""
+    bound = task.objective.from_score(rounded_outwards(bound) / LN2, units.weight)
+    bound = jnp.where(problem.live.any(0) & (units.weight > 0), bound, 0)
+    if task.objective.if_starved is None:
+        return bound
+    return jnp.where(_starved(task, problem, units), task.objective.if_starved, bound)
+
+
+def report(
+    settings: Settings, problem: Problem, units: Units, result: Result, verdict: Verdict | None = None
+) -> dict[str, Any]:
+    """The last step: the fields of the ``Solution``, and the point behind them."""
+    task, best, weights = settings[0], result.best, units.network.weights
+    objective, served = task.objective, problem.live.any(0)
+    point = jax.tree.map(lambda x: jnp.where(served, x, 0), Point(best.time, best.power, best.prices))
+    active = stored(conditions.active_set(task, problem, point))
+    point = stored(conditions.held(task, problem, active, point))
+    fields = allocation_fields(settings, problem, units, active, point)
+    fields |= price_fields(task, problem, units, active, point, fields["rates"])
+    earned = value = objective.value(weights, fields["rates"], 0)
+    bound = _bound(task, problem, units, result.bound)
+    scale, refusal = verdict or (jnp.ones_like(value), 0)
+    if verdict is not None:
+        assert problem.demand is not None
+        premium = best.prices.weight - problem.weight
+        unearned = unearned_score(verdict, premium, problem.demand - best.rate)
+        earned -= objective.from_score(unearned / LN2, units.weight)
+    gap, status = judge(objective, earned, bound, weights.sum(0), problem.tol, units.fault, refusal)
+    gap, status = stored((gap, status))
+    fields |= {"value": value, "upper_bound": bound, "gap": gap}
+    solution = {
+        **{name: jnp.where(has_allocation(status), x, jnp.nan) for name, x in fields.items()},
+        "status": status,
+        "fault": units.fault,
+        "demand_scale": jnp.where(units.fault == 0, scale, jnp.nan),
+        "nodes": result.nodes,
+    }
+    return {"solution": solution, "point": point}
