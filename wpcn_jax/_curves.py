@@ -11,6 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ._engine.kernels import stored
+from ._level import exp_terms
 from ._numerics import ratio
 
 _SHARPEST = (3 - math.sqrt(3)) / 6
@@ -47,12 +49,12 @@ class Sigmoid(NamedTuple):
         """The sigmoid, and one less the sigmoid, each to full accuracy."""
         u = self.rate * power - self.offset
         past = u > 0
-        odds = jnp.exp(jnp.where(past, -u, u))
+        odds = stored(jnp.exp(jnp.where(past, -u, u)))
         larger = 1 / (1 + odds)
         return jnp.where(past, larger, odds * larger), jnp.where(past, odds * larger, larger)
 
     def at(self, power: Array) -> Array:
-        return self.height * self._sides(power)[0] * -jnp.expm1(-self.rate * power)
+        return self.height * self._sides(power)[0] * exp_terms(self.rate * power)[1]
 
     def _stretched(self) -> Array:
         """The curve is this times the sigmoid, less a constant."""

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ._curves import Curve, Line
+from ._engine.kernels import stored
 from ._level import exp_terms, level
 from ._network import Network, with_arrays
 from ._numerics import LN2, MAX_JAM, floored, log1p_ratio, ratio
@@ -86,9 +87,10 @@ def hearing(users: int, causal: bool, rank: int = 1) -> Array:
 
 
 def harvest(curve: Curve, causal: bool, time: Array, power: Array) -> Array:
-    """What each user gathers when each slot radiates ``power`` for ``time``."""
-    heard = hearing(len(time) - 1, causal, time.ndim - 1)
-    return jnp.where(heard, time[:, None] * curve.at(power[:, None]), 0).sum(0)
+    """What each user gathers when the first few slots each radiate ``power`` for ``time``."""
+    output = stored(curve.at(power[:, None]))
+    heard = hearing(output.shape[1], causal, time.ndim - 1)[: len(time)]
+    return jnp.where(heard, time[:, None] * output, 0).sum(0)
 
 
 @jax.custom_jvp
@@ -143,7 +145,7 @@ def send_split(devices: Devices, energy: Array, off: Array, on: Array, jam: Arra
 def _exposure(network: Network, tau: Array, energy: Array, protocol: str) -> tuple[Array, Array]:
     """For how long each slot radiates, and at what power. A linear harvester sees only energy."""
     if protocol == "hd":
-        energy = jnp.concatenate([energy[:1], jnp.zeros_like(energy[1:])])
+        tau, energy = tau[:1], energy[:1]
     if network.harvester is None:
         return energy, jnp.ones_like(energy[:1])
     if protocol == "split":

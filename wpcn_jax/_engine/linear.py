@@ -67,7 +67,8 @@ def factorise(matrix: Array) -> tuple[Array, Array]:
     to rounding gets 0, and so stays as it is.
     """
     size, rows = len(matrix), row_numbers(len(matrix))
-    noise = jnp.finfo(matrix.dtype).eps * jnp.stack([matrix[i, i] for i in range(size)])
+    diagonal = jax.lax.slice_in_dim(matrix.reshape(size * size, -1), 0, None, size + 1)
+    noise = jnp.finfo(matrix.dtype).eps * diagonal
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, inverses = state

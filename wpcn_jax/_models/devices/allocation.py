@@ -10,7 +10,7 @@ from ..._device_rates import harvest, send, send_split
 from ..._engine.kernels import stored
 from ..._engine.loops import first_where, row_numbers, select
 from .interior import Relaxed
-from .modes import Prices, owed
+from .modes import Mixture, Prices, owed
 from .problem import Problem, Task, per_slot
 
 EXACTNESS_SHARE = 1 / 16
@@ -43,13 +43,20 @@ def on_time(task: Task, time: Array) -> Array:
     return time[1] if task.splits else time[0] + time[1]
 
 
+def gathered(task: Task, problem: Problem, time: Array, power: Array) -> Array:
+    """What each user harvests."""
+    radiating = slice(1 if task.one_price else None)
+    on = on_time(task, time)
+    return harvest(problem.devices.curve, task.causal, on[radiating], power[radiating])
+
+
 def evaluated(task: Task, problem: Problem, time: Array, power: Array, prices: Prices) -> Allocation:
     """Scale the times to the limit that has a price, or to within both, and score them."""
     time, power = stored((jnp.where(time < jnp.inf, time, 0), power))
     used = jnp.maximum(time.sum((0, 1)), (on_time(task, time) * power).sum(0))
     used = jnp.where((prices.time + prices.power > 0) & (used > 0), used, jnp.maximum(used, 1))
     time, devices = stored(time / used), problem.devices
-    held = stored(devices.store + harvest(devices.curve, task.causal, on_time(task, time), power))
+    held = stored(devices.store + gathered(task, problem, time, power))
     first, second, jam = time[0, 1:], time[1, 1:], problem.jam * power[1:]
     if task.splits:
         sent = send_split(devices, held, first, second, jam)
@@ -72,10 +79,10 @@ def longest_mode(time: Array) -> Array:
     return column == jnp.where(time == time.max(0), column, len(time)).min(0)
 
 
-def merged_power(relaxed: Relaxed, kept: Array, interval: tuple[Array, Array]) -> Array:
+def merged_power(mixture: Mixture, kept: Array, interval: tuple[Array, Array]) -> Array:
     """The one power that gives each slot the energy of its ``kept`` modes, or of its longest."""
-    kept |= longest_mode(relaxed.time) & ~kept.any(0)
-    time, power = jnp.where(kept, relaxed.time, 0), relaxed.modes.power
+    kept |= longest_mode(mixture.time) & ~kept.any(0)
+    time, power = jnp.where(kept, mixture.time, 0), mixture.modes.power
     total = time.sum(0)
     mean = (time * power).sum(0) / jnp.where(total > 0, total, 1)
     # So that a slot with one power has exactly that one.
@@ -87,18 +94,22 @@ def merge(
     task: Task, problem: Problem, relaxed: Relaxed, interval: tuple[Array, Array]
 ) -> Allocation:
     """Join the modes of each slot, without the traces of the barrier unless a rate needs them."""
-    longest = longest_mode(relaxed.time) & relaxed.modes.enabled
-    needed = longest & ~relaxed.used.any(0)
+    mixture = relaxed.mixture
+    longest = longest_mode(mixture.time) & mixture.modes.enabled
+    needed = longest & ~mixture.used.any(0)
 
     def of_modes(kept: Array) -> Allocation:
-        time = jnp.where(kept, relaxed.time, 0)
+        time = jnp.where(kept, mixture.time, 0)
         if task.splits:
             return evaluated(task, problem, time, interval[1], relaxed.settled)
-        sends = relaxed.modes.sends
+        sends = mixture.modes.sends
         parts = jnp.stack([jnp.where(sends, time, 0).sum(0), jnp.where(sends, 0, time).sum(0)])
-        return evaluated(task, problem, parts, merged_power(relaxed, kept, interval), relaxed.settled)
+        return evaluated(task, problem, parts, merged_power(mixture, kept, interval), relaxed.settled)
 
-    choices = jnp.stack([needed & per_slot(relaxed.served | owed(task, problem), False), needed]) | relaxed.used
+    needed &= per_slot(relaxed.served | owed(task, problem), False)
+    tol = task.objective.spare_share(problem.tol)
+    felt = mixture.time > EXACTNESS_SHARE * tol * mixture.time.max(0)
+    choices = jnp.stack([needed, felt]) | mixture.used
     both = jax.lax.map(of_modes, stored(choices))
     lean, full = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
     return stored(select(is_as_good(task, problem, lean, full), lean, full))

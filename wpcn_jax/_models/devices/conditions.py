@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._curves import Polyline
-from ..._device_rates import harvest
-from .allocation import on_time
+from ..._engine.kernels import stored
+from ..._engine.linear import factorise, substitute
+from .allocation import gathered, on_time
 from .modes import Prices, budget, objective_terms, rate_floor, reply
 from .problem import is_curved, Problem, Task
 
@@ -76,11 +77,11 @@ def held(task: Task, problem: Problem, active: Active, point: Point) -> Point:
 def lagrangian(task: Task, problem: Problem, point: Point) -> Array:
     """Without the objective's own term."""
     (time, power, prices), on = point, on_time(task, point.time)
-    gathered = harvest(problem.devices.curve, task.causal, on, power)
+    harvest = gathered(task, problem, time, power)
     parts = jnp.stack([jnp.zeros_like(power), power]) if task.splits else power[None]
     earned = (time[: len(parts)] * reply(problem, prices, parts).profit).sum((0, 1))
     paid = prices.time * time.sum((0, 1)) + prices.power * (on * power).sum(0)
-    return budget(problem, prices) + (prices.energy * gathered).sum(0) + earned - paid
+    return budget(problem, prices) + (prices.energy * harvest).sum(0) + earned - paid
 
 
 def flattened(point: Point) -> tuple[Array, Callable[[Array], Point]]:
@@ -108,7 +109,7 @@ def residuals(task: Task, active: Active, problem: Problem, flat: Array) -> Arra
 
 
 def _jacobian(function: Callable[[Array], Array], flat: Array, entries: int) -> Array:
-    """``(draws, unknowns, unknowns)``"""
+    """``(unknowns, unknowns, draws)``"""
     along = jax.linearize(function, flat)[1]
 
     def column(unit: Array) -> Array:
@@ -116,37 +117,37 @@ def _jacobian(function: Callable[[Array], Array], flat: Array, entries: int) -> 
 
     units = jnp.eye(len(flat), dtype=flat.dtype)
     together = len(flat) * entries <= ENTRIES_AT_ONCE
-    return (jax.vmap(column)(units) if together else jax.lax.map(column, units)).T
+    return jax.vmap(column)(units) if together else jax.lax.map(column, units)
 
 
-def inverse(task: Task, active: Active, problem: Problem, flat: Array) -> Callable[[Array], Array]:
+def inverse(task: Task, active: Active, problem: Problem, flat: Array, refinements: int = REFINEMENTS) -> Callable[[Array], Array]:
     """The linear map that inverts the Jacobian of ``residuals``, and moves nothing along a tie.
 
-    The real part of (J + iδ)⁻¹ is J/(J² + δ²), which is J⁻¹ where J is large and 0 where it is 0.
+    It is J/(J² + δ²), which is J⁻¹ where J is large and 0 where it is 0, and needs no pivoting.
     """
     function, users = functools.partial(residuals, task, active, problem), len(problem.live)
     matrix, info = _jacobian(function, flat, users * (users + 1)), jnp.finfo(flat.dtype)
-    scale = jnp.where(flattened(active.free)[0], flat, 0).T
-    matrix = jnp.where((scale > 0)[:, :, None] & (scale > 0)[:, None], matrix, 0)
+    scale = stored(jnp.where(flattened(active.free)[0], flat, 0))
+    matrix = jnp.where((scale > 0)[:, None] & (scale > 0), scale[:, None] * matrix * scale, 0)
 
     def balance(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        most = jnp.abs(state[0]).max(2)
-        factor = jnp.where(most > 0, jax.lax.rsqrt(most), 0)
-        return factor[:, :, None] * state[0] * factor[:, None], factor * state[1]
+        most = jnp.abs(state[0]).max(0)
+        factor = stored(jnp.where(most > 0, jax.lax.rsqrt(most), 0))
+        return factor[:, None] * state[0] * factor, factor * state[1]
 
-    first = scale[:, :, None] * matrix * scale[:, None], scale
-    matrix, scale = jax.lax.fori_loop(0, BALANCING_PASSES, balance, first)
-    shift = float(info.eps) ** NULL_EXPONENT * jnp.eye(len(flat), dtype=flat.dtype)
-    factors = jax.scipy.linalg.lu_factor(jax.lax.complex(matrix, shift + jnp.zeros_like(matrix)))
+    matrix, scale = jax.lax.fori_loop(0, BALANCING_PASSES, balance, (matrix, scale))
+    shift = float(info.eps) ** (2 * NULL_EXPONENT) * jnp.eye(len(flat), dtype=flat.dtype)
+    square = jnp.broadcast_to(shift[..., None], matrix.shape)
+    square = jax.lax.scan(lambda total, row: (total + row[:, None] * row, None), square, matrix)[0]
+    factors = factorise(square)
+
+    def times(vector: Array) -> Array:
+        return (matrix * vector[:, None]).sum(0)
 
     def solve(right: Array) -> Array:
-        right = right.T * scale
-
         def refine(_: Any, found: Array) -> Array:
-            rest = right - (matrix * found[:, None]).sum(2)
-            rest = jax.lax.complex(rest, jnp.zeros_like(rest))
-            return found + jax.scipy.linalg.lu_solve(factors, rest[..., None])[..., 0].real
+            return found + times(substitute(factors, right * scale - times(found)))
 
-        return (jax.lax.fori_loop(0, 1 + REFINEMENTS, refine, jnp.zeros_like(right)) * scale).T
+        return jax.lax.fori_loop(0, 1 + refinements, refine, jnp.zeros_like(right)) * scale
 
     return solve

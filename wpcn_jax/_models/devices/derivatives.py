@@ -80,7 +80,7 @@ def _absent_prices(task: Task, problem: Problem, point: Point) -> Array:
     def price_at(power: Array) -> Array:
         harvest = (worth * problem.devices.curve.at(power[:, None])).sum(1)
         rent = prices.time + prices.power * power - harvest
-        return break_even(problem.devices, weight, 1 + problem.jam * power, rent)
+        return break_even(problem.devices, weight, 1 + problem.jam * power, rent).price
 
     powers = jnp.concatenate([shares * top, jnp.minimum(point.power[0], top)[None]])
     return jax.lax.map(price_at, powers).max(0)

@@ -20,7 +20,7 @@ from ..._device_rates import efficient_power, no_cap, send
 from ..._engine.kernels import stored
 from ..._engine.linear import factorise, substitute
 from ..._engine.loops import iterate, row_numbers, select
-from .modes import ENDS, Modes, Prices, budget, objective_terms, owed, rate_floor, reply
+from .modes import ENDS, Mixture, Modes, climb_limits, Prices, budget, objective_terms, owed, rate_floor, reply
 from .problem import Problem, Task, listeners, per_slot
 
 T = lambda n, d: float(os.environ.get(n, d))
@@ -49,19 +49,13 @@ class Relaxed(NamedTuple):
     """Where the method ended.
 
     Attributes:
-        prices: all above 0.
-        settled: the same, with those of resources in surplus at their floor.
-        modes: with the powers that they climbed to.
-        time: of each mode.
-        used: the modes whose time is more than a trace of the barrier.
+        mixture: with all prices above 0.
+        settled: the prices, with those of resources in surplus at their floor.
         served: ``(K,)`` the users whose energy is worth more than such a trace.
     """
 
-    prices: Prices
+    mixture: Mixture
     settled: Prices
-    modes: Modes
-    time: Array
-    used: Array
     served: Array
     steps: Array
     error: Array
@@ -77,6 +71,7 @@ class _Setting(NamedTuple):
     high: Array
     free: Array
     present: Array
+    patience: Array
     harvest: Array
     """``(columns, K+1, K)`` per unit of time, at the first powers."""
 
@@ -126,7 +121,7 @@ def _usage(setting: _Setting, prices: Prices, power: Array, sent: Array) -> _Usa
     harvest, problem = setting.harvest, setting.problem
     if setting.roams:
         moved = problem.devices.curve.at(power[ENDS:, :, None])
-        moved = jnp.where(listeners(setting.task, problem), moved, 0)
+        moved = stored(jnp.where(listeners(setting.task, problem), moved, 0))
         harvest = stored(jnp.concatenate([harvest[:ENDS], moved]))
     noise = 1 + problem.jam * power
     rate = stored(jnp.log1p(sent / noise))
@@ -169,8 +164,7 @@ def _climb(setting: _Setting, prices: Prices, at: Iterate, usage: _Usage, share:
         -setting.own(harm + share * loud),
     )
     # The scaling of Coleman and Li, which slows a power as it nears the end that it makes for.
-    radius = T("RAD", 0.5) * power + T("RAD0", 0.1) * jnp.minimum(setting.high - setting.low, 1)
-    room = jnp.minimum(jnp.where(slope > 0, setting.high - power, power - setting.low), radius)
+    radius, room = climb_limits(power, setting.low, setting.high, slope, bend)
     stiffness = jnp.abs(bend) + T("DAMP", 0.1) * at.losses[0, ENDS:] / radius**2
     give = room / (stiffness * room + jnp.abs(slope))
     give = jnp.where(setting.modes.enabled[ENDS:] & (room > 0), give, 0)
@@ -246,10 +240,14 @@ def _longest(at: Iterate, move: Iterate) -> Array:
     """One over the longest step that keeps every variable above 0."""
 
     def falls(x: Array, dx: Array) -> Array:
-        return jnp.where(dx < 0, -dx / x, 0)
+        return jnp.where(x > 0, -dx / x, 0)
 
     of_prices = jnp.maximum(falls(at.prices, move.prices), falls(at.spare, move.spare))
-    of_modes = jnp.maximum(falls(at.amounts, move.amounts)[:int(T("NA", 3))].max(0), falls(at.losses, move.losses)[:int(T("NL", 1))].max(0))
+    f = falls(at.amounts, move.amounts)
+    v = T("V", 2)
+    own = jnp.maximum(f[1], f[2])
+    own = own + f[0] if v == 1 else own + jnp.minimum(f[0], 0) if v == 2 else own
+    of_modes = jnp.maximum(jnp.maximum(f[0], own), falls(at.losses, move.losses).max(0))
     return jnp.maximum(stored(of_prices).max(0), stored(of_modes).max((0, 1)))
 
 
@@ -297,8 +295,11 @@ def _step(setting: _Setting, at: Iterate, least: Array) -> tuple[Iterate, Array,
 
     barrier = barrier_of(at)
     residual = (at.prices * jnp.abs(lack)).sum(0) + (time * jnp.abs(lag) + time * sent * jnp.abs(miss)).sum((0, 1))
-    exact = reply(problem, prices, at.power).profit - (per_slot(prices.weight) * usage.rate - per_slot(prices.energy) * usage.drain)
-    hidden = jnp.where(enabled, (jnp.where(radiates, exact, 0) - usage.loss) / (1 + at.power), 0).max((0, 1), initial=0)
+    # A mode with little time may earn unseen, for as long as its user's energy would last.
+    stock = per_slot(at.spare[2 : 2 + len(problem.live)] + (time * usage.drain).sum(0)[1:], 1)
+    lasts = 1 / jnp.maximum(1 + at.power, usage.drain / stock)
+    unseen = jnp.abs(miss) * jnp.minimum(jnp.abs(miss) * give, sent) - z - lag
+    hidden = jnp.where(enabled, unseen * lasts, 0).max((0, 1), initial=0)
     residual += T("HID", 0) * hidden
 
     matrix = _own_blocks(setting, at, time * give, by_sent)
@@ -308,10 +309,12 @@ def _step(setting: _Setting, at: Iterate, least: Array) -> tuple[Iterate, Array,
     terms = [(rows, firmness)]
     if setting.roams:
         climb = _climb(setting, prices, at, usage, share)
+        moves = barrier + residual < setting.patience * dual
+        residual += (time[ENDS:] * climb.give * climb.slope**2).sum((0, 1))
+        climb = climb._replace(give=stored(jnp.where(moves, climb.give, 0)))
         drift = time[ENDS:] * climb.give
         terms.append((climb.rows, drift))
         gain = climb.give * climb.slope**2
-        residual += (time[ENDS:] * gain).sum((0, 1))
         lag -= jnp.concatenate([jnp.zeros_like(lag[:ENDS]), T("GAIN", 0.5) * gain])
     matrix = _with_products(matrix, terms)
     factors = factorise(jnp.where(free[:, None] & free, matrix, 0))
@@ -319,10 +322,7 @@ def _step(setting: _Setting, at: Iterate, least: Array) -> tuple[Iterate, Array,
     def direction(of_prices: Array, of_modes: Array) -> Iterate:
         """Towards these products of the complementary pairs."""
         of_prices = jnp.where(free, of_prices, 0) / at.prices - at.spare
-        first = of_modes[0] * inverse[0] - z
-        relative = stored(jnp.where(enabled, first / z, 0))
-        pull = (z + of_modes[1:]) * inverse[1:] + at.losses[1:] * (relative - 1)
-        pull = stored(jnp.concatenate([first[None], pull]))
+        pull = stored(of_modes * inverse * jnp.stack([jnp.ones_like(z), inverse[0], inverse[0]]) - at.losses)
         push = stored(miss + pull[1] - pull[2])
         wish = stored(firmness * (pull[0] + sent * pull[1] + room * pull[2] - lag - tilt * push))
         right = spent(wish, time * give * push) + of_prices - lack
@@ -339,7 +339,7 @@ def _step(setting: _Setting, at: Iterate, least: Array) -> tuple[Iterate, Array,
         if setting.roams:
             shift = climb.give * (slope + _priced(climb.rows, change))
             shift = jnp.clip(shift, -climb.radius, climb.radius)
-            shift = jnp.clip(shift, setting.low - at.power[ENDS:], setting.high - at.power[ENDS:])
+            shift = jnp.clip(shift, 0.9 * (setting.low - at.power[ENDS:]), 0.9 * (setting.high - at.power[ENDS:]))
             shift, yielded = (jnp.concatenate([jnp.zeros_like(time[:ENDS]), x]) for x in (shift, climb.yields * shift))
             louder -= yielded
         louder = stored(louder)
@@ -351,28 +351,29 @@ def _step(setting: _Setting, at: Iterate, least: Array) -> tuple[Iterate, Array,
 
     def after(move: Iterate, length: Array) -> Iterate:
         new = jax.tree.map(lambda x, dx: x + length * dx, at, move)
-        dq = length * move.amounts[1]
-        if T("GROW", 1):
-            dq = dq * jnp.where(new.amounts[0] > time, time / new.amounts[0], 1)
-        keep = 1 - T("QK", 0.001)
-        dq = jnp.clip(dq, -keep * sent, jnp.where(capped, keep * room, jnp.inf))
+        ratio = jnp.where(enabled, time / new.amounts[0], 1)
+        v = T("V", 2)
+        dq = length * move.amounts[1] * (ratio if v == 1 else jnp.minimum(ratio, 1) if v == 2 else 1)
         amounts = jnp.stack([new.amounts[0], sent + dq, jnp.where(capped, room - dq, 0)])
-        central = jnp.where(setting.present[1:], new.losses[0] / amounts[1:], 0)
-        band = T("BAND", 10)
-        losses = jnp.concatenate([new.losses[:1], jnp.clip(new.losses[1:], central / band, central * band)])
-        return new._replace(amounts=amounts, losses=losses)
+        return new._replace(amounts=amounts)
 
     guess = direction(aim + jnp.zeros_like(supply), jnp.zeros_like(inverse))
-    reach = 1 / jnp.maximum(_longest(at, guess), 1)
+    reach = 1 / jnp.maximum(_longest(at, guess) * 1.00001, 1)
     shrink = jnp.minimum(barrier_of(after(guess, reach)) / barrier, 1)
     target = jnp.maximum(barrier * jnp.maximum(shrink ** T("SIG", 3), T("SIGMIN", 1e-4)), jnp.minimum(T("RES", 0.1) * residual, T("RESCAP", 0.5) * barrier))
     target = stored(jnp.maximum(target, least * dual) / count)
     second = reach ** T("CORR", 1)
+    dt, dq = guess.amounts[0], guess.amounts[1:]
+    if T("V", 2) == 1:
+        cross = (time * dq + at.amounts[1:] * dt) * guess.losses[1:]
+    else:
+        cross = time * dq * guess.losses[1:] + dt * (at.amounts[1:] * guess.losses[1:] + dq * at.losses[1:] + T("C3", 0) * dq * guess.losses[1:])
+    cross = jnp.concatenate([(dt * guess.losses[0])[None], cross])
     move = direction(
-        jnp.maximum(target, aim) - second * guess.prices * guess.spare, jnp.where(row_numbers(3)[:, None, None] == 0, target, 0) - second * guess.amounts * guess.losses
+        jnp.maximum(target, aim) - second * guess.prices * guess.spare, target - second * cross
     )
-    error = (barrier + residual + T("HIDE", 0) * hidden) / dual
-    edge = 1 - jnp.clip(error, T("EDGE0", 1e-3), T("EDGE", 0.05))
+    error = (barrier + residual + T("HIDE", 1) * hidden) / dual
+    edge = 1 - jnp.clip(error, T("EDGE0", 5e-3), T("EDGE", 0.1))
     length = 1 / jnp.maximum(_longest(at, move) / edge, 1)
     following = after(move, length)
     if os.environ.get("DBG"):
@@ -390,9 +391,10 @@ class _State(NamedTuple):
 
 
 def relax(
-    task: Task, problem: Problem, modes: Modes, low: Array, high: Array, cutoff: Array
+    task: Task, problem: Problem, modes: Modes, interval: tuple[Array, Array], cutoff: Array, patience: Array
 ) -> Relaxed:
     """Mix ``modes``, whose powers stay from ``low`` to ``high``. It may stop below ``cutoff``."""
+    low, high = interval
     live, info = problem.live, jnp.finfo(low.dtype)
     always = jnp.ones_like(live[0])
     heard = listeners(task, problem)
@@ -400,7 +402,7 @@ def relax(
     radiates = modes.enabled & modes.sends
     capped = radiates & (per_slot(problem.devices.cap) < no_cap(low.dtype))
     present = stored(jnp.stack([modes.enabled, radiates, capped]))
-    setting = _Setting(task, problem, modes, low, high, always, present, stored(harvest))
+    setting = _Setting(task, problem, modes, low, high, always, present, patience, stored(harvest))
     setting = setting._replace(free=stored(setting.stack(always, always, live, owed(task, problem))))
     enough = T("ENOUGH", 1e-11) if info.bits == 64 else T("ENOUGH32", 1e-5)
 
@@ -409,7 +411,7 @@ def relax(
         better = ~state.done & (error < state.error)
         stale = jnp.where(error < state.error / 2, 0, state.stale + 1)
         done = state.done | ~(error > enough) | ((bound < cutoff * (1 - enough)) & better)
-        done |= (stale >= 4) & (state.error < enough**0.5)
+        done |= (stale >= T("STALE", 6)) & (state.error < enough**0.5)
         best, error = select(better, (state.at, error), (state.best, state.error))
         return _State(select(done, state.at, following), best, error, stale, done, state.steps + ~state.done), done
 
@@ -428,7 +430,7 @@ def _read(setting: _Setting, at: Iterate, steps: Array, error: Array) -> Relaxed
     rows = jnp.abs(_rows(setting, at.power, usage.harvest, usage.drain, usage.rate))
     turnover = _priced(rows, jnp.where(setting.free, at.prices, 0))
     turnover += per_slot(rate_floor(setting.task, setting.problem)) * usage.rate
-    used = setting.modes.enabled & (time * turnover / dual > at.losses[0] / jnp.maximum(turnover, dual))
+    used = setting.modes.enabled & (time * jnp.maximum(turnover / dual, 1 + at.power) ** 2 > at.losses[0] / dual)
     stock = at.spare + _total(rows, time)
     surplus, worth = at.spare / stock, at.prices * stock
     binds = worth / dual > surplus
@@ -444,4 +446,4 @@ def _read(setting: _Setting, at: Iterate, steps: Array, error: Array) -> Relaxed
     settled = settled._replace(energy=jnp.where(spare | (settled.weight == 0), 0, prices.energy))
     served = (stock > 30 * at.spare)[2 : 2 + users]
     modes = setting.modes._replace(power=at.power)
-    return stored(Relaxed(prices, settled, modes, time, used, served, steps, error))
+    return stored(Relaxed(Mixture(prices, modes, time, used), settled, served, steps, error))

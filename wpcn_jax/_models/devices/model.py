@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from ..._engine.model import Derivative
 from ..._engine.stages import Lockstep, Stage, Step
@@ -15,7 +14,7 @@ from ..._network import Network
 from ..._objectives import MIN_RATES, STRETCH, Objective
 from ..._solution import ALLOCATION_FIELDS, solution_shapes
 from ..paper.problem import Inputs
-from . import demands, derivatives, node, polish
+from . import demands, derivatives, polish, relaxation
 from .conditions import Point
 from .faults import prepare
 from .modes import Prices
@@ -34,13 +33,11 @@ class DeviceModel:
         task: what the optimiser is compiled for.
         protocol: its name.
         max_nodes: the budget of each tree; ``None`` if no draw can need one.
-        rough: whether the dtype leaves even a convex problem's allocation in need of polishing.
     """
 
     task: Task
     protocol: str
     max_nodes: int | None
-    rough: bool
 
     def stages(self, bulk: bool) -> Sequence[Stage]:
         task, settings = self.task, (self.task, self.protocol)
@@ -54,15 +51,13 @@ class DeviceModel:
 
     def _optimise(self, task: Task, before: list[Step]) -> list[Stage]:
         """The stages from ``"problem"`` to ``"result"``. The protocols share the costly ones."""
-        stages: list[Stage]
         if self.max_nodes is None:
-            stages = [Lockstep(tuple(before)), Lockstep((Step(node.solve_convex, task),))]
-        else:
-            search = Search(node.root_or_child, task, self.max_nodes, task.objective, True)
-            stages = [Lockstep((*before, Step(node.plant, task))), search]
-        if self.rough or self.max_nodes is not None:
-            stages.append(Lockstep((Step(polish.polish, task),), Step(polish.is_needed, None)))
-        return stages
+            return [Lockstep(tuple(before)), Lockstep((Step(relaxation.solve_convex, task),))]
+        return [
+            Lockstep((*before, Step(relaxation.plant, task))),
+            Search(relaxation.root_or_child, task, self.max_nodes, task.objective, solves_roots=True),
+            Lockstep((Step(polish.polish, task),), Step(polish.is_needed, None)),
+        ]
 
     def shapes(self, inputs: Inputs) -> dict[str, Any]:
         solution = solution_shapes(inputs.network.downlink)
@@ -82,7 +77,8 @@ def model_for(
     network: Network, protocol: str, objective: Objective, max_nodes: int, interferes: bool
 ) -> tuple[DeviceModel, int]:
     """The solver of ``network``, and the size of one draw for the engine."""
-    task = Task(objective, network.causal, protocol == "split")
+    one_price = protocol == "hd" and not objective.finds_multipliers
+    task = Task(objective, network.causal, protocol == "split", one_price)
     branches = interferes or (network.harvester is not None and not task.splits)
-    model = DeviceModel(task, protocol, max_nodes if branches else None, network.dtype != np.float64)
-    return model, int(__import__("os").environ.get("EPU", ENTRIES_PER_USER)) * network.num_users
+    model = DeviceModel(task, protocol, max_nodes if branches else None)
+    return model, int(__import__("os").environ.get("EPU", 1 if one_price else ENTRIES_PER_USER)) * network.num_users

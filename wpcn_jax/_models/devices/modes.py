@@ -4,6 +4,7 @@ Arrays of modes are ``(columns, K+1)``. A slot's first two columns are the ends 
 powers. With a curved harvester more follow, which roam in between.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,11 +12,15 @@ from jax import Array
 
 from ..._device_rates import Devices
 from ..._engine.kernels import stored
-from ..._level import level
+from ..._level import level, priced_out_ratio
 from .problem import Problem, Task, per_slot
 
 ENDS, ROAMING = 2, 2
 """Columns. A slot's profit seldom has more than two peaks inside its interval that matter."""
+CLIMB, LEAST_CLIMB = 0.5, 0.1
+"""A roaming power steps by at most these shares of itself and of its interval, together."""
+END_MARGIN = 0.03
+"""The share of the interval that it keeps from an end."""
 
 
 class Modes(NamedTuple):
@@ -40,6 +45,22 @@ class Prices(NamedTuple):
     power: Array
     energy: Array
     weight: Array
+
+
+class Mixture(NamedTuple):
+    """A relaxation's answer.
+
+    Attributes:
+        prices: its dual variables.
+        modes: with the powers that they climbed to.
+        time: of each mode.
+        used: the modes whose time is more than a trace of the method.
+    """
+
+    prices: Prices
+    modes: Modes
+    time: Array
+    used: Array
 
 
 class Reply(NamedTuple):
@@ -100,11 +121,43 @@ def objective_terms(
     return task.objective.dual_terms(weights, problem.demand, counted, premium, jnp.asarray(dual))
 
 
-def break_even(devices: Devices, weight: Array, noise: Array, rent: Array) -> Array:
-    """The least price of its energy at which a user earns no more than ``rent`` by sending."""
-    counted = weight > 0
-    rent = jnp.maximum(rent, 0) / jnp.where(counted, weight, 1)
-    y, decay, _ = level(rent, devices.circuit / noise)
-    most = jnp.log1p(devices.cap / noise)
-    capped = jnp.maximum(most - rent, 0) / jnp.where(most > 0, devices.cap + devices.circuit, 1)
-    return weight * jnp.where(y > most, capped, decay / noise)
+class BreakEven(NamedTuple):
+    """A user that earns just a rent by sending.
+
+    Attributes:
+        price: of its energy; 0 if even free energy would not earn the rent.
+        time: that a unit of its energy lasts.
+        fall: of that time, with the rent.
+    """
+
+    price: Array
+    time: Array
+    fall: Array
+
+
+def break_even(devices: Devices, weight: Array, noise: Array | float, rent: Array) -> BreakEven:
+    """At a higher price of its energy, a user earns less than ``rent``."""
+    per_weight = stored(1 / jnp.where(weight > 0, weight, 1))
+    rent = jnp.maximum(rent, 0) * per_weight
+    y, decay, inverse = stored(level(rent, devices.circuit / noise))
+    decay = jnp.where(decay > 0, decay, math.exp(-priced_out_ratio(rent))) / noise
+    most = stored(jnp.log1p(devices.cap / noise))
+    capped = (y > most) | (rent >= most)
+    lasts = 1 / jnp.where(most > 0, devices.cap + devices.circuit, 1)
+    price = weight * jnp.where(capped, jnp.maximum(most - rent, 0) * lasts, decay)
+    time = jnp.where(capped, lasts, decay * inverse)
+    return BreakEven(price, time, jnp.where(capped | (weight == 0), 0, time * inverse * inverse * per_weight))
+
+
+def climb_limits(
+    power: Array, low: Array, high: Array, slope: Array, bend: Array
+) -> tuple[Array, Array]:
+    """The longest step of a roaming power, and the room that it has on the way up its profit.
+
+    It keeps clear of an end, which is a mode already, unless its peak lies that close.
+    """
+    radius = CLIMB * power + LEAST_CLIMB * jnp.minimum(high - low, 1)
+    room = jnp.where(slope > 0, high - power, power - low)
+    margin = END_MARGIN * jnp.minimum(high - low, power + 1)
+    peaked = jnp.abs(slope) < -bend * room
+    return radius, jnp.where(peaked, radius, jnp.clip(room - margin, 0, radius))

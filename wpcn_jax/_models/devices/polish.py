@@ -17,17 +17,16 @@ from .conditions import Point
 from .modes import rate_floor
 from .problem import Problem, Task
 
-MOST_STEPS = 6
-"""From a search's allocation, Newton's method takes two to four."""
-LAST_STEP = 0.1
-"""In √eps, relative to each variable. The step after one this short would be lost in rounding."""
+MOST_STEPS = 12
+"""All use the first Jacobian. From a search's allocation each gains about three digits."""
+LAST_STEP = 0.75
+"""A step shorter than eps to this power, relative to each variable, is the last."""
 
 
 def is_needed(_: None, problem: Problem, result: Result) -> Array:
-    """In float64 an allocation that needed no cut is exact as it is."""
-    best, dtype = result.best, problem.tol.dtype
-    rough = best.narrowed | (dtype != jnp.float64)
-    return (rough & (best.value > 0) & problem.live.any(0)).astype(dtype)
+    """An allocation that needed no cut is exact as it is."""
+    best = result.best
+    return (best.narrowed & (best.value > 0) & problem.live.any(0)).astype(best.value.dtype)
 
 
 def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
@@ -36,11 +35,11 @@ def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
     point = Point(best.time, best.power, best.prices)
     active = conditions.active_set(task, problem, point)
     first, rebuilt = conditions.flattened(point)
-    close = LAST_STEP * float(jnp.finfo(first.dtype).eps) ** 0.5
+    close = float(jnp.finfo(first.dtype).eps) ** LAST_STEP
+    solve = conditions.inverse(task, active, problem, first, refinements=0)
 
     def step(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         flat, done = state
-        solve = conditions.inverse(task, active, problem, flat)
         change = jnp.where(done, 0, solve(conditions.residuals(task, active, problem, flat)))
         flat -= change
         done = ~(jnp.abs(change) > close * flat).any(0) | (flat < 0).any(0)

@@ -67,6 +67,11 @@ def _sending_profit(problem: Problem, prices: Prices, power: Array) -> Array:
     return sending.profit + _rounding(power) * (2 * sending.worth - sending.profit)
 
 
+def with_margin(break_even: Array) -> Array:
+    """A user's price at which sending earns nothing, whatever the rounding."""
+    return break_even * (1 + PRICE_MARGIN * float(jnp.finfo(break_even.dtype).eps))
+
+
 def with_users_priced(task: Task, problem: Problem, prices: Prices, modes: Modes) -> Prices:
     """Raise each μ until none of these modes earns by sending.
 
@@ -74,10 +79,9 @@ def with_users_priced(task: Task, problem: Problem, prices: Prices, modes: Modes
     """
     harvest = jnp.stack([harvest_worth(task, problem, prices, x) for x in modes.power])
     rent, noise = _rent(prices, modes.power, harvest), 1 + problem.jam * modes.power
-    needed = break_even(problem.devices, prices.weight, noise[:, 1:], stored(rent[:, 1:]))
+    needed = break_even(problem.devices, prices.weight, noise[:, 1:], stored(rent[:, 1:])).price
     needed = jnp.where((modes.enabled & modes.sends)[:, 1:], needed, 0).max(0)
-    needed *= 1 + PRICE_MARGIN * float(jnp.finfo(needed.dtype).eps)
-    return stored(prices._replace(energy=jnp.maximum(prices.energy, needed)))
+    return stored(prices._replace(energy=jnp.maximum(prices.energy, with_margin(needed))))
 
 
 def _next_stop(curve: Curve, ends: Array, power: Array) -> Array:
@@ -177,6 +181,8 @@ def scan(
         width = jnp.where(proven & (growth >= MOST_GROWTH), jnp.maximum(width, cursor.width), width)
         moved = select(proven, (right, rent, sending), cursor[:3])
         cursor = stored(_Cursor(*moved, width, found, cursor.done))
+        if __import__("os").environ.get("SDBG"):
+            __import__("jax").debug.print("cell {:.6g} {:.6g} {}", left[0], right[0], proven[0])
         done = cursor.done | (tail(cursor) <= allowed).all(0)
         return cursor._replace(done=done), done
 
@@ -218,3 +224,23 @@ def excess(
 
     curve = problem.devices.curve
     return scan(curve, worth, prices, sending_profit, interval, known, slack, wanted)
+
+
+def excess_of_first_slot(
+    problem: Problem,
+    prices: Prices,
+    modes: Modes,
+    interval: tuple[Array, Array],
+    slack: Array,
+    wanted: Array,
+) -> Excess:
+    """``excess`` under half duplex, where ``modes`` and ``interval`` are of slot 0 alone."""
+    curve, silent = problem.devices.curve, jnp.zeros_like(prices.time)
+    harvest = (curve.at(modes.power) * prices.energy).sum(1, keepdims=True)
+    earned = -_rent(prices, modes.power, harvest) / (1 + modes.power)
+    seen = stored(jnp.where(modes.enabled, earned, 0).max(0, initial=0))
+    by_users = stored(_sending_profit(problem, prices, silent)).max(0) - _rent(prices, silent, silent)
+    known = Excess(jnp.maximum(seen[0], by_users), seen, 0 * seen - 1, jnp.zeros_like(seen, bool))
+    if isinstance(curve, Line):
+        return known
+    return scan(curve, prices.energy[None], prices, jnp.zeros_like, interval, known, slack, wanted)

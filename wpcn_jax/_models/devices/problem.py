@@ -21,15 +21,17 @@ IMPULSE = 16
 
 
 class Task(NamedTuple):
-    """What is fixed when the optimiser is compiled. Half duplex is a matter of ``highest``.
+    """What is fixed when the optimiser is compiled. Otherwise ``highest`` makes half duplex.
 
     Attributes:
         splits: a slot is off for a time and at peak for the rest, and so has no single power.
+        one_price: the weighted sum under half duplex, which has a faster relaxation.
     """
 
     objective: Objective
     causal: bool
     splits: bool
+    one_price: bool
 
 
 class Problem(NamedTuple):

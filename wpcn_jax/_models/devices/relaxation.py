@@ -1,0 +1,190 @@
+"""One node per draw: an allocation, a bound, and what to do if they differ."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._engine.kernels import stored
+from ..._engine.loops import iterate, row_numbers, select
+from ..._engine.tree import Result
+from . import branching, interior, one_price, pricing
+from .allocation import Allocation, evaluated, is_as_good, merge, merged_power
+from .branching import Node
+from .interior import Relaxed
+from .modes import Mixture, Modes, Prices, budget, objective_terms, owed, reply
+from .problem import Problem, Task, per_slot
+
+SLACK_SHARE = 1 / 32
+"""The share of ``tol`` that a scan's δ may take."""
+REFIT_SHARE = 1 / 4
+"""Times are found again if merging loses this share of ``tol``."""
+PATIENCE = 0.1
+"""In a child, powers roam once the error is below this. Each further try multiplies by it again,
+so that rough prices do not lead a new mode away from the peak that it was placed on."""
+
+
+class _Solved(NamedTuple):
+    """A node's relaxation, with what each slot loses by merging and what the scan found."""
+
+    found: Allocation
+    bound: Array
+    mixture: Mixture
+    loss: Array
+    excess: pricing.Excess
+    slack: Array
+
+
+def _bound(task: Task, problem: Problem, prices: Prices, excess: Array | float = 0.0) -> Array:
+    """On the score, if no mode earns more than ``excess``."""
+    dual = budget(problem, prices) + 2 * excess
+    return objective_terms(task, problem, prices, owed(task, problem), dual)[2]
+
+
+def _slack(task: Task, problem: Problem, prices: Prices) -> Array:
+    """The least δ."""
+    dual, rough = budget(problem, prices), _bound(task, problem, prices)
+    tol = task.objective.tolerance(problem.tol, rough)
+    scale = dual if problem.demand is None else jnp.where(rough > 0, rough, dual)
+    return stored(jnp.maximum(SLACK_SHARE * tol * scale, jnp.finfo(tol.dtype).eps * dual))
+
+
+def _profit(task: Task, problem: Problem, prices: Prices, power: Array) -> Array:
+    """Of each slot at one power, per unit of time."""
+    earned = pricing.harvest_worth(task, problem, prices, power)
+    earned += jnp.maximum(reply(problem, prices, power).profit, 0)
+    return earned - prices.time - prices.power * power
+
+
+def _merging_loss(task: Task, problem: Problem, node: Node, mixture: Mixture, refit: Prices | None) -> Array:
+    """What each slot loses by having one power, at the relaxation's prices.
+
+    A user with a rate to spare has no price there, though merging may make it the worst off. The
+    prices of the ``refit`` then tell which modes are missed.
+    """
+    power = stored(merged_power(mixture, mixture.used, (node.low, node.high)))
+    time = jnp.where(mixture.used, mixture.time, 0)
+    loss = stored(-time.sum(0) * _profit(task, problem, mixture.prices, power))
+    if refit is None:
+        return loss
+    missed = jnp.stack([_profit(task, problem, refit, x) for x in mixture.modes.power])
+    felt = loss.sum(0) > REFIT_SHARE * problem.tol * budget(problem, mixture.prices)
+    return jnp.where(felt, loss, (time * jnp.maximum(missed, 0)).sum(0))
+
+
+def _at_one_power(problem: Problem, node: Node, relaxed: Relaxed) -> tuple[Modes, Array]:
+    """The modes of an allocation with one power per slot, and those powers."""
+    mixture, live = relaxed.mixture, per_slot(problem.live, False)
+    modes, (least, _, mixed) = mixture.modes, branching.span(mixture)
+    power = merged_power(mixture, mixture.used, (node.low, node.high))
+    # With time to spare, such a slot mixes for no reason, and slot 0 can take over its charging.
+    needless = mixed & live & (per_slot(relaxed.settled.weight) == 0) & (relaxed.settled.time == 0)
+    power, column = jnp.where(needless, least, power), row_numbers(len(modes.power))[:, None]
+    idles = (modes.enabled & ~modes.sends).any(0) & (power > 0)
+    enabled = jnp.where(column == 0, live, (column == 1) & idles)
+    return Modes(power + 0 * modes.power, (column == 0) & live, enabled), power
+
+
+def _relax_and_refit(
+    task: Task, problem: Problem, node: Node, modes: Modes, cutoff: Array, cuts: bool
+) -> tuple[Relaxed, Allocation, Prices | None]:
+    """Merging breaks a balance of rates, so the times are then found again for its powers."""
+    tries = (node.tries + (node.bound < jnp.inf)).astype(cutoff.dtype)
+
+    @jax.jit  # One trace serves the shapes and the loop.
+    def solve(modes: Modes, low: Array, high: Array, cutoff: Array) -> tuple[Relaxed, Allocation]:
+        relaxed = interior.relax(task, problem, modes, (low, high), cutoff, PATIENCE**tries)
+        return relaxed, merge(task, problem, relaxed, (low, high))
+
+    given = modes, node.low, node.high, cutoff
+    if not (cuts and task.objective.finds_multipliers):
+        return *solve(*given), None
+
+    def one_pass(state: Any) -> tuple[Any, Array]:
+        given, first, (kept, best, refit) = state
+        (relaxed, found), ran = solve(*given), first | (given[3] < jnp.inf)
+        best = select(first | (ran & (found.value > best.value)), found, best)
+        estimate = _bound(task, problem, relaxed.mixture.prices)
+        tol = task.objective.tolerance(problem.tol, estimate)
+        worthwhile = first & (estimate > jnp.maximum(cutoff, best.value * (1 + REFIT_SHARE * tol)))
+        modes, power = _at_one_power(problem, node, relaxed)
+        given = modes, power, power, jnp.where(worthwhile, jnp.maximum(cutoff, 0), jnp.inf)
+        results = select(first, relaxed, kept), best, select(ran, relaxed.mixture.prices, refit)
+        return (given, first & False, results), ~worthwhile
+
+    relaxed, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, *given))
+    first = given, jnp.ones_like(cutoff, bool), (relaxed, found, found.prices)
+    return iterate(one_pass, first, 2)[2]
+
+
+def _by_all_prices(task: Task, problem: Problem, node: Node, cutoff: Array, cuts: bool) -> _Solved:
+    modes, matters = branching.modes_of(task, problem, node)
+    relaxed, found, refit = _relax_and_refit(task, problem, node, modes, cutoff, cuts)
+    mixture, interval = relaxed.mixture, (node.low, jnp.where(matters, node.high, node.low))
+    prices = pricing.with_users_priced(task, problem, mixture.prices, mixture.modes)
+    slack = _slack(task, problem, prices)
+    excess = pricing.excess(task, problem, prices, mixture.modes, interval, slack, cutoff < jnp.inf)
+    loss = _merging_loss(task, problem, node, mixture, refit)
+    return _Solved(found, _bound(task, problem, prices, excess.proven), mixture, loss, excess, slack)
+
+
+def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _Solved:
+    interval, busy = (node.low, node.high), cutoff < jnp.inf
+    modes = branching.modes_of(task, problem, node)[0]
+    settled, mixture, time = one_price.relax(problem, modes, *interval, busy)
+    power = jnp.concatenate([merged_power(mixture, mixture.used, interval), 0 * time])
+    time = jnp.stack([per_slot(time), jnp.concatenate([mixture.time.sum(0), 0 * time])])
+    found = stored(evaluated(task, problem, time, power, settled))
+    prices = stored(mixture.prices._replace(energy=pricing.with_margin(mixture.prices.energy)))
+    slack = _slack(task, problem, prices)
+    excess = pricing.excess_of_first_slot(problem, prices, mixture.modes, interval, slack, busy)
+    loss = (budget(problem, prices) - found.value)[None]
+    return _Solved(found, _bound(task, problem, prices, excess.proven), mixture, loss, excess, slack)
+
+
+def _solve(
+    task: Task, problem: Problem, best: Allocation, node: Node, cutoff: Array, cuts: bool
+) -> _Solved:
+    if task.one_price:
+        solved = _by_one_price(task, problem, node, cutoff)
+    else:
+        solved = _by_all_prices(task, problem, node, cutoff, cuts)
+    found = solved.found
+    if interior.os.environ.get("NDBG"):
+        jax.debug.print("bound {:.9g} val {:.9g} delta {:.1e} cutoff {:.9g} parent slot {} cut {:.5g} tries {} lam {} rho {}", *(x[0] for x in (solved.bound, found.value, solved.excess.proven, cutoff, node.slot, node.cut, node.tries, *solved.mixture.prices[:2])))
+        if interior.os.environ.get("NDBG") == "2":
+            jax.debug.print("{}\n{}\n{}\n{} {}\n{}", *(x[...,0].squeeze() for x in (solved.mixture.modes.power, solved.mixture.time, solved.mixture.used*1, solved.excess.seen, solved.excess.power, solved.mixture.prices.energy)))
+    if cuts:
+        is_cut = (node.low > 0) | (node.high < problem.highest[: len(node.low)])
+        found = found._replace(narrowed=(is_cut | branching.span(solved.mixture)[2]).any(0))
+    if problem.demand is not None:
+        # The first allocation is the one that met the demands. Its prices are another goal's.
+        known = best._replace(prices=found.prices, narrowed=jnp.ones_like(found.narrowed))
+        found = select((cutoff == -jnp.inf) & ~is_as_good(task, problem, found, known), known, found)
+    return solved._replace(found=found, bound=jnp.where(problem.live.any(0), solved.bound, 0))
+
+
+def plant(task: Task, problem: Problem, known: Allocation | None = None) -> dict[str, Any]:
+    """An unsolved root, for ``root_or_child``."""
+    node, draws = branching.root(task, problem), jnp.zeros_like(problem.tol)
+    users, slots = jnp.zeros_like(problem.weight), jnp.zeros_like(problem.highest)
+    prices = Prices(draws, draws, users, users)
+    best = known or Allocation(jnp.stack([slots] * 2), slots, users, draws - 1, prices, draws > 0)
+    return {"result": Result(best, node.bound, node.tries), "node": node}
+
+
+def root_or_child(
+    task: Task, problem: Problem, best: Allocation, parent: Node, upper: Array, cutoff: Array
+) -> tuple[Allocation, Node]:
+    """``Search.expand``."""
+    node = branching.child(task, problem, parent, upper)
+    found, bound, *rest = _solve(task, problem, best, node, cutoff, True)
+    return found, branching.next_move(problem, node._replace(bound=bound), *rest)
+
+
+def solve_convex(task: Task, problem: Problem, known: Allocation | None = None) -> dict[str, Any]:
+    """The result, where the root's relaxation is the problem itself."""
+    planted, first = plant(task, problem, known), jnp.full_like(problem.tol, -jnp.inf)
+    solved = _solve(task, problem, planted["result"].best, planted["node"], first, False)
+    return {"result": Result(solved.found, solved.bound, jnp.ones_like(problem.tol, jnp.int32))}
