@@ -15,6 +15,7 @@ from jax import Array
 from ..._curves import Polyline
 from ..._engine.kernels import stored
 from ..._engine.linear import factorise, substitute
+from ..._engine.loops import row_numbers
 from .allocation import gathered, on_time
 from .modes import Prices, budget, objective_terms, rate_floor, reply
 from .problem import is_curved, Problem, Task
@@ -25,8 +26,6 @@ NULL_EXPONENT = 0.4
 """Directions in which the scaled conditions change by less than eps to this power are ties."""
 BALANCING_PASSES, REFINEMENTS = 3, 2
 """Of the scaling, and of a solution. Each refinement squares the error that the ties' filter adds."""
-ENTRIES_AT_ONCE = 2**17
-"""Unknowns times slots times users up to which all columns of the Jacobian are made together."""
 
 
 class Point(NamedTuple):
@@ -79,26 +78,36 @@ def lagrangian(task: Task, problem: Problem, point: Point) -> Array:
     (time, power, prices), on = point, on_time(task, point.time)
     harvest = gathered(task, problem, time, power)
     parts = jnp.stack([jnp.zeros_like(power), power]) if task.splits else power[None]
+    parts = jnp.zeros_like(parts) if task.one_price else parts
     earned = (time[: len(parts)] * reply(problem, prices, parts).profit).sum((0, 1))
     paid = prices.time * time.sum((0, 1)) + prices.power * (on * power).sum(0)
     return budget(problem, prices) + (prices.energy * harvest).sum(0) + earned - paid
 
 
-def flattened(point: Point) -> tuple[Array, Callable[[Array], Point]]:
-    """``(unknowns, draws)``, and the way back."""
+def flattened(task: Task, problem: Problem, point: Point) -> tuple[Array, Callable[[Array], Point]]:
+    """``(unknowns, draws)`` those variables that can ever be free, and the way back, with 0s."""
+    slots, curved = len(point.power), is_curved(task, problem)
+    # The first part of slot 0 is never used. The second part of a user's slot follows it.
+    times = 1, 2 * slots if task.splits or (curved and not task.one_price) else slots + 1
+    powers = 0, 0 if task.splits else int(curved) if task.one_price else slots
+    weights = 0, (slots - 1) * task.objective.finds_multipliers
+    spans = times, powers, (0, 1), (0, 1), (0, slots - 1), weights
     leaves, structure = jax.tree.flatten(point)
     rows = [x.reshape(-1, x.shape[-1]) for x in leaves]
 
     def rebuilt(flat: Array) -> Point:
-        parts = jax.lax.split(flat, [len(x) for x in rows])
-        return structure.unflatten(x.reshape(y.shape) for x, y in zip(parts, leaves, strict=True))
+        parts = jax.lax.split(flat, [stop - start for start, stop in spans])
+        return structure.unflatten(
+            jnp.pad(part, [(start, len(whole) - stop), (0, 0)]).reshape(leaf.shape)
+            for part, (start, stop), whole, leaf in zip(parts, spans, rows, leaves, strict=True)
+        )
 
-    return jnp.concatenate(rows), rebuilt
+    return jnp.concatenate([x[slice(*span)] for x, span in zip(rows, spans, strict=True)]), rebuilt
 
 
 def residuals(task: Task, active: Active, problem: Problem, flat: Array) -> Array:
     """0 at an optimum, and for every variable that is not free."""
-    rebuilt = flattened(active.free)[1]
+    rebuilt = flattened(task, problem, active.free)[1]
 
     def total(flat: Array) -> Array:
         point = held(task, problem, active, rebuilt(flat))
@@ -108,16 +117,15 @@ def residuals(task: Task, active: Active, problem: Problem, flat: Array) -> Arra
     return jax.grad(total)(flat)
 
 
-def _jacobian(function: Callable[[Array], Array], flat: Array, entries: int) -> Array:
-    """``(unknowns, unknowns, draws)``"""
-    along = jax.linearize(function, flat)[1]
+def _jacobian(function: Callable[[Array], Array], flat: Array) -> Array:
+    """``(unknowns, unknowns, draws)``, a column at a time so that memory stays small."""
+    along, rows = jax.linearize(function, flat)[1], row_numbers(len(flat))
+    return jax.lax.map(lambda k: along(jnp.where(rows == k, 1, jnp.zeros_like(flat))), rows[:, 0])
 
-    def column(unit: Array) -> Array:
-        return along(jnp.broadcast_to(unit[:, None], flat.shape))
 
-    units = jnp.eye(len(flat), dtype=flat.dtype)
-    together = len(flat) * entries <= ENTRIES_AT_ONCE
-    return jax.vmap(column)(units) if together else jax.lax.map(column, units)
+def _folded(combine: Callable[..., Array], first: Array, *arrays: Array) -> Array:
+    """A reduction along axis 0, as a loop: XLA would hand one this large to a library."""
+    return jax.lax.scan(lambda total, rows: (combine(total, *rows), None), first, arrays)[0]
 
 
 def inverse(task: Task, active: Active, problem: Problem, flat: Array, refinements: int = REFINEMENTS) -> Callable[[Array], Array]:
@@ -125,24 +133,24 @@ def inverse(task: Task, active: Active, problem: Problem, flat: Array, refinemen
 
     It is J/(J² + δ²), which is J⁻¹ where J is large and 0 where it is 0, and needs no pivoting.
     """
-    function, users = functools.partial(residuals, task, active, problem), len(problem.live)
-    matrix, info = _jacobian(function, flat, users * (users + 1)), jnp.finfo(flat.dtype)
-    scale = stored(jnp.where(flattened(active.free)[0], flat, 0))
+    function = functools.partial(residuals, task, active, problem)
+    matrix, info = _jacobian(function, flat), jnp.finfo(flat.dtype)
+    scale = stored(jnp.where(flattened(task, problem, active.free)[0], flat, 0))
     matrix = jnp.where((scale > 0)[:, None] & (scale > 0), scale[:, None] * matrix * scale, 0)
 
     def balance(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        most = jnp.abs(state[0]).max(0)
+        most = _folded(lambda most, row: jnp.maximum(most, jnp.abs(row)), 0 * scale, state[0])
         factor = stored(jnp.where(most > 0, jax.lax.rsqrt(most), 0))
         return factor[:, None] * state[0] * factor, factor * state[1]
 
     matrix, scale = jax.lax.fori_loop(0, BALANCING_PASSES, balance, (matrix, scale))
     shift = float(info.eps) ** (2 * NULL_EXPONENT) * jnp.eye(len(flat), dtype=flat.dtype)
     square = jnp.broadcast_to(shift[..., None], matrix.shape)
-    square = jax.lax.scan(lambda total, row: (total + row[:, None] * row, None), square, matrix)[0]
+    square = _folded(lambda total, row: total + row[:, None] * row, square, matrix)
     factors = factorise(square)
 
     def times(vector: Array) -> Array:
-        return (matrix * vector[:, None]).sum(0)
+        return _folded(lambda total, row, x: total + row * x, jnp.zeros_like(vector), matrix, vector)
 
     def solve(right: Array) -> Array:
         def refine(_: Any, found: Array) -> Array:

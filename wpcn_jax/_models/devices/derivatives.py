@@ -47,7 +47,8 @@ def of_allocation(
 ) -> dict[str, Any]:
     """The allocation, the prices and the point move so that the conditions keep holding."""
     (problem, units), (d_problem, d_units), active = _prepare(settings, along, solution, point)
-    task, (flat, rebuilt) = settings[0], conditions.flattened(point)
+    task = settings[0]
+    flat, rebuilt = conditions.flattened(task, problem, point)
     residuals = functools.partial(conditions.residuals, task, active)
     drift = jax.jvp(lambda x: residuals(x, flat), (problem,), (d_problem,))[1]
     solve = conditions.inverse(task, active, *jax.lax.stop_gradient((problem, flat)))

@@ -26,6 +26,10 @@ LAST_STEP = 0.7
 """A relative step of eps to this power is not taken."""
 LONGEST_STEP = 4.0
 """The factor by which λ may grow in one step, where the pieces are straight."""
+FLAT_SHARE = 1e-2
+"""Of ``tol``. Where energy is worth less, the harvesters are saturated, and any power will do."""
+FAR_STEP = 0.05
+"""A power that is not in use goes on climbing while its steps are longer than this share of it."""
 TURN, REGROWTH = 0.6, 3.0
 """The next step's limit over the last one, after a change of direction and otherwise."""
 
@@ -149,7 +153,9 @@ def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array
         following = jnp.minimum(following, jnp.where(kinks > price, kinks, jnp.inf).min(0))
         following = jnp.maximum(following, jnp.where(kinks < price, kinks, 0).max(0))
         following = stored(jnp.maximum(following, jnp.maximum(small * price, least_price(price))))
-        shift = jnp.clip(climb + follow * (following - price), -radius, radius)
+        # On a plateau a step that λ cannot resolve still moves the power far.
+        change = jnp.where(jnp.abs(step) > small * price, following - price, step)
+        shift = jnp.clip(climb + follow * change, -radius, radius)
         shift = stored(jnp.clip(shift, 0.9 * (low - roaming), 0.9 * (high - roaming)))
 
         # Between the last piece that needs too much time and the first that needs too little.
@@ -172,8 +178,11 @@ def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array
         found = Charged(settled, mixture, held[0] * need[0] + held[1] * need[1])
 
         moving = (jnp.abs(shift) > small * roaming) & (charge[ENDS:, 0] > 0)
-        moving |= jnp.abs(shift) > small**0.3 * roaming
+        moving |= jnp.abs(shift) > FAR_STEP * roaming
+        moving &= (rho > FLAT_SHARE * problem.tol * dual) | (earned[1 + ENDS :] < -FLAT_SHARE * problem.tol * dual)
         done = state.done | ((free | ~(jnp.abs(step) > small * price)) & ~(moving & enabled[1 + ENDS :]).any(0))
+        if __import__("os").environ.get("DBG"):
+            __import__("jax").debug.print("lam {:.10g} step {:.2e} {} {} p {} shift {} done {} {} left {}", price[0], step[0], before[0], after[0], roaming[:,0], shift[:,0], done[0], pieces.earned[:,0], (~done).sum())
         following, shift = jnp.where(done, price, following), jnp.where(done, 0, shift)
         return (_State(price, roaming, following, shift, reach, done), found), done
 

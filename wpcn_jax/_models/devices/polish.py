@@ -34,7 +34,7 @@ def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
     best, wanted = result.best, is_needed(None, problem, result) > 0
     point = Point(best.time, best.power, best.prices)
     active = conditions.active_set(task, problem, point)
-    first, rebuilt = conditions.flattened(point)
+    first, rebuilt = conditions.flattened(task, problem, point)
     close = float(jnp.finfo(first.dtype).eps) ** LAST_STEP
     solve = conditions.inverse(task, active, problem, first, refinements=0)
 
@@ -46,7 +46,7 @@ def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
         return (flat, done), done
 
     flat = iterate(step, (first, ~wanted), MOST_STEPS)[0]
-    time, power, prices = rebuilt(flat)
+    time, power, prices = conditions.held(task, problem, active, rebuilt(flat))
     inside = (flat >= 0).all(0) & (power <= problem.peak).all(0)
     inside &= (prices.weight >= rate_floor(task, problem)).all(0)
     exact = evaluated(task, problem, time, power, prices)._replace(narrowed=best.narrowed)

@@ -123,7 +123,9 @@ def normalise(task: Task, protocol: str, inputs: Inputs, fault: Array) -> tuple[
     alone = stored(send(fixed, fixed.store + most, jnp.ones_like(tol), 1.0).rate)
     wanted = weights > 0 if min_rates is None else (weights > 0) | (min_rates > 0)
     live = stored(wanted & (alone > least_rate(network.dtype)) & (fault == 0))
-    heard = (hearing(len(live), task.causal) & live).any(1)
+    slot, user = row_numbers(len(live) + 1), row_numbers(len(live)) + 1
+    first, last = jnp.where(live, user, len(slot)).min(0), jnp.where(live, user, 0).max(0)
+    heard = (slot < last) | ((slot > first) & (not task.causal))
     radiates = heard & powered
     radiates &= (row_numbers(len(heard)) == 0) | (~impulse & (protocol != "hd"))
     jam = jnp.minimum(ratio(network.si * unit, network.noise), MAX_JAM)

@@ -14,7 +14,7 @@ from .allocation import Allocation, evaluated, is_as_good, merge, merged_power
 from .branching import Node
 from .interior import Relaxed
 from .modes import Mixture, Modes, Prices, budget, objective_terms, owed, reply
-from .problem import Problem, Task, per_slot
+from .problem import Problem, Task, is_curved, per_slot
 
 SLACK_SHARE = 1 / 32
 """The share of ``tol`` that a scan's δ may take."""
@@ -135,7 +135,12 @@ def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _S
     settled, mixture, time = one_price.relax(problem, modes, *interval, busy)
     power = jnp.concatenate([merged_power(mixture, mixture.used, interval), 0 * time])
     time = jnp.stack([per_slot(time), jnp.concatenate([mixture.time.sum(0), 0 * time])])
-    found = stored(evaluated(task, problem, time, power, settled))
+    # Saturated harvesters may leave time over. They lose nothing if it lowers the power.
+    filled = time.sum((0, 1))
+    short = (settled.time > 0) & (filled < 1 - jnp.finfo(filled.dtype).eps ** 0.6)
+    short &= is_curved(task, problem)
+    found = evaluated(task, problem, time, power * jnp.where(short, filled, 1), settled)
+    found = stored(found._replace(narrowed=short))
     prices = stored(mixture.prices._replace(energy=pricing.with_margin(mixture.prices.energy)))
     slack = _slack(task, problem, prices)
     excess = pricing.excess_of_first_slot(problem, prices, mixture.modes, interval, slack, busy)
@@ -157,7 +162,7 @@ def _solve(
             jax.debug.print("{}\n{}\n{}\n{} {}\n{}", *(x[...,0].squeeze() for x in (solved.mixture.modes.power, solved.mixture.time, solved.mixture.used*1, solved.excess.seen, solved.excess.power, solved.mixture.prices.energy)))
     if cuts:
         is_cut = (node.low > 0) | (node.high < problem.highest[: len(node.low)])
-        found = found._replace(narrowed=(is_cut | branching.span(solved.mixture)[2]).any(0))
+        found = found._replace(narrowed=found.narrowed | (is_cut | branching.span(solved.mixture)[2]).any(0))
     if problem.demand is not None:
         # The first allocation is the one that met the demands. Its prices are another goal's.
         known = best._replace(prices=found.prices, narrowed=jnp.ones_like(found.narrowed))
