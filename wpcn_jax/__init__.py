@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from .gradient import project_time as project_time
     from .gradient import trajectory as trajectory
     from .io import load as load
+    from .io import load_harvester as load_harvester
     from .io import load_results as load_results
     from .io import save_droo as save_droo
     from .io import save_results as save_results
@@ -61,7 +62,7 @@ _NAMES = {
     "_status": ("Status",),
     "_units": ("db_to_linear", "dbm_to_watts", "linear_to_db", "watts_to_dbm"),
     "gradient": ("allocate", "optimize", "project", "project_energy", "project_time", "trajectory"),
-    "io": ("load", "load_results", "save_droo", "save_results"),
+    "io": ("load", "load_harvester", "load_results", "save_droo", "save_results"),
     "regions": ("rate_region",),
     "sweeps": ("sweep",),
 }

@@ -47,6 +47,11 @@ class Harvester:
         with expecting_nans():
             return _rectified(self.tree_unflatten(None, own.values()), to_jax(x, dtype))
 
+    def record(self) -> dict[str, Any]:
+        """Its ``kind`` and its parameters, as numbers and lists: how files store it."""
+        kind = next(name for name, known in KINDS.items() if isinstance(self, known))
+        return {"kind": kind, **{name: x.tolist() for name, x in vars(self).items()}}
+
     def curve(self, gain: Array, scale: Array) -> Curve:
         """For the solvers: ``scale``·f(``gain``·p). Parameters are as ``users_first`` has them."""
         raise NotImplementedError

@@ -146,6 +146,11 @@ def power_map(
         objective: as in ``optimize``.
     """
     network = _one_draw(network)
+    if network.harvester is not None:
+        raise ValueError(
+            "power_map does not support a harvester, under which the best times at given powers "
+            "are no concave problem; use census or line"
+        )
     pair = _pair(network, users)
     plan, read = make_plan(network, "fd", "projected", None, None, 1, objective, True)
     top = as_number("max_power", network.p_peak if max_power is None else max_power)

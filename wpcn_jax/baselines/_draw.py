@@ -14,7 +14,7 @@ from .._engine.kept import kept_jit
 from .._faults import find_solver_fault
 from .._fields import mask_draws
 from .._host import expecting_nans
-from .._network import Network, as_network
+from .._network import Network, as_network, refuse_devices
 from .._objectives import WEIGHTED_SUM
 from .._rates import snr_per_watt
 from .._solution import Solution, score
@@ -63,8 +63,10 @@ def baseline(*static: str) -> Callable[[Method], Method]:
 
         @functools.wraps(method)
         def call(network: Network, *args: Any, **kwargs: Any) -> Solution:
+            network = as_network(network)
+            refuse_devices(network, f"baselines.{method.__name__}", "use solve or optimize")
             with expecting_nans():
-                return compiled(as_network(network), *args, **kwargs)
+                return compiled(network, *args, **kwargs)
 
         return cast(Method, call)
 

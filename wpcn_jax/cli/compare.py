@@ -37,6 +37,7 @@ def add_parser(subparsers: Any) -> None:
         epilog=_EXAMPLES,
     )
     study.add_flags(parser, "the problem", (*_AXES, *study.NETWORK, "tol", "dtype"), si="2e-12")
+    study.add_flags(parser, "real devices", study.DEVICES)
     study.add_flags(parser, "the draws", study.DRAWS)
     parser.set_defaults(run=run)
 

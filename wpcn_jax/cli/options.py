@@ -42,6 +42,13 @@ def list_of(parse: Callable[[str], T]) -> Callable[[str], list[T]]:
     return argument_type(lambda text: [parse(item) for item in quantities.expand(text)])
 
 
+def list_with_unit(parse: Callable[[str], T]) -> Callable[[str], list[T]]:
+    """Likewise, where bare numbers share the last unit, as in ``1,2,5mW``."""
+    return argument_type(
+        lambda text: [parse(item) for item in quantities.share_unit(quantities.expand(text))]
+    )
+
+
 def _positive_count(text: str) -> int:
     number = quantities.parse_count(text)
     if number < 1:

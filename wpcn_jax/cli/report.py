@@ -9,7 +9,7 @@ import numpy as np
 from .._status import Status, rounded_down
 from .._units import linear_to_db, watts_to_dbm
 from ..io import Channels
-from ..io.channels import WORKLOAD, in_range
+from ..io.channels import DEVICES, WORKLOAD, in_range
 
 if TYPE_CHECKING:
     from .._certified import Certified
@@ -22,6 +22,7 @@ RANGES = {
     "snr_gap": "finite and above 0",
     "efficiency": "between 0 and 1",
     "max_frequency": "at least 0",
+    "max_transmit_power": "at least 0",
     **dict.fromkeys(("cycles_per_bit", "capacitance", "overhead"), "finite and above 0"),
     "offload": "0 or 1",
 }
@@ -33,6 +34,7 @@ VALUES = {
 _SETTINGS = (
     ("p_avg", "p_peak", "noise"),
     ("si", "snr_gap", "efficiency", "weights", "min_rates"),
+    DEVICES,
     WORKLOAD,
 )
 _SHOWN_DRAWS = 5
@@ -59,12 +61,14 @@ def plural(count: int, noun: str) -> str:
 
 def quantity(name: str, value: float) -> str:
     """A field's value in the unit that its readers think in."""
-    if 0 < value < math.inf and name in ("p_avg", "p_peak", "noise"):
+    if 0 < value < math.inf and name in ("p_avg", "p_peak", "noise", "max_transmit_power"):
         return f"{round(watts_to_dbm(value), 2) + 0:g} dBm"
     if 0 < value < math.inf and name in ("si", "snr_gap"):
         return f"{round(linear_to_db(value), 2) + 0:g} dB"
     if 0 < value < math.inf and name in ("bandwidth", "max_frequency"):
         return f"{value / 1e6:.4g} MHz"
+    if 0 < value < math.inf and name in ("circuit_power", "stored_energy"):
+        return f"{value * 1e6:.4g} {'uW' if name == 'circuit_power' else 'uJ'}"
     return f"{value:.4g}"
 
 
@@ -136,11 +140,12 @@ def summary(
     inputs: Mapping[str, np.ndarray],
     solution: "Solution",
     problem: Mapping[str, Any],
+    devices: Sequence[str] = (),
 ) -> str:
     """What was solved and what came out; for a single draw, the allocation too."""
     objective = problem["objective"]
     described = f"protocol {problem['protocol']}, objective {objective}, {problem['dtype']}"
-    lines = heading(channels, inputs, described)
+    lines = heading(channels, inputs, ", ".join([described, *devices]))
     if has_allocation(solution).tolist() == [True]:
         draw = solution[0]
         columns = {"tau": draw.tau, "power (W)": draw.power, "energy (W)": draw.energy}

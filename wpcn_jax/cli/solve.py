@@ -9,7 +9,8 @@ import numpy as np
 from ..io import Channels, load, save_results
 from ..io.atomic import check_writable
 from ..io.channels import DEFAULTS, LINKS, PER_DRAW, PER_USER, in_range, listing
-from ..io.quantities import parse_number, parse_ratio
+from ..io.harvester_settings import USAGE, described, file_named, read_harvester
+from ..io.quantities import parse_energy, parse_number, parse_power, parse_ratio
 from ..io.writing import FIGURES, SUFFIXES
 from ..sweeps.chunks import solve_all
 from . import options, report
@@ -27,6 +28,8 @@ examples:
   wpcn solve gains.npz --p-avg 20dBm --p-peak 23dBm --noise -100dBm --si -117dB \\
       --objective max-min --out results.npz --plot rates.png
   wpcn solve channels.xlsx --p-avg 20dBm --noise -100dBm --min-rates 0.5,0.5,1
+  wpcn solve channels.csv --p-avg 1W --p-peak 4W --noise -60dBm --harvester rectifier.csv \\
+      --circuit-power 50uW --max-transmit-power 10dBm --causal
 """
 
 
@@ -51,6 +54,29 @@ def add_network_flags(parser: argparse.ArgumentParser, without: str = "") -> Non
     ):
         if flag != without:
             group.add_argument(flag, type=kind, metavar=metavar, help=text)
+
+
+def _add_device_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("real devices")
+    group.add_argument("--harvester", metavar="CURVE", help=f"{USAGE} (default: linear)")
+    for flag, parse, text in (
+        ("--circuit-power", parse_power, "powers drawn while sending (default: 0)"),
+        ("--stored-energy", parse_energy, "J, mJ or uJ on hand, per second of block (default: 0)"),
+        ("--max-transmit-power", parse_power, "the most power that a user radiates (default: inf)"),
+    ):
+        group.add_argument(flag, type=options.list_with_unit(parse), metavar="LIST", help=text)
+    group.add_argument(
+        "--causal", action="store_true", help="a user spends only what it has before its slot"
+    )
+
+
+def _devices(args: argparse.Namespace) -> dict[str, Any]:
+    """The settings of real devices that are no arrays, where they are given."""
+    try:
+        harvester = None if args.harvester is None else read_harvester(args.harvester)
+    except ValueError as error:
+        raise ValueError(f"--harvester: {error}") from None
+    return {name: x for name, x in (("harvester", harvester), ("causal", args.causal)) if x}
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
@@ -89,6 +115,7 @@ def add_parser(subparsers: Any) -> None:
     )
     add_file(parser)
     add_network_flags(parser)
+    _add_device_flags(parser)
     group = parser.add_argument_group("the problem")
     options.add_protocol(group)
     options.add_objective(group)
@@ -144,6 +171,7 @@ def checked_inputs(
             note(f"{_flag(name)} gives {listing(pairs)}")
     if (
         getattr(args, "protocol", "fd") != "hd"
+        and getattr(args, "harvester", None) is None
         and inputs["si"].any()
         and np.isinf(inputs["p_peak"]).all()
     ):
@@ -155,9 +183,10 @@ def check_before_reading(args: argparse.Namespace) -> None:
     """Refuse now what would else be refused after the work is done."""
     if args.tol is not None and not 0 < args.tol < 1:
         raise ValueError("--tol must be between 0 and 1")
+    read = [args.file, args.uplink, *filter(None, [file_named(getattr(args, "harvester", None))])]
     for path, suffixes in ((args.out, SUFFIXES), (args.plot, FIGURES)):
         if path is not None:
-            check_writable(path, suffixes=suffixes, inputs=[args.file, args.uplink])
+            check_writable(path, suffixes=suffixes, inputs=read)
 
 
 def _plot(args: argparse.Namespace, channels: Channels, solution: Any, problem: str) -> bool:
@@ -213,13 +242,16 @@ def run(args: argparse.Namespace) -> int:
     """Read, solve, write and summarise."""
     given = given_flags(args)
     check_before_reading(args)
+    devices = _devices(args)
     channels = load(args.file, ignore=given, **reading_flags(args))
     inputs = checked_inputs(args, channels, given)
     problem = {name: getattr(args, name) for name in ("protocol", "objective", "tol", "dtype")}
-    solution = solve_all(inputs, progress=not args.quiet, **problem)
+    solution = solve_all(inputs, progress=not args.quiet, **problem, **devices)
 
-    settings = settings_used(args, channels, **problem, **(DEFAULTS | given))
+    settings = settings_used(args, channels, **problem, **(DEFAULTS | given), **devices)
     title = f"{args.protocol}, {args.objective}"
     written = write_outputs(args, channels, solution, title, settings=settings)
-    summary = None if args.quiet else report.summary(channels, inputs, solution, problem)
+    words = [f"harvester {described(devices['harvester'])}"] if "harvester" in devices else []
+    words += ["causal"] * args.causal
+    summary = None if args.quiet else report.summary(channels, inputs, solution, problem, words)
     return conclude(channels, solution, summary, written)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
+from ..io.harvester_settings import USAGE
 from ..sweeps.settings import KEYS, read_value
 from .options import argument_type
 
@@ -19,6 +20,7 @@ DRAWS = (
     "reciprocal",
 )
 NETWORK = ("noise", "snr_gap", "efficiency", "weights")
+DEVICES = ("harvester", "circuit_power", "stored_energy", "max_transmit_power", "causal")
 
 # Each setting's placeholder, meaning and default.
 _HELP = {
@@ -33,6 +35,11 @@ _HELP = {
     "efficiency": ("LIST", "of harvesting; one, or one for each user", "0.5"),
     "weights": ("LIST", "of the rates; one, or one for each user", "1"),
     "min_rates": ("LIST", "to guarantee, in bit/s/Hz; one, or one for each user", "none"),
+    "harvester": ("CURVE", USAGE, "linear"),
+    "circuit_power": ("LIST", "drawn while sending; one power, or one for each user", "0"),
+    "stored_energy": ("LIST", "J, mJ or uJ on hand, per second of block", "0"),
+    "max_transmit_power": ("LIST", "the most power that a user radiates", "inf"),
+    "causal": ("", "a user spends only what it has before its slot", "no"),
     "draws": ("N", "number of channel draws", "10000"),
     "seed": ("N", "draw n depends on this and n alone", "0"),
     "distance_range": ("NEAR,FAR", "metres; distances are uniform in it", "5,10"),
@@ -60,8 +67,10 @@ def add_flags(
             "--" + key.replace("_", "-"),
             f"{meaning} (default: {defaults.get(key, default)})",
         )
-        if key == "reciprocal":
+        if not metavar:
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        elif key == "harvester":  # Read later, when a file's notices can be shown.
+            group.add_argument(flag, metavar=metavar, help=text)
         else:
             kind = argument_type(functools.partial(read_value, key))
             group.add_argument(

@@ -97,7 +97,9 @@ class Goal:
         """``(K+1,)`` the slots that a fair objective cannot leave empty."""
         n = self.network
         # A user who can never send fixes the objective; the others still share the block fairly.
-        counted = (n.weights > 0) & (n.downlink > 0) & (n.uplink > 0) & (n.efficiency > 0)
+        supplied = (n.downlink > 0) & (n.efficiency > 0)
+        supplied |= n.stored_energy is not None and n.stored_energy > 0
+        counted = (n.weights > 0) & (n.uplink > 0) & supplied
         return jnp.append(False, counted & (self.objective != "wsr"))
 
     def first_multipliers(self) -> Array | None:
@@ -116,7 +118,8 @@ class Goal:
         """The slope just inside the limits.
 
         ``easing`` from 0 to 1 blends the full-duplex rates into those of ``"split"``, which are
-        their concave envelope. For a user's function it fades the interference out instead.
+        their concave envelope. For a user's function, and with a harvester, it fades the
+        interference out instead.
         """
         (height, (value, *rest)), gradient = jax.value_and_grad(self._height, has_aux=True)(
             just_inside(wedges, point), multipliers, easing
@@ -130,13 +133,14 @@ class Goal:
         if not isinstance(self.objective, str):
             value = height = self.value(point)
             if easing is not None:
-                quieter = self.network.replace(si=self.network.si * (1 - easing))
-                height = dataclasses.replace(self, network=quieter).value(point)
+                height = self._quieter(easing).value(point)
             return height, (value, *balanced)
         weights, counted = self.network.weights, self.needs_time()[1:]
         achieved = self._rates(point, self.protocol)
         value = objective_named(self.objective).value(weights, achieved, -1)
-        if easing is not None:
+        if easing is not None and self.network.harvester is not None:
+            achieved = self._quieter(easing)._rates(point, self.protocol)
+        elif easing is not None:
             achieved += easing * (self._rates(point, "split") - achieved)
         if self.objective == "wsr":
             return WEIGHTED_SUM.value(weights, achieved, -1), (value, *balanced)
@@ -150,6 +154,10 @@ class Goal:
         following -= jax.nn.logsumexp(jnp.where(counted, following, -20))
         above = jnp.where(counted, levels - jnp.where(counted, levels, jnp.inf).min(), 0)
         return -_TEMPERATURE * total, (value, following, (jnp.exp(tilted - total) * above).sum())
+
+    def _quieter(self, easing: Array) -> "Goal":
+        network = self.network.replace(si=self.network.si * (1 - easing))
+        return dataclasses.replace(self, network=network)
 
     def _levels(self, achieved: Array) -> Array:
         return _log(achieved) + jnp.log(jnp.where(self.needs_time()[1:], self.network.weights, 1))

@@ -16,8 +16,8 @@ from .._engine.layout import Layout
 from .._engine.plain import expecting
 from .._fields import find_fault
 from .._host import expecting_nans, numpy_will_do, to_jax
-from .._network import Network, as_network
-from .._rates import as_allocation
+from .._network import Network
+from .._rates import as_allocation, network_under
 from .._solution import Solution, check_tolerance, score
 from .._solve import solve
 from .._status import Status
@@ -95,7 +95,7 @@ def optimize(
         solver's dual bound. For a function it is ``inf``, so the status is ``GAP``, or
         ``STALLED`` where the objective or its gradient stayed non-finite.
     """
-    network = as_network(network)
+    network = network_under(protocol, network)
     plan, read = make_plan(
         network, protocol, method, optimizer, steps, starts, objective, init is not None
     )
@@ -117,7 +117,7 @@ def trajectory(
     early_stop: bool = True,
 ) -> Trajectory:
     """The run that ``optimize`` makes with the same arguments, with every iterate kept."""
-    network = as_network(network)
+    network = network_under(protocol, network)
     plan, read = make_plan(
         network, protocol, method, optimizer, steps, starts, objective, init is not None
     )
@@ -197,7 +197,14 @@ def _report(
     best = jax.tree.map(lambda x: x[jnp.arange(len(chosen)), chosen], ends)
     tau, energy = best.point[:, 0], best.point[:, 1] * network.p_avg[:, None]
     if certificate is None:
-        solution = score(network, tau, energy, plan.protocol, find_fault(network), value=best.value)
+        solution = score(
+            network,
+            tau,
+            energy,
+            plan.protocol,
+            find_fault(network, protocol=plan.protocol),
+            value=best.value,
+        )
     else:
         bound, fault = certificate
         settings: Any = {"objective": plan.name, "upper_bound": bound, "tol": tol.merged()}

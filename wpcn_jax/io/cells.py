@@ -9,7 +9,7 @@ import numpy as np
 
 from .channels import LINKS, InputError
 from .names import UNITS, Column
-from .quantities import parse_frequency, parse_power, parse_ratio
+from .quantities import parse_energy, parse_frequency, parse_power, parse_ratio
 from .rows import Kind
 
 UNCOMPUTED = "\0"
@@ -112,6 +112,8 @@ def _number(field: str, unit: str, cell: str) -> float | complex:
         return float(("false", "true").index(text.lower()))
     if unit or len(UNITS[field]) == 1 or field == "min_rates":
         raise ValueError(text)
+    if "j" in UNITS[field]:
+        return parse_energy(text)
     if "hz" in UNITS[field]:
         return parse_frequency(text)
     return parse_power(text) if "dbm" in UNITS[field] else parse_ratio(text)

@@ -22,7 +22,8 @@ LINKS = ("downlink", "uplink")
 _DIVISORS = ("cycles_per_bit", "capacitance", "overhead")
 WORKLOAD = ("bandwidth", *_DIVISORS, "max_frequency")
 """The arguments of ``offloading.solve`` that a file may hold, as it may a choice, ``offload``."""
-PER_USER = (*LINKS, "efficiency", "weights", "min_rates", *WORKLOAD[1:], "offload")
+DEVICES = ("circuit_power", "stored_energy", "max_transmit_power")
+PER_USER = (*LINKS, "efficiency", "weights", *DEVICES, "min_rates", *WORKLOAD[1:], "offload")
 PER_DRAW = ("p_avg", "p_peak", "noise", "snr_gap", "si", "bandwidth")
 DEFAULTS = {"p_peak": math.inf, "efficiency": 1.0, "snr_gap": 1.0, "si": 0.0, "weights": 1.0}
 WORKLOAD_DEFAULTS = dict(zip(WORKLOAD, (2e6, 100.0, 1e-26, 1.0, math.inf), strict=True))
@@ -58,7 +59,7 @@ def in_range(field: str, values: np.ndarray) -> np.ndarray:
     if field == "offload":
         return (values == 0) | (values == 1)
     above = values > 0 if field in ("noise", "snr_gap", *_DIVISORS) else values >= 0
-    if field in ("p_peak", "max_frequency"):
+    if field in ("p_peak", "max_frequency", "max_transmit_power"):
         return above
     return above & (values <= 1 if field == "efficiency" else values < np.inf)
 
@@ -172,4 +173,6 @@ class Channels:
             raise TypeError("min_rates is an argument of solve, not a field of Network")
         if foreign := [name for name in settings if name in (*WORKLOAD, "offload")]:
             raise TypeError(f"{foreign[0]} is an argument of offloading.solve, not of Network")
-        return Network(**{n: x for n, x in self.inputs(**settings).items() if n in FIELDS})
+        static = {name: settings.pop(name) for name in ("harvester", "causal") if name in settings}
+        arrays = {n: x for n, x in self.inputs(**settings).items() if n in (*FIELDS, *DEVICES)}
+        return Network(**arrays, **static)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .channels import LINKS, PER_USER, WORKLOAD, InputError, listing
-from .quantities import HERTZ
+from .quantities import HERTZ, JOULES
 
 LAYOUT = "wpcn_layout"
 """The variable by which a generated file says that its arrays are draws × users."""
@@ -21,6 +21,9 @@ UNITS = {
     "efficiency": (*_RATIO, "percent"),
     "weights": _RATIO,
     "min_rates": ("", "bit_s_hz", "bits_s_hz", "bps_hz"),
+    "circuit_power": _POWER,
+    "stored_energy": (*_POWER, *JOULES),
+    "max_transmit_power": _POWER,
     "p_avg": _POWER,
     "p_peak": _POWER,
     "noise": _POWER,
@@ -41,7 +44,7 @@ _STEMS = {
 KNOWN_UNITS = frozenset(unit for units in UNITS.values() for unit in units)
 # A name such as noise_hz is that of another quantity, and not the noise in a wrong unit.
 _ENDINGS = {
-    field: "|".join(sorted({*KNOWN_UNITS.difference(HERTZ), *units} - {""}))
+    field: "|".join(sorted({*KNOWN_UNITS.difference(HERTZ, JOULES), *units} - {""}))
     for field, units in UNITS.items()
 }
 
@@ -165,7 +168,7 @@ def to_linear(
         notices.append(f"{column.name!r} is read as at most 1%; for fractions, rename it {field}")
     if column.unit in HERTZ:
         return values * HERTZ[column.unit]
-    divisor = {"mw": 1e3, "uw": 1e6, "percent": 100}.get(column.unit)
+    divisor = {"mw": 1e3, "uw": 1e6, "percent": 100, **JOULES}.get(column.unit)
     return values if divisor is None else values / divisor
 
 
@@ -175,7 +178,7 @@ def refuse_decibels(place: str, field: str, name: str, values: np.ndarray) -> No
         return
     if not (values < 0).any() or (values >= 0).any():
         return
-    ending = "_dbm" if UNITS[field] == _POWER else "_db"
+    ending = "_dbm" if "dbm" in UNITS[field] else "_db"
     raise InputError(
         f"{place}: every value of {name!r} is negative; if they are decibels (dB), end the name "
         f"in {ending}"

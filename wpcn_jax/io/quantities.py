@@ -9,6 +9,8 @@ _QUANTITY = re.compile(rf"({_NUMBER})\s*([a-zµμ%]*)", re.IGNORECASE)
 _RANGE = re.compile(r"([^:]+):([^:]+):([^:]+)")
 _LONGEST_RANGE = 10_000
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+JOULES = {"j": 1.0, "mj": 1e3, "uj": 1e6, "nj": 1e9}
+"""How many of each make a joule."""
 
 
 def _quantity(text: str) -> re.Match[str] | None:
@@ -39,6 +41,19 @@ def parse_power(text: str) -> float:
         raise ValueError(f"{text!r} needs a unit of power: dBm, dBW, W or mW, as in {number:g}dBm")
     if number < 0:
         raise ValueError(f"{text!r} is a negative power; did you mean {number:g}dBm?")
+    return number / divisor
+
+
+def parse_energy(text: str) -> float:
+    """Joules per second of block, from ``50uJ`` or ``0.1mJ``, or from a power."""
+    number, unit = _split(text, "50uJ or 0.1mJ")
+    if not unit and number != 0:
+        raise ValueError(f"{text!r} needs a unit of energy: J, mJ, uJ or nJ, as in {number:g}uJ")
+    divisor = JOULES.get(unit.casefold().replace("μ", "u"))
+    if divisor is None:
+        return parse_power(text)
+    if number < 0 or unit == "MJ":
+        raise ValueError(f"{text!r} must be an energy of at least 0, in J, mJ, uJ or nJ")
     return number / divisor
 
 

@@ -22,7 +22,7 @@ from .tables import read_table
 from .text import text_table
 from .unnamed import MATRIX_FILES, bare_array, unnamed_variables
 
-_WORKBOOKS = (".xlsx", ".xlsm")
+WORKBOOKS = (".xlsx", ".xlsm")
 _FORMATS = ".csv, .tsv, .xlsx, .mat, .h5, .npz or .npy"
 _BINARY = (b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 7.3", b"\xd0\xcf\x11\xe0", b"\x89HDF")
 
@@ -43,6 +43,12 @@ def check_readable(path: Path) -> bytes:
         return file.read(16)
 
 
+def check_text(file: Path, formats: str = _FORMATS) -> None:
+    """Refuse a file of a known binary format."""
+    if first_bytes(file).startswith(_BINARY):
+        raise InputError(f"{file}: this is not a text table; save, unpack or name it as {formats}")
+
+
 def _table(
     file: Path,
     wanted: Wanted,
@@ -51,10 +57,9 @@ def _table(
     sure: bool,
     notices: list[str],
 ) -> contextlib.AbstractContextManager[Table]:
-    if file.suffix.lower() in _WORKBOOKS:
+    if file.suffix.lower() in WORKBOOKS:
         return sheet_table(file, wanted, sheet, sure, notices)
-    if first_bytes(file).startswith(_BINARY):
-        raise InputError(f"{file}: this is not a text table; save, unpack or name it as {_FORMATS}")
+    check_text(file)
     return text_table(file, wanted, encoding, sure, notices)
 
 
@@ -97,7 +102,7 @@ def load(
     check_readable(file)
     if users_in is not None:
         check_choice("users_in", users_in, ("columns", "rows"))
-    if sheet is not None and file.suffix.lower() not in _WORKBOOKS:
+    if sheet is not None and file.suffix.lower() not in WORKBOOKS:
         raise InputError(f"{file}: --sheet applies to a workbook only")
     if any(link in ignore for link in LINKS):
         raise ValueError("the gains cannot be ignored")

@@ -12,7 +12,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from .cells import UNCOMPUTED
+from .cells import UNCOMPUTED, refuse_uncomputed
 from .channels import LINKS, MAX_BYTES, InputError, listing
 from .headers import bare_matrix, best_header, no_header, whole_header
 from .names import Wanted
@@ -162,26 +162,56 @@ def _batches(
         yield batch
 
 
+def _opened(stack: contextlib.ExitStack, path: Path, *, results: bool) -> Any:
+    import openpyxl
+
+    with damage(path, _KIND), warnings.catch_warnings(action="ignore"):
+        file = stack.enter_context(open(path, "rb"))  # noqa: SIM115 - the stack closes it.
+        return openpyxl.load_workbook(file, read_only=True, data_only=results)
+
+
+def _pages(
+    stack: contextlib.ExitStack, path: Path, sheet: str | None
+) -> tuple[zipfile.ZipFile, dict[str, Any]]:
+    """The workbook's archive, and its sheets by title. ``sheet`` must be one of them."""
+    with damage(path, _KIND):
+        archive = stack.enter_context(zipfile.ZipFile(path))
+        _check_sizes(path, archive.infolist())
+    pages = {page.title: page for page in _opened(stack, path, results=True).worksheets}
+    if not pages or (sheet is not None and sheet not in pages):
+        raise InputError(f"{path}: there is no sheet {sheet!r}; it has {listing(list(pages))}")
+    return archive, pages
+
+
+def whole_sheets(path: Path, sheet: str | None, most_rows: int) -> dict[str, list[Row]]:
+    """The first rows of ``sheet``, or of every sheet, with percentages as they are shown."""
+
+    def shown(cell: Any) -> str:
+        if cell.value is None:
+            return ""
+        return f"{cell.value * 100!r}%" if _shows_percent(path, cell) else str(cell.value)
+
+    with contextlib.ExitStack() as stack:
+        archive, pages = _pages(stack, path, sheet)
+        found = {}
+        for title in pages if sheet is None else [sheet]:
+            with damage(path, _KIND):
+                features = _features(archive, pages[title])
+            if features.formulas and features.stale and not features.computed:
+                refuse_uncomputed(UNCOMPUTED, f"{path}, sheet {title!r}")
+            rows = list(itertools.islice(_cells(path, pages[title], 1), most_rows))
+            width = max((len(row) for _, row in rows), default=0)
+            found[title] = [(n, [*map(shown, row), *[""] * (width - len(row))]) for n, row in rows]
+        return found
+
+
 @contextlib.contextmanager
 def sheet_table(
     path: Path, wanted: Wanted, sheet: str | None, sure: bool, notices: list[str]
 ) -> Iterator[Table]:
     """The sheet of an ``.xlsx`` workbook that is named, or the only one with channels."""
-    import openpyxl
-
     with contextlib.ExitStack() as stack:
-
-        def opened(*, results: bool) -> Any:
-            with damage(path, _KIND), warnings.catch_warnings(action="ignore"):
-                file = stack.enter_context(open(path, "rb"))
-                return openpyxl.load_workbook(file, read_only=True, data_only=results)
-
-        with damage(path, _KIND):
-            archive = stack.enter_context(zipfile.ZipFile(path))
-            _check_sizes(path, archive.infolist())
-        pages = {page.title: page for page in opened(results=True).worksheets}
-        if not pages or (sheet is not None and sheet not in pages):
-            raise InputError(f"{path}: there is no sheet {sheet!r}; it has {listing(list(pages))}")
+        archive, pages = _pages(stack, path, sheet)
         heads = {t: _head(path, pages[t]) for t in (pages if sheet is None else [sheet])}
         headers = {title: best_header(head, wanted) for title, head in heads.items()}
         usable = [title for title, header in headers.items() if header.complete]
@@ -199,7 +229,7 @@ def sheet_table(
         header = bare or whole_header(place, best, head, wanted, "", notices)
         with damage(path, _KIND):
             features = _features(archive, pages[title])
-        source = opened(results=False)[title] if features.formulas else None
+        source = _opened(stack, path, results=False)[title] if features.formulas else None
 
         def rows() -> Iterator[Row]:
             values = _cells(path, pages[title], header.last + 1)

@@ -132,6 +132,25 @@ def _single_lines(path: Path, lines: list[str], delimiter: str) -> list[Row]:
     return rows
 
 
+def whole_text(
+    path: Path, encoding: str | None, most_rows: int, notices: list[str]
+) -> Iterator[tuple[str, list[Row]]]:
+    """Every row of a short file, as each delimiter in turn would split it."""
+    encoding, count, open_ended = _decode(path, encoding, notices)
+    with unpacked(path) as stream, io.TextIOWrapper(stream, encoding) as file:
+        text = file.read(_BATCH)
+        if count > most_rows or file.read(1):
+            raise InputError(f"{path}: this is too long; the limit is {most_rows:,} short rows")
+    if open_ended:
+        notices.append(f"row {count + 1} has no line end; check that it is not truncated")
+    lines = text.split("\n")
+    for mark in _DELIMITERS:
+        rows = _single_lines(path, lines, mark)
+        if len(rows) < len(lines):
+            raise InputError(f"{path}: a row cannot be split into cells")
+        yield mark, rows
+
+
 @contextlib.contextmanager
 def text_table(
     path: Path, wanted: Wanted, encoding: str | None, sure: bool, notices: list[str]

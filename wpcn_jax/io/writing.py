@@ -61,6 +61,8 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, type | np.dtype):
         return value.__name__ if isinstance(value, type) else value.name
+    if hasattr(value, "point_axes"):  # A harvester, whose module would import JAX.
+        return plain(value.record())
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple | range):

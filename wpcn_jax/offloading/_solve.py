@@ -10,7 +10,7 @@ from .._engine import primitive
 from .._host import is_known
 from .._models.offloading.model import OffloadingModel
 from .._models.offloading.problem import Inputs, Task, Workload
-from .._network import Network, as_network, beside
+from .._network import Network, as_network, beside, refuse_devices
 from .._solution import tolerance_per_draw
 from ._solution import Solution
 
@@ -56,6 +56,7 @@ def solve(
         bad values is flagged in ``status`` and affects no other.
     """
     network, partial = as_network(network), as_flag("partial", partial)
+    refuse_devices(network, "offloading.solve", "leave those fields out")
     max_nodes = as_count("max_nodes", max_nodes, 1, 2**31 - 1)
     if partial and offload is not None:
         raise ValueError(

@@ -5,7 +5,6 @@ the point under way. Saving appends, so it takes no longer as points are finishe
 """
 
 import contextlib
-import dataclasses
 import itertools
 import json
 import os
@@ -32,7 +31,7 @@ _CURE = "Restore them, choose another --out, or pass --restart to discard it"
 
 def identity(settings: Settings) -> dict[str, Any]:
     """What two runs must share for their draws to go into one table."""
-    return plain(dataclasses.asdict(settings))
+    return plain(settings.recorded())
 
 
 def differences(before: dict[str, Any], now: dict[str, Any]) -> str:
@@ -53,7 +52,7 @@ class Journal:
 
     def __init__(self, path: Path, settings: Settings, state: State) -> None:
         self.path = path
-        given = dataclasses.asdict(settings)
+        given = settings.recorded()
         head = metadata("checkpoint", given, format_version=FORMAT_VERSION, revision=REVISION)
         self._begin(f"{head}\n".encode() + _lines(state.records()))
         self._rows = len(state.rows)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..io.harvester_settings import from_record
+
 if TYPE_CHECKING:
     from .._solution import Solution
 
@@ -43,12 +45,19 @@ def in_dtype(inputs: Mapping[str, Any], dtype: str) -> dict[str, np.ndarray]:
 
 
 def solve_chunk(
-    inputs: Mapping[str, Any], *, protocol: str, objective: str, tol: float | None, dtype: str
+    inputs: Mapping[str, Any],
+    *,
+    protocol: str,
+    objective: str,
+    tol: float | None,
+    dtype: str,
+    harvester: Mapping[str, Any] | None = None,
+    causal: bool = False,
 ) -> "Solution":
     """Solve some draws. The result holds numpy arrays.
 
     ``inputs`` are the fields of a ``Network`` and perhaps ``min_rates``, as arrays that broadcast
-    to the gains, which are ``(draws, K)``.
+    to the gains, which are ``(draws, K)``. ``harvester`` is a harvester's record.
     """
     import jax
 
@@ -57,7 +66,9 @@ def solve_chunk(
 
     fields = in_dtype(inputs, dtype)
     min_rates = fields.pop("min_rates", None)
-    found = solve(Network(**fields), protocol, objective=objective, min_rates=min_rates, tol=tol)
+    curve = harvester and from_record(harvester, fields["downlink"].shape[-1])
+    network = Network(**fields, harvester=curve, causal=causal)
+    found = solve(network, protocol, objective=objective, min_rates=min_rates, tol=tol)
     return jax.tree.map(np.asarray, found)
 
 

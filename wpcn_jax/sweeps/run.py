@@ -1,7 +1,6 @@
 """The sweep itself: every grid point on the same draws, chunk by chunk."""
 
 import contextlib
-import dataclasses
 import itertools
 import math
 import os
@@ -17,7 +16,7 @@ from .._arguments import as_count
 from .._fork import refuse_if_forked
 from .._version import __version__
 from ..io.atomic import PathLike, check_writable
-from ..io.channels import MAX_GAINS
+from ..io.channels import DEVICES, MAX_GAINS
 from ..io.writing import FIGURES, SUFFIXES, metadata, write_arrays, write_csv
 from . import checkpoint
 from .checkpoint import Journal
@@ -52,7 +51,7 @@ def measure_chunk(settings: Settings, point: Point, start: int, size: int) -> np
         "snr_gap": settings.snr_gap,
         "si": point.si,
         "weights": settings.weights[:users],
-        **({"min_rates": settings.min_rates[:users]} if settings.min_rates else {}),
+        **{name: x[:users] for name in ("min_rates", *DEVICES) if (x := getattr(settings, name))},
     }
     solution = solve_chunk(
         inputs,
@@ -60,6 +59,8 @@ def measure_chunk(settings: Settings, point: Point, start: int, size: int) -> np
         objective=point.objective,
         tol=settings.tol,
         dtype=settings.dtype,
+        harvester=settings.harvester,
+        causal=settings.causal,
     )
     demands = inputs.get("min_rates", 0)
     return measure(solution, demands, settings.user_outage_rate, settings.log_scale(point))
@@ -137,7 +138,7 @@ def _compute(
 
 
 def _write_table(path: PathLike, table: dict[str, np.ndarray], settings: Settings) -> None:
-    about = metadata("sweep", dataclasses.asdict(settings))
+    about = metadata("sweep", settings.recorded())
     if Path(path).suffix.lower() == ".csv":
         rows = zip(*(column.tolist() for column in table.values()), strict=True)
         write_csv(path, list(table), rows, about)
@@ -187,12 +188,13 @@ def sweep(
         chunk_size = as_count("chunk_size", chunk_size, 1, most)
     first, alone = jax.process_index() == 0, jax.process_count() == 1
     saved = None if out is None else Path(f"{os.fspath(out)}.checkpoint")
+    read = [x for x in (config, settings.get("harvester")) if isinstance(x, str | os.PathLike)]
     state, sizes, journal, failure = State(), chunk_sizes(study, chunk_size), None, None
     with contextlib.ExitStack() as stack:
         try:
             for path, suffixes in ((out, SUFFIXES), (plot, FIGURES), (saved, ())):
                 if first and path is not None:
-                    check_writable(path, suffixes=suffixes, inputs=[config] if config else [])
+                    check_writable(path, suffixes=suffixes, inputs=read)
             if first and saved:
                 state, journal = stack.enter_context(checkpoint.opened(saved, study, restart))
         except (ValueError, OSError) as error:

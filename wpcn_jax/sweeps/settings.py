@@ -12,10 +12,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._arguments import as_float_dtype, unwrapped
-from .._status import OBJECTIVES, PROTOCOLS
+from .._status import FAULTS, OBJECTIVES, PROTOCOLS, SPLIT_IMPULSE
 from ..io.atomic import PathLike
-from ..io.channels import MAX_USERS
-from ..io.quantities import expand, parse_count, parse_number, parse_power, parse_ratio, share_unit
+from ..io.channels import DEVICES, MAX_USERS
+from ..io.harvester_settings import Record, read_harvester
+from ..io.quantities import (
+    expand,
+    parse_count,
+    parse_energy,
+    parse_number,
+    parse_power,
+    parse_ratio,
+    share_unit,
+)
 from ..io.reading import check_readable
 
 MAX_DRAWS = 4_000_000_000
@@ -64,7 +73,7 @@ def _key(default: Any, parse: Callable[[str], Any], *, many: bool = False) -> An
 _TINY, _HUGE = math.ulp(0.0), math.nextafter(math.inf, 0)
 _FINITE_RATIO = _within(parse_ratio, 0, _HUGE)
 _POSITIVE = _within(parse_number, _TINY, _HUGE)
-_POWERS = ("p_avg", "noise")
+_POWERS = ("p_avg", "noise", *DEVICES)
 _CHANNELS = (
     "seed",
     "distance_range",
@@ -94,6 +103,12 @@ class Settings:
     weights: tuple[float, ...] = _key((1.0,), parse_number, many=True)
     min_rates: tuple[float, ...] | None = _key(None, parse_number, many=True)
 
+    harvester: Record | None = _key(None, read_harvester)  # noqa: RUF009 - it makes a field.
+    circuit_power: tuple[float, ...] | None = _key(None, _within(parse_power, 0, _HUGE), many=True)
+    stored_energy: tuple[float, ...] | None = _key(None, _within(parse_energy, 0, _HUGE), many=True)
+    max_transmit_power: tuple[float, ...] | None = _key(None, parse_power, many=True)
+    causal: bool = _key(False, _truth)
+
     draws: int = _key(10_000, _within(parse_count, 1, MAX_DRAWS))
     seed: int = _key(0, _within(parse_count, 0, 2**64 - 1))
     distance_range: tuple[float, ...] = _key((5.0, 10.0), _POSITIVE, many=True)
@@ -112,7 +127,7 @@ class Settings:
     dtype: str = _key("float64", _choice("float64", "float32"))
 
     def __post_init__(self) -> None:
-        for name in ("efficiency", "weights", "min_rates", "distances"):
+        for name in ("efficiency", "weights", "min_rates", "distances", *DEVICES):
             if (values := getattr(self, name)) and len(values) not in (1, max(self.users)):
                 raise ValueError(
                     f"{name} has {len(values)} values; give one, or one for each of the "
@@ -127,6 +142,13 @@ class Settings:
             raise ValueError(f"the grid has {count:,} points; the limit is {MAX_POINTS:,}")
         if self.min_rates and self.objective != ("wsr",):
             raise ValueError("min_rates goes with the objective wsr only")
+        if self.harvester and "split" in self.protocol and math.inf in self.peak_ratio:
+            raise ValueError(FAULTS[SPLIT_IMPULSE])
+
+    def recorded(self) -> dict[str, Any]:
+        """As files hold them. Those of real devices are there only if they are set."""
+        given, optional = dataclasses.asdict(self), ("harvester", *DEVICES, "causal")
+        return {name: x for name, x in given.items() if x or name not in optional}
 
     @functools.cached_property
     def points(self) -> list[Point]:
@@ -152,6 +174,8 @@ KEYS = {field.name: field.metadata for field in dataclasses.fields(Settings)}
 
 def read_value(key: str, value: Any, *, watts: bool = True) -> Any:
     """One setting from text with units, a number or a list. ``watts`` lets a power be a number."""
+    if key == "harvester":
+        return read_harvester(value)
     if key == "dtype" and not isinstance(value, str | list | tuple):
         value = as_float_dtype(value).name
     if hasattr(value := unwrapped(value), "tolist"):
@@ -202,6 +226,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         given = {key.replace("-", "_"): value for key, value in document.items()}
         if len(given) < len(document):
             raise ValueError("a key is given twice, once with - and once with _")
+        if isinstance(curve := given.get("harvester"), str):  # A file lies beside this one.
+            given["harvester"] = read_harvester(curve, Path(path).parent)
         return read_values(given, watts=False)
     except tomllib.TOMLDecodeError as error:
         hint = 'each line is like draws = 1000 or p_avg = "20dBm", with text in quotes'

@@ -31,7 +31,8 @@ def solve(
 
     Args:
         protocol, objective, min_rates, tol, max_nodes: as for ``wpcn_jax.solve``.
-        **fields: those of ``Network``, as tensors, arrays or numbers.
+        **fields: those of ``Network``, as tensors, arrays or numbers. So may be the parameters
+            of a ``harvester``.
 
     Returns:
         A ``Solution`` of tensors on the inputs' device: float64 if an input tensor is, whatever
@@ -75,13 +76,16 @@ def _on_tensors(
     """The results of ``solver`` by name. ``fields`` and ``arrays`` may hold tensors."""
     tol = tol.tolist() if torch.is_tensor(tol) else tol
 
+    causal = fields.get("causal", False)
+
     def on_arrays(given: dict[str, Any]) -> Any:
         arguments = {name: given.pop(name) for name in arrays}
-        return solver(Network(**given), **arguments, tol=tol, **options)
+        return solver(Network(**given, causal=causal), **arguments, tol=tol, **options)
 
     inputs = {
         name: jax.tree.map(functools.partial(_as_leaf, name), value)
         for name, value in {**fields, **arrays}.items()
+        if name != "causal"
     }
     return vars(call(on_arrays, inputs))
 

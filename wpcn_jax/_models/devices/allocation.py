@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._device_rates import harvest, send, send_split
 from ..._engine.kernels import stored
-from ..._engine.loops import first_where, row_numbers, select
+from ..._engine.loops import row_numbers, select
 from .interior import Relaxed
 from .modes import Mixture, Prices, owed
 from .problem import Problem, Task, per_slot
@@ -17,25 +17,37 @@ EXACTNESS_SHARE = 1 / 16
 """The share of ``tol`` that exactness is worth: near an optimum, rounding decides the order."""
 
 
-class Allocation(NamedTuple):
-    """A feasible allocation, with the prices that led to it.
+class Point(NamedTuple):
+    """The variables of the Lagrangian. Each that is not free is exactly at its bound.
 
     Attributes:
         time: ``(2, K+1)`` each slot's two parts. Where slots are split, they are off and on.
             Otherwise they have one power, and the user is silent in the second.
         power: of the second part.
+    """
+
+    time: Array
+    power: Array
+    prices: Prices
+
+
+class Allocation(NamedTuple):
+    """A feasible allocation.
+
+    Attributes:
+        time, power: as in ``Point``.
         rate: each user's, from the model.
         value: the objective's score; negative if demands are missed.
-        prices: exactly at their floor where a resource is in surplus.
-        narrowed: it is the optimum of a narrowed problem at best.
+        point: the same with its prices, and without any trace of the method that it had to keep.
+        rough: it is near an optimum at best, as that of a narrowed or merged problem is.
     """
 
     time: Array
     power: Array
     rate: Array
     value: Array
-    prices: Prices
-    narrowed: Array
+    point: Point
+    rough: Array
 
 
 def on_time(task: Task, time: Array) -> Array:
@@ -50,7 +62,9 @@ def gathered(task: Task, problem: Problem, time: Array, power: Array) -> Array:
     return harvest(problem.devices.curve, task.causal, on[radiating], power[radiating])
 
 
-def evaluated(task: Task, problem: Problem, time: Array, power: Array, prices: Prices) -> Allocation:
+def evaluated(
+    task: Task, problem: Problem, time: Array, power: Array, prices: Prices
+) -> Allocation:
     """Scale the times to the limit that has a price, or to within both, and score them."""
     time, power = stored((jnp.where(time < jnp.inf, time, 0), power))
     used = jnp.maximum(time.sum((0, 1)), (on_time(task, time) * power).sum(0))
@@ -64,7 +78,14 @@ def evaluated(task: Task, problem: Problem, time: Array, power: Array, prices: P
         sent = send(devices, held, first + second, 1 + jam)
     rate = stored(jnp.where(problem.live, sent.rate, 0))
     value = task.objective.score(jnp.where(problem.live, problem.weight, 0), rate, problem.demand)
-    return Allocation(time, power, rate, jnp.where(jnp.isnan(value), -1, value), prices, used < 0)
+    return Allocation(
+        time,
+        power,
+        rate,
+        jnp.where(jnp.isnan(value), -1, value),
+        Point(time, power, prices),
+        used < 0,
+    )
 
 
 def is_as_good(task: Task, problem: Problem, exact: Allocation, other: Allocation) -> Array:
@@ -104,7 +125,9 @@ def merge(
             return evaluated(task, problem, time, interval[1], relaxed.settled)
         sends = mixture.modes.sends
         parts = jnp.stack([jnp.where(sends, time, 0).sum(0), jnp.where(sends, 0, time).sum(0)])
-        return evaluated(task, problem, parts, merged_power(mixture, kept, interval), relaxed.settled)
+        return evaluated(
+            task, problem, parts, merged_power(mixture, kept, interval), relaxed.settled
+        )
 
     needed &= per_slot(relaxed.served | owed(task, problem), False)
     tol = task.objective.spare_share(problem.tol)
@@ -112,4 +135,30 @@ def merge(
     choices = jnp.stack([needed, felt]) | mixture.used
     both = jax.lax.map(of_modes, stored(choices))
     lean, full = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
+    full = full._replace(point=lean.point, rough=~lean.rough)
     return stored(select(is_as_good(task, problem, lean, full), lean, full))
+
+
+def with_demands_met(
+    task: Task, problem: Problem, found: Allocation, known: Allocation
+) -> Allocation:
+    """``found``, moved towards ``known`` until it meets the demands, as ``known`` does.
+
+    Where the rates are concave, the share that a straight line needs is enough.
+    """
+    assert problem.demand is not None
+    short = problem.demand - found.rate
+    share = jnp.where(short > 0, short / jnp.maximum(known.rate - found.rate, short), 0).max(0)
+    shares = 1 - share, share
+    time = sum(x * end.time for x, end in zip(shares, (found, known), strict=True))
+    towards = (
+        share
+        * on_time(task, known.time)
+        / jnp.where(on_time(task, time) > 0, on_time(task, time), 1)
+    )
+    power = found.power + towards * (known.power - found.power)
+    blend = evaluated(task, problem, time, power, found.point.prices)
+    # The point of ``known`` is another goal's.
+    other = select(blend.value > known.value, blend, known)
+    other = other._replace(point=found.point, rough=jnp.ones_like(found.rough))
+    return select(is_as_good(task, problem, found, other), found, other)

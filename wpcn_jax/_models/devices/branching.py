@@ -160,6 +160,8 @@ def next_move(
         at_lack = cut_near(found.power, node.low, top, jam)
         loss, cut = select(wanting, (lacking, at_lack), (loss, cut))
         node = _with_new_modes(node, mixture, found)
+    # With nothing to cut, a gap is the relaxation's own. It then gets one more careful try.
+    again |= ~(loss.max(0) >= 0) & (node.tries == 0)
     slot = stored(first_where(loss == loss.max(0)))
     cut = jnp.where(row_numbers(len(loss)) == slot, cut, 0).sum(0)
     slot = jnp.where(again | ~(loss.max(0) >= 0), -1, slot)

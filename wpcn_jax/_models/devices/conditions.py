@@ -16,9 +16,9 @@ from ..._curves import Polyline
 from ..._engine.kernels import stored
 from ..._engine.linear import factorise, substitute
 from ..._engine.loops import row_numbers
-from .allocation import gathered, on_time
+from .allocation import Point, gathered, on_time
 from .modes import Prices, budget, objective_terms, rate_floor, reply
-from .problem import is_curved, Problem, Task
+from .problem import Problem, Task, is_curved
 
 SAME_POWER = 8
 """Units in the last place within which a power is at a limit, or at a corner."""
@@ -26,14 +26,6 @@ NULL_EXPONENT = 0.4
 """Directions in which the scaled conditions change by less than eps to this power are ties."""
 BALANCING_PASSES, REFINEMENTS = 3, 2
 """Of the scaling, and of a solution. Each refinement squares the error that the ties' filter adds."""
-
-
-class Point(NamedTuple):
-    """The variables of the Lagrangian, as in an ``Allocation``."""
-
-    time: Array
-    power: Array
-    prices: Prices
 
 
 class Active(NamedTuple):
@@ -45,12 +37,17 @@ class Active(NamedTuple):
     """``(points, K+1, K)``"""
 
 
+def is_at_peak(problem: Problem, power: Array) -> Array:
+    """To rounding."""
+    return power >= problem.peak * (1 - SAME_POWER * float(jnp.finfo(power.dtype).eps))
+
+
 def active_set(task: Task, problem: Problem, point: Point) -> Active:
     """Read from a point whose inactive variables are exactly at their bounds."""
     (time, power, prices), curve = point, problem.devices.curve
     near = SAME_POWER * float(jnp.finfo(power.dtype).eps)
     radiates = (on_time(task, time) > 0) & (power > 0)
-    at_peak = radiates & (power >= problem.peak * (1 - near))
+    at_peak = radiates & is_at_peak(problem, power)
     inside, at_corner = radiates & ~at_peak, None
     if is_curved(task, problem) and isinstance(curve, Polyline):
         corners = curve.corners()[:, None]
@@ -128,7 +125,9 @@ def _folded(combine: Callable[..., Array], first: Array, *arrays: Array) -> Arra
     return jax.lax.scan(lambda total, rows: (combine(total, *rows), None), first, arrays)[0]
 
 
-def inverse(task: Task, active: Active, problem: Problem, flat: Array, refinements: int = REFINEMENTS) -> Callable[[Array], Array]:
+def inverse(
+    task: Task, active: Active, problem: Problem, flat: Array, refinements: int = REFINEMENTS
+) -> Callable[[Array], Array]:
     """The linear map that inverts the Jacobian of ``residuals``, and moves nothing along a tie.
 
     It is J/(J² + δ²), which is J⁻¹ where J is large and 0 where it is 0, and needs no pivoting.
@@ -150,7 +149,9 @@ def inverse(task: Task, active: Active, problem: Problem, flat: Array, refinemen
     factors = factorise(square)
 
     def times(vector: Array) -> Array:
-        return _folded(lambda total, row, x: total + row * x, jnp.zeros_like(vector), matrix, vector)
+        return _folded(
+            lambda total, row, x: total + row * x, jnp.zeros_like(vector), matrix, vector
+        )
 
     def solve(right: Array) -> Array:
         def refine(_: Any, found: Array) -> Array:

@@ -17,9 +17,10 @@ from ..._engine.certificate import has_allocation
 from ..._numerics import LN2
 from ..paper.problem import Inputs
 from . import conditions
-from .conditions import Active, Point
+from .allocation import Point
+from .conditions import Active
 from .modes import break_even, rate_floor
-from .problem import is_curved, Problem, Task, Units, normalise
+from .problem import Problem, Task, Units, is_curved, normalise
 from .report import Settings, allocation_fields, price_fields, price_unit
 
 Normalised = tuple[Problem, Units]
@@ -61,7 +62,7 @@ def of_allocation(
 
     def fields(problem: Problem, units: Units, flat: Array) -> dict[str, Any]:
         point = conditions.held(task, problem, active, rebuilt(flat))
-        found = allocation_fields(settings, problem, units, active, point)
+        found = allocation_fields(settings, problem, units, point.time, point.power)
         found |= price_fields(task, problem, units, active, point, found["rates"])
         return {**found, "point": point}
 

@@ -65,7 +65,9 @@ def _range_fault(task: Task, inputs: Inputs, problem: Problem, units: Units) -> 
     loudest = (devices.store + devices.curve.most(problem.peak)).max(0)
     loud = (loudest > MAX_SNR) & (loudest < jnp.inf) & (problem.highest[0] > 0)
     lost.append(~(loudest < jnp.inf))
-    return jnp.where(loud, TOO_LOUD, jnp.where(functools.reduce(jnp.logical_or, lost), OUT_OF_RANGE, 0))
+    return jnp.where(
+        loud, TOO_LOUD, jnp.where(functools.reduce(jnp.logical_or, lost), OUT_OF_RANGE, 0)
+    )
 
 
 def prepare(settings: tuple[Task, str], inputs: Inputs) -> dict[str, Any]:

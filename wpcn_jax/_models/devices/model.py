@@ -15,7 +15,7 @@ from ..._objectives import MIN_RATES, STRETCH, Objective
 from ..._solution import ALLOCATION_FIELDS, solution_shapes
 from ..paper.problem import Inputs
 from . import demands, derivatives, polish, relaxation
-from .conditions import Point
+from .allocation import Point
 from .faults import prepare
 from .modes import Prices
 from .problem import Task
@@ -55,7 +55,9 @@ class DeviceModel:
             return [Lockstep(tuple(before)), Lockstep((Step(relaxation.solve_convex, task),))]
         return [
             Lockstep((*before, Step(relaxation.plant, task))),
-            Search(relaxation.root_or_child, task, self.max_nodes, task.objective, solves_roots=True),
+            Search(
+                relaxation.root_or_child, task, self.max_nodes, task.objective, solves_roots=True
+            ),
             Lockstep((Step(polish.polish, task),), Step(polish.is_needed, None)),
         ]
 
@@ -63,13 +65,19 @@ class DeviceModel:
         solution = solution_shapes(inputs.network.downlink)
         slots, users, number = (solution[name] for name in ("tau", "rates", "value"))
         time = jax.ShapeDtypeStruct((2, *slots.shape), slots.dtype)
-        return {"solution": solution, "point": Point(time, slots, Prices(number, number, users, users))}
+        return {
+            "solution": solution,
+            "point": Point(time, slots, Prices(number, number, users, users)),
+        }
 
     def derivatives(self) -> Sequence[Derivative]:
         settings = self.task, self.protocol
         return (
             Derivative(("value", "upper_bound"), functools.partial(derivatives.of_value, settings)),
-            Derivative((*ALLOCATION_FIELDS, "point"), functools.partial(derivatives.of_allocation, settings)),
+            Derivative(
+                (*ALLOCATION_FIELDS, "point"),
+                functools.partial(derivatives.of_allocation, settings),
+            ),
         )
 
 
@@ -81,4 +89,4 @@ def model_for(
     task = Task(objective, network.causal, protocol == "split", one_price)
     branches = interferes or (network.harvester is not None and not task.splits)
     model = DeviceModel(task, protocol, max_nodes if branches else None)
-    return model, int(__import__("os").environ.get("EPU", 1 if one_price else ENTRIES_PER_USER)) * network.num_users
+    return model, (1 if one_price else ENTRIES_PER_USER) * network.num_users

@@ -21,6 +21,8 @@ CLIMB, LEAST_CLIMB = 0.5, 0.1
 """A roaming power steps by at most these shares of itself and of its interval, together."""
 END_MARGIN = 0.03
 """The share of the interval that it keeps from an end."""
+MOST_OF_THE_WAY = 0.9
+"""To an end, in one step. On the end itself it would repeat that mode."""
 
 
 class Modes(NamedTuple):
@@ -117,7 +119,9 @@ def objective_terms(
     premium = prices.weight - rate_floor(task, problem)
     # A draw without such a user gets one on paper, which keeps its terms finite.
     counted = free | ~free.any(0) & (problem.demand is None)
-    premium, weights = (jnp.where(free, x, float(problem.demand is None)) for x in (premium, problem.weight))
+    premium, weights = (
+        jnp.where(free, x, float(problem.demand is None)) for x in (premium, problem.weight)
+    )
     return task.objective.dual_terms(weights, problem.demand, counted, premium, jnp.asarray(dual))
 
 
@@ -146,7 +150,9 @@ def break_even(devices: Devices, weight: Array, noise: Array | float, rent: Arra
     lasts = 1 / jnp.where(most > 0, devices.cap + devices.circuit, 1)
     price = weight * jnp.where(capped, jnp.maximum(most - rent, 0) * lasts, decay)
     time = jnp.where(capped, lasts, decay * inverse)
-    return BreakEven(price, time, jnp.where(capped | (weight == 0), 0, time * inverse * inverse * per_weight))
+    return BreakEven(
+        price, time, jnp.where(capped | (weight == 0), 0, time * inverse * inverse * per_weight)
+    )
 
 
 def climb_limits(
@@ -161,3 +167,9 @@ def climb_limits(
     margin = END_MARGIN * jnp.minimum(high - low, power + 1)
     peaked = jnp.abs(slope) < -bend * room
     return radius, jnp.where(peaked, radius, jnp.clip(room - margin, 0, radius))
+
+
+def within_reach(shift: Array, power: Array, low: Array, high: Array, radius: Array) -> Array:
+    """A step of a roaming power, kept within its ``radius`` and short of both ends."""
+    down, up = (MOST_OF_THE_WAY * (end - power) for end in (low, high))
+    return jnp.clip(shift, jnp.maximum(down, -radius), jnp.minimum(up, radius))

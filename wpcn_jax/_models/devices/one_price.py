@@ -15,9 +15,9 @@ from jax import Array
 
 from ..._curves import Smooth
 from ..._engine.kernels import stored
-from ..._engine.loops import first_where, iterate, row_numbers, select
+from ..._engine.loops import first_where, iterate, row_numbers
 from ..._level import exp_terms, least_price
-from .modes import ENDS, Mixture, Modes, Prices, break_even, climb_limits
+from .modes import ENDS, Mixture, Modes, Prices, break_even, climb_limits, within_reach
 from .problem import Problem
 
 MAX_STEPS = 60
@@ -125,15 +125,26 @@ def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array
             slope, bend, lean = stored((slope, bend, lean))
             radius, room = climb_limits(roaming, low, high, slope, bend)
             give = room / (jnp.abs(bend) * room + jnp.abs(slope))
-            climb = stored((jnp.where(room > 0, give, 0) * slope, jnp.where((room > 0) & (bend < 0), give, 0) * lean, radius))
+            climb = stored(
+                (
+                    jnp.where(room > 0, give, 0) * slope,
+                    jnp.where((room > 0) & (bend < 0), give, 0) * lean,
+                    radius,
+                )
+            )
             settled = jnp.where(jnp.abs(climb[0]) < radius / 2, per_power[ENDS:], 0)
             moved = jnp.stack([slope * climb[0] / 2, -lean * climb[0], lean * climb[1]]) * settled
             moved = jnp.concatenate([jnp.zeros_like(moved[:, :ENDS]), moved], 1)
-            earned, time, fall = earned + moved[0], jnp.maximum(time + moved[1], time / 2), fall + moved[2]
+            earned, time, fall = (
+                earned + moved[0],
+                jnp.maximum(time + moved[1], time / 2),
+                fall + moved[2],
+            )
         none = jnp.zeros_like(price)[None]
         pieces = _Pieces(
             jnp.concatenate([none, earned]),
-            jnp.concatenate([jnp.stack([none] * 2), time], 1) + (need * devices.store).sum(1)[:, None],
+            jnp.concatenate([jnp.stack([none] * 2), time], 1)
+            + (need * devices.store).sum(1)[:, None],
             jnp.concatenate([none, fall]) + (users.fall * devices.store).sum(0),
         )
         return stored(pieces), (power, harvest, users.price, need, *climb)
@@ -155,8 +166,7 @@ def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array
         following = stored(jnp.maximum(following, jnp.maximum(small * price, least_price(price))))
         # On a plateau a step that λ cannot resolve still moves the power far.
         change = jnp.where(jnp.abs(step) > small * price, following - price, step)
-        shift = jnp.clip(climb + follow * change, -radius, radius)
-        shift = stored(jnp.clip(shift, 0.9 * (low - roaming), 0.9 * (high - roaming)))
+        shift = stored(within_reach(climb + follow * change, roaming, low, high, radius))
 
         # Between the last piece that needs too much time and the first that needs too little.
         earned = jnp.where(enabled, pieces.earned, -jnp.inf)
@@ -164,12 +174,17 @@ def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array
         dual = price + rho + (energy_price * devices.store).sum(0)
         free = (price < small * dual) & (step < -price)
         alone = free | (kinks == price).any(0)
-        chosen = row_numbers(len(earned)) == jnp.where(alone, best, jnp.stack([before, after]))[:, None]
+        chosen = (
+            row_numbers(len(earned)) == jnp.where(alone, best, jnp.stack([before, after]))[:, None]
+        )
         long, short = jnp.where(chosen, pieces.time, 0).sum(1)
         share = jnp.clip(jnp.where(long > short, (1 - short) / (long - short), 1), 0, 1)
         shares = stored(jnp.stack([share, 1 - share]))
         charge = jnp.where(chosen[:, 1:], shares[:, None] / jnp.where(enabled[1:], power, 1), 0)
-        held = [devices.store * x + (harvest * y[:, None]).sum(0) for x, y in zip(shares, charge, strict=True)]
+        held = [
+            devices.store * x + (harvest * y[:, None]).sum(0)
+            for x, y in zip(shares, charge, strict=True)
+        ]
         charge = charge.sum(0)[:, None]
         idle = (chosen[:, 0] & (shares > 0)).any(0)
         prices = Prices(price, rho, energy_price, weight)
@@ -179,10 +194,12 @@ def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array
 
         moving = (jnp.abs(shift) > small * roaming) & (charge[ENDS:, 0] > 0)
         moving |= jnp.abs(shift) > FAR_STEP * roaming
-        moving &= (rho > FLAT_SHARE * problem.tol * dual) | (earned[1 + ENDS :] < -FLAT_SHARE * problem.tol * dual)
-        done = state.done | ((free | ~(jnp.abs(step) > small * price)) & ~(moving & enabled[1 + ENDS :]).any(0))
-        if __import__("os").environ.get("DBG"):
-            __import__("jax").debug.print("lam {:.10g} step {:.2e} {} {} p {} shift {} done {} {} left {}", price[0], step[0], before[0], after[0], roaming[:,0], shift[:,0], done[0], pieces.earned[:,0], (~done).sum())
+        moving &= (rho > FLAT_SHARE * problem.tol * dual) | (
+            earned[1 + ENDS :] < -FLAT_SHARE * problem.tol * dual
+        )
+        done = state.done | (
+            (free | ~(jnp.abs(step) > small * price)) & ~(moving & enabled[1 + ENDS :]).any(0)
+        )
         following, shift = jnp.where(done, price, following), jnp.where(done, 0, shift)
         return (_State(price, roaming, following, shift, reach, done), found), done
 

@@ -13,7 +13,6 @@ from ..._engine.loops import iterate, select
 from ..._engine.tree import Result
 from . import conditions
 from .allocation import evaluated, is_as_good
-from .conditions import Point
 from .modes import rate_floor
 from .problem import Problem, Task
 
@@ -26,13 +25,13 @@ LAST_STEP = 0.75
 def is_needed(_: None, problem: Problem, result: Result) -> Array:
     """An allocation that needed no cut is exact as it is."""
     best = result.best
-    return (best.narrowed & (best.value > 0) & problem.live.any(0)).astype(best.value.dtype)
+    return (best.rough & (best.value > 0) & problem.live.any(0)).astype(best.value.dtype)
 
 
 def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
     """The result with an exact allocation, where one lies on the same active set."""
     best, wanted = result.best, is_needed(None, problem, result) > 0
-    point = Point(best.time, best.power, best.prices)
+    point = best.point
     active = conditions.active_set(task, problem, point)
     first, rebuilt = conditions.flattened(task, problem, point)
     close = float(jnp.finfo(first.dtype).eps) ** LAST_STEP
@@ -49,6 +48,6 @@ def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
     time, power, prices = conditions.held(task, problem, active, rebuilt(flat))
     inside = (flat >= 0).all(0) & (power <= problem.peak).all(0)
     inside &= (prices.weight >= rate_floor(task, problem)).all(0)
-    exact = evaluated(task, problem, time, power, prices)._replace(narrowed=best.narrowed)
+    exact = evaluated(task, problem, time, power, prices)._replace(rough=best.rough)
     better = wanted & inside & is_as_good(task, problem, exact, best)
     return {"result": result._replace(best=select(better, exact, best))}

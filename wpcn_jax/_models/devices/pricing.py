@@ -15,7 +15,7 @@ from ..._curves import Curve, Line, Polyline
 from ..._engine.kernels import stored
 from ..._engine.loops import iterate, row_numbers, select
 from .modes import Modes, Prices, break_even, reply
-from .problem import is_curved, Problem, Task, listeners
+from .problem import Problem, Task, is_curved, listeners
 
 ROUNDING = 2
 """Units in the last place of each term of a profit that are counted as earned."""
@@ -162,7 +162,9 @@ def scan(
             sends = covered | (own_profit > 0)
             earned.append(stored(jnp.where(sends, own_profit, 0) - own_rent))
             here = Excess(found.proven, earned[-1] / (1 + power), power + 0 * rent, sends)
-            found = found._replace(**select(inside & (here.seen > found.seen), _met(here), _met(found)))
+            found = found._replace(
+                **select(inside & (here.seen > found.seen), _met(here), _met(found))
+            )
         allowed = stored(allowance(found := stored(found)))
         proven, growth = jnp.ones_like(cursor.done), jnp.full_like(left, jnp.inf)
         if not isinstance(curve, Polyline):
@@ -181,8 +183,6 @@ def scan(
         width = jnp.where(proven & (growth >= MOST_GROWTH), jnp.maximum(width, cursor.width), width)
         moved = select(proven, (right, rent, sending), cursor[:3])
         cursor = stored(_Cursor(*moved, width, found, cursor.done))
-        if __import__("os").environ.get("SDBG"):
-            __import__("jax").debug.print("cell {:.6g} {:.6g} {}", left[0], right[0], proven[0])
         done = cursor.done | (tail(cursor) <= allowed).all(0)
         return cursor._replace(done=done), done
 
@@ -239,7 +239,9 @@ def excess_of_first_slot(
     harvest = (curve.at(modes.power) * prices.energy).sum(1, keepdims=True)
     earned = -_rent(prices, modes.power, harvest) / (1 + modes.power)
     seen = stored(jnp.where(modes.enabled, earned, 0).max(0, initial=0))
-    by_users = stored(_sending_profit(problem, prices, silent)).max(0) - _rent(prices, silent, silent)
+    by_users = stored(_sending_profit(problem, prices, silent)).max(0) - _rent(
+        prices, silent, silent
+    )
     known = Excess(jnp.maximum(seen[0], by_users), seen, 0 * seen - 1, jnp.zeros_like(seen, bool))
     if isinstance(curve, Line):
         return known

@@ -130,7 +130,9 @@ def normalise(task: Task, protocol: str, inputs: Inputs, fault: Array) -> tuple[
     radiates &= (row_numbers(len(heard)) == 0) | (~impulse & (protocol != "hd"))
     jam = jnp.minimum(ratio(network.si * unit, network.noise), MAX_JAM)
 
-    scale = task.objective.weight_unit(jax.lax.stop_gradient(jnp.where(live | ~live.any(0), weights, 0)))
+    scale = task.objective.weight_unit(
+        jax.lax.stop_gradient(jnp.where(live | ~live.any(0), weights, 0))
+    )
     # If no user that can be served has weight, any weights will do to meet the demands.
     weight = jnp.where(wanted & (scale > 0), ratio(weights, jnp.where(scale > 0, scale, 1)), 1)
     problem = Problem(

@@ -10,19 +10,19 @@ from ..._engine.kernels import stored
 from ..._engine.loops import iterate, row_numbers, select
 from ..._engine.tree import Result
 from . import branching, interior, one_price, pricing
-from .allocation import Allocation, evaluated, is_as_good, merge, merged_power
+from .allocation import Allocation, Point, evaluated, merge, merged_power, with_demands_met
 from .branching import Node
 from .interior import Relaxed
 from .modes import Mixture, Modes, Prices, budget, objective_terms, owed, reply
 from .problem import Problem, Task, is_curved, per_slot
+from .program import pose
 
 SLACK_SHARE = 1 / 32
 """The share of ``tol`` that a scan's δ may take."""
 REFIT_SHARE = 1 / 4
 """Times are found again if merging loses this share of ``tol``."""
-PATIENCE = 0.1
-"""In a child, powers roam once the error is below this. Each further try multiplies by it again,
-so that rough prices do not lead a new mode away from the peak that it was placed on."""
+FAR_SHORT = 0.9
+"""Of its demand. A user below it is likely to miss the demand at that power, whatever its time."""
 
 
 class _Solved(NamedTuple):
@@ -57,7 +57,9 @@ def _profit(task: Task, problem: Problem, prices: Prices, power: Array) -> Array
     return earned - prices.time - prices.power * power
 
 
-def _merging_loss(task: Task, problem: Problem, node: Node, mixture: Mixture, refit: Prices | None) -> Array:
+def _merging_loss(
+    task: Task, problem: Problem, node: Node, mixture: Mixture, refit: Prices | None
+) -> Array:
     """What each slot loses by having one power, at the relaxation's prices.
 
     A user with a rate to spare has no price there, though merging may make it the worst off. The
@@ -73,13 +75,17 @@ def _merging_loss(task: Task, problem: Problem, node: Node, mixture: Mixture, re
     return jnp.where(felt, loss, (time * jnp.maximum(missed, 0)).sum(0))
 
 
-def _at_one_power(problem: Problem, node: Node, relaxed: Relaxed) -> tuple[Modes, Array]:
+def _at_one_power(
+    problem: Problem, node: Node, relaxed: Relaxed, rate: Array
+) -> tuple[Modes, Array]:
     """The modes of an allocation with one power per slot, and those powers."""
     mixture, live = relaxed.mixture, per_slot(problem.live, False)
     modes, (least, _, mixed) = mixture.modes, branching.span(mixture)
     power = merged_power(mixture, mixture.used, (node.low, node.high))
     # With time to spare, such a slot mixes for no reason, and slot 0 can take over its charging.
     needless = mixed & live & (per_slot(relaxed.settled.weight) == 0) & (relaxed.settled.time == 0)
+    if problem.demand is not None:  # Likewise where merging has left its user far short.
+        needless |= mixed & per_slot(rate < FAR_SHORT * problem.demand, False)
     power, column = jnp.where(needless, least, power), row_numbers(len(modes.power))[:, None]
     idles = (modes.enabled & ~modes.sends).any(0) & (power > 0)
     enabled = jnp.where(column == 0, live, (column == 1) & idles)
@@ -90,11 +96,11 @@ def _relax_and_refit(
     task: Task, problem: Problem, node: Node, modes: Modes, cutoff: Array, cuts: bool
 ) -> tuple[Relaxed, Allocation, Prices | None]:
     """Merging breaks a balance of rates, so the times are then found again for its powers."""
-    tries = (node.tries + (node.bound < jnp.inf)).astype(cutoff.dtype)
 
     @jax.jit  # One trace serves the shapes and the loop.
     def solve(modes: Modes, low: Array, high: Array, cutoff: Array) -> tuple[Relaxed, Allocation]:
-        relaxed = interior.relax(task, problem, modes, (low, high), cutoff, PATIENCE**tries)
+        program = pose(task, problem, modes, (low, high))
+        relaxed = interior.relax(program, cutoff, node.bound < jnp.inf, node.tries)
         return relaxed, merge(task, problem, relaxed, (low, high))
 
     given = modes, node.low, node.high, cutoff
@@ -108,13 +114,13 @@ def _relax_and_refit(
         estimate = _bound(task, problem, relaxed.mixture.prices)
         tol = task.objective.tolerance(problem.tol, estimate)
         worthwhile = first & (estimate > jnp.maximum(cutoff, best.value * (1 + REFIT_SHARE * tol)))
-        modes, power = _at_one_power(problem, node, relaxed)
+        modes, power = _at_one_power(problem, node, relaxed, found.rate)
         given = modes, power, power, jnp.where(worthwhile, jnp.maximum(cutoff, 0), jnp.inf)
         results = select(first, relaxed, kept), best, select(ran, relaxed.mixture.prices, refit)
         return (given, first & False, results), ~worthwhile
 
     relaxed, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, *given))
-    first = given, jnp.ones_like(cutoff, bool), (relaxed, found, found.prices)
+    first = given, jnp.ones_like(cutoff, bool), (relaxed, found, found.point.prices)
     return iterate(one_pass, first, 2)[2]
 
 
@@ -126,7 +132,9 @@ def _by_all_prices(task: Task, problem: Problem, node: Node, cutoff: Array, cuts
     slack = _slack(task, problem, prices)
     excess = pricing.excess(task, problem, prices, mixture.modes, interval, slack, cutoff < jnp.inf)
     loss = _merging_loss(task, problem, node, mixture, refit)
-    return _Solved(found, _bound(task, problem, prices, excess.proven), mixture, loss, excess, slack)
+    return _Solved(
+        found, _bound(task, problem, prices, excess.proven), mixture, loss, excess, slack
+    )
 
 
 def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _Solved:
@@ -140,12 +148,14 @@ def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _S
     short = (settled.time > 0) & (filled < 1 - jnp.finfo(filled.dtype).eps ** 0.6)
     short &= is_curved(task, problem)
     found = evaluated(task, problem, time, power * jnp.where(short, filled, 1), settled)
-    found = stored(found._replace(narrowed=short))
+    found = stored(found._replace(rough=short))
     prices = stored(mixture.prices._replace(energy=pricing.with_margin(mixture.prices.energy)))
     slack = _slack(task, problem, prices)
     excess = pricing.excess_of_first_slot(problem, prices, mixture.modes, interval, slack, busy)
     loss = (budget(problem, prices) - found.value)[None]
-    return _Solved(found, _bound(task, problem, prices, excess.proven), mixture, loss, excess, slack)
+    return _Solved(
+        found, _bound(task, problem, prices, excess.proven), mixture, loss, excess, slack
+    )
 
 
 def _solve(
@@ -156,17 +166,14 @@ def _solve(
     else:
         solved = _by_all_prices(task, problem, node, cutoff, cuts)
     found = solved.found
-    if interior.os.environ.get("NDBG"):
-        jax.debug.print("bound {:.9g} val {:.9g} delta {:.1e} cutoff {:.9g} parent slot {} cut {:.5g} tries {} lam {} rho {}", *(x[0] for x in (solved.bound, found.value, solved.excess.proven, cutoff, node.slot, node.cut, node.tries, *solved.mixture.prices[:2])))
-        if interior.os.environ.get("NDBG") == "2":
-            jax.debug.print("{}\n{}\n{}\n{} {}\n{}", *(x[...,0].squeeze() for x in (solved.mixture.modes.power, solved.mixture.time, solved.mixture.used*1, solved.excess.seen, solved.excess.power, solved.mixture.prices.energy)))
     if cuts:
         is_cut = (node.low > 0) | (node.high < problem.highest[: len(node.low)])
-        found = found._replace(narrowed=found.narrowed | (is_cut | branching.span(solved.mixture)[2]).any(0))
+        found = found._replace(
+            rough=found.rough | (is_cut | branching.span(solved.mixture)[2]).any(0)
+        )
     if problem.demand is not None:
-        # The first allocation is the one that met the demands. Its prices are another goal's.
-        known = best._replace(prices=found.prices, narrowed=jnp.ones_like(found.narrowed))
-        found = select((cutoff == -jnp.inf) & ~is_as_good(task, problem, found, known), known, found)
+        met = with_demands_met(task, problem, found, best)
+        found = select(cutoff == -jnp.inf, met, found)
     return solved._replace(found=found, bound=jnp.where(problem.live.any(0), solved.bound, 0))
 
 
@@ -175,7 +182,8 @@ def plant(task: Task, problem: Problem, known: Allocation | None = None) -> dict
     node, draws = branching.root(task, problem), jnp.zeros_like(problem.tol)
     users, slots = jnp.zeros_like(problem.weight), jnp.zeros_like(problem.highest)
     prices = Prices(draws, draws, users, users)
-    best = known or Allocation(jnp.stack([slots] * 2), slots, users, draws - 1, prices, draws > 0)
+    point = Point(jnp.stack([slots] * 2), slots, prices)
+    best = known or Allocation(*point[:2], users, draws - 1, point, draws > 0)
     return {"result": Result(best, node.bound, node.tries), "node": node}
 
 

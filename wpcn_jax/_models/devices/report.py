@@ -14,8 +14,8 @@ from ..._engine.tree import Result
 from ..._numerics import LN2, ratio
 from ..verdict import Verdict, unearned_score
 from . import conditions
-from .allocation import on_time
-from .conditions import Active, Point
+from .allocation import Point, on_time
+from .conditions import Active
 from .problem import Problem, Task, Units
 
 Settings = tuple[Task, str]
@@ -23,14 +23,16 @@ Settings = tuple[Task, str]
 
 
 def allocation_fields(
-    settings: Settings, problem: Problem, units: Units, active: Active, point: Point
+    settings: Settings, problem: Problem, units: Units, time: Array, power: Array
 ) -> dict[str, Array]:
     """``tau``, ``energy``, ``power`` and ``rates``, draws last."""
     (task, protocol), network = settings, units.network
     endless = network.p_peak == jnp.inf
-    p_peak, on = jnp.where(endless, 1, network.p_peak), on_time(task, point.time)
-    power = jnp.where(active.at_peak & ~units.impulse, p_peak, point.power * units.power)
-    tau, energy = point.time.sum(0), on * power
+    p_peak, on = jnp.where(endless, 1, network.p_peak), on_time(task, time)
+    power = jnp.where(
+        conditions.is_at_peak(problem, power) & ~units.impulse, p_peak, power * units.power
+    )
+    tau, energy = time.sum(0), on * power
     if task.splits:
         power *= ratio(on, jnp.where(tau > 0, tau, 1))
     pulsed = units.impulse & (row_numbers(len(tau)) == 0) & (energy > 0)
@@ -43,7 +45,9 @@ def allocation_fields(
 
 def _starved(task: Task, problem: Problem, units: Units) -> Array:
     """Whether a user that counts can get no rate, which fixes a fair objective at its worst."""
-    return ((units.network.weights > 0) & ~problem.live).any(0) & (task.objective.if_starved is not None)
+    return ((units.network.weights > 0) & ~problem.live).any(0) & (
+        task.objective.if_starved is not None
+    )
 
 
 def price_unit(task: Task, problem: Problem, units: Units, point: Point, rates: Array) -> Array:
@@ -52,8 +56,12 @@ def price_unit(task: Task, problem: Problem, units: Units, point: Point, rates: 
     weights, multipliers = jnp.where(problem.live, problem.weight, 0), point.prices.weight
     if task.objective.if_starved is not None:
         moves &= (multipliers * rates).sum(0) > 0
-        weights, multipliers, rates = (jnp.where(moves, x, 1) for x in (weights, multipliers, rates))
-    return jnp.where(moves, task.objective.price_unit(units.weight, weights, multipliers, rates * LN2), 0)
+        weights, multipliers, rates = (
+            jnp.where(moves, x, 1) for x in (weights, multipliers, rates)
+        )
+    return jnp.where(
+        moves, task.objective.price_unit(units.weight, weights, multipliers, rates * LN2), 0
+    )
 
 
 def price_fields(
@@ -68,12 +76,14 @@ def price_fields(
     )[1]
     rate_price = prices.weight * unit
     if task.objective.if_starved is None:
-        rate_price = jnp.where(active.free.prices.weight & (unit > 0), rate_price, units.network.weights)
+        rate_price = jnp.where(
+            active.free.prices.weight & (unit > 0), rate_price, units.network.weights
+        )
     per_watt = ratio(unit / LN2, units.power)
     return {
         "time_price": prices.time * unit / LN2,
         "p_avg_price": prices.power * per_watt,
-        "p_peak_price": jnp.where(by_peak < 0, 0, by_peak) * per_watt,
+        "p_peak_price": by_peak * per_watt,
         "rate_price": rate_price,
     }
 
@@ -88,22 +98,26 @@ def _bound(task: Task, problem: Problem, units: Units, bound: Array) -> Array:
 
 
 def report(
-    settings: Settings, problem: Problem, units: Units, result: Result, verdict: Verdict | None = None
+    settings: Settings,
+    problem: Problem,
+    units: Units,
+    result: Result,
+    verdict: Verdict | None = None,
 ) -> dict[str, Any]:
     """The last step: the fields of the ``Solution``, and the point behind them."""
     task, best, weights = settings[0], result.best, units.network.weights
     objective, served = task.objective, problem.live.any(0)
-    point = jax.tree.map(lambda x: jnp.where(served, x, 0), Point(best.time, best.power, best.prices))
+    time, point = jax.tree.map(lambda x: jnp.where(served, x, 0), (best.time, best.point))
     active = stored(conditions.active_set(task, problem, point))
     point = stored(conditions.held(task, problem, active, point))
-    fields = allocation_fields(settings, problem, units, active, point)
+    fields = allocation_fields(settings, problem, units, time, best.power)
     fields |= price_fields(task, problem, units, active, point, fields["rates"])
     earned = value = objective.value(weights, fields["rates"], 0)
     bound = _bound(task, problem, units, result.bound)
     scale, refusal = verdict or (jnp.ones_like(value), 0)
     if verdict is not None:
         assert problem.demand is not None
-        premium = best.prices.weight - problem.weight
+        premium = point.prices.weight - problem.weight
         unearned = unearned_score(verdict, premium, problem.demand - best.rate)
         earned -= objective.from_score(unearned / LN2, units.weight)
     gap, status = judge(objective, earned, bound, weights.sum(0), problem.tol, units.fault, refusal)

@@ -1,0 +1,142 @@
+"""The convex program over a fixed set of modes, as the interior-point method sees it.
+
+Its dual minimises λ + ρ + Σ μB, plus the objective's own term, over prices at which no mode earns
+anything. Each mode's multiplier is its time. Prices are stacked as λ, ρ, μ and, if they are
+unknown, the premiums of w over its floor.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._curves import Smooth
+from ..._device_rates import no_cap
+from ..._engine.kernels import stored
+from ..._engine.loops import row_numbers
+from .modes import ENDS, Modes, Prices, owed, rate_floor
+from .problem import Problem, Task, listeners, per_slot
+
+
+class Iterate(NamedTuple):
+    """Complementary pairs of variables, and the modes' powers; or a step in them.
+
+    Attributes:
+        prices: stacked.
+        spare: what is left of the resource that each is the price of.
+        amounts: ``(3, columns, K+1)`` each mode's time t, its user's power q, and cap − q.
+        losses: what a unit of each amount loses at these prices.
+    """
+
+    prices: Array
+    spare: Array
+    amounts: Array
+    losses: Array
+    power: Array
+
+
+class Usage(NamedTuple):
+    """What a unit of each mode's time does. ``harvest`` is ``(columns, K+1, K)``."""
+
+    harvest: Array
+    noise: Array
+    rate: Array
+    drain: Array
+    loss: Array
+
+
+class Program(NamedTuple):
+    """What is fixed during a solve.
+
+    Attributes:
+        low, high: the ends of each slot's powers.
+        free: the stacked prices that are unknowns.
+        present: the ``amounts`` that are.
+        harvest: at the modes' first powers.
+    """
+
+    task: Task
+    problem: Problem
+    modes: Modes
+    low: Array
+    high: Array
+    free: Array
+    present: Array
+    harvest: Array
+
+    @property
+    def roams(self) -> bool:
+        """Whether powers move during the solve."""
+        return len(self.modes.power) > ENDS and isinstance(self.problem.devices.curve, Smooth)
+
+    def named(self, stacked: Array) -> Prices:
+        """The entries of a stacked array. A missing row of rates is 0."""
+        users = len(self.problem.live)
+        energy, rate = stacked[2 : 2 + users], stacked[2 + users :]
+        return Prices(stacked[0], stacked[1], energy, rate if len(rate) else jnp.zeros_like(energy))
+
+    def prices(self, stacked: Array) -> Prices:
+        """With the whole of each rate's multiplier."""
+        prices = self.named(jnp.where(self.free, stacked, 0))
+        return prices._replace(weight=rate_floor(self.task, self.problem) + prices.weight)
+
+    def stack(self, time: Array, power: Array, energy: Array, rate: Array) -> Array:
+        """The inverse of ``named``, along the last axis before the draws."""
+        rates = [rate] if self.task.objective.finds_multipliers else []
+        return jnp.concatenate([time[..., None, :], power[..., None, :], energy, *rates], -2)
+
+    def of_users(self, energy: Array, rate: Array) -> Array:
+        """``stack`` with nothing for the access point."""
+        zero = jnp.zeros_like(energy[0])
+        return self.stack(zero, zero, energy, rate)
+
+    def own(self, values: Array) -> Array:
+        """``(..., K+1, K)`` each slot's value at its own user."""
+        users = len(self.problem.live)
+        mine = row_numbers(users + 1)[:, None] == row_numbers(users) + 1
+        return jnp.where(mine, values[..., None, :], 0)
+
+    def heard(self, values: Array) -> Array:
+        """``(..., K+1, K)`` with 0 where a user does not hear the slot."""
+        return stored(jnp.where(listeners(self.task, self.problem), values, 0))
+
+    def usage(self, prices: Prices, power: Array, sent: Array) -> Usage:
+        """At these powers of the access point and of the users."""
+        harvest, devices = self.harvest, self.problem.devices
+        if self.roams:
+            moved = self.heard(devices.curve.at(power[ENDS:, :, None]))
+            harvest = stored(jnp.concatenate([harvest[:ENDS], moved]))
+        noise = 1 + self.problem.jam * power
+        rate = stored(jnp.log1p(sent / noise))
+        drain = jnp.where(self.modes.sends, sent + per_slot(devices.circuit), 0)
+        profit = per_slot(prices.weight) * rate - per_slot(prices.energy) * drain
+        loss = prices.time + prices.power * power - priced(harvest, prices.energy) - profit
+        return Usage(harvest, noise, rate, drain, stored(loss))
+
+    def rows(self, power: Array, harvest: Array, drain: Array, rate: Array) -> Array:
+        """``(columns, K+1, prices)`` how much of each resource a unit of a mode's time takes."""
+        energy = self.own(drain) - harvest
+        return stored(self.stack(jnp.ones_like(power), power, energy, -self.own(rate)))
+
+
+def pose(task: Task, problem: Problem, modes: Modes, interval: tuple[Array, Array]) -> Program:
+    """The program of mixing ``modes``, whose powers stay in each slot's ``interval``."""
+    always, radiates = jnp.ones_like(problem.live[0]), modes.enabled & modes.sends
+    capped = radiates & (per_slot(problem.devices.cap) < no_cap(modes.power.dtype))
+    present = stored(jnp.stack([modes.enabled, radiates, capped]))
+    program = Program(task, problem, modes, *interval, always, present, modes.power)
+    harvest = [program.heard(problem.devices.curve.at(x[:, None])) for x in modes.power]
+    free = program.stack(always, always, problem.live, owed(task, problem))
+    return program._replace(free=stored(free), harvest=stored(jnp.stack(harvest)))
+
+
+# Both go column by column, so that no sum is large enough for XLA to hand it to a library.
+def priced(rows: Array, prices: Array) -> Array:
+    """Per mode, its row times ``prices``."""
+    return jnp.stack([(column * prices).sum(1) for column in rows])
+
+
+def total(rows: Array, amounts: Array) -> Array:
+    """The sum of the modes' rows, times their ``amounts``."""
+    first, *others = (x * y[:, None] for x, y in zip(rows, amounts, strict=True))
+    return sum(others, first).sum(0)
