@@ -48,9 +48,8 @@ class _Layout(NamedTuple):
 
 def _role(name: str) -> tuple[str | None, str]:
     """What a column holds, and in what unit."""
-    words = re.sub(r"(?<=.)_in_(?=[a-z]+$)", "_", normalise(name)).split("_")  # As in "P in mW".
-    if words[0] == "p" and len(words) == 2 and words[1] in _POWERS:
-        words = normalise(name).split("_")
+    words = re.sub(r"_in_(?=[mu]?w$|db[mw]$)", "_", name := normalise(name)).split("_")
+    words = words if len(words[0]) > 1 else name.split("_")  # "P in mW" is an input.
     role = next((r for r, x in _ROLES.items() if any(re.fullmatch(x, w) for w in words)), None)
     unit = next((word for word in words if word in (*_POWERS, *_SHARES, "db")), "")
     other = role != "efficiency" and not unit and any(map(_OTHER_QUANTITIES.fullmatch, words))
@@ -149,7 +148,7 @@ def _points(layout: _Layout, decimal: str, notices: list[str]) -> tuple[np.ndarr
             notices.append(f"{column.name!r} has values above 1, so it is read as percentages")
             values[role] = found / 100
         elif role != "efficiency" and bare:
-            cause = f"{column.name!r} has no unit, and does not look like watts; end its name in _dbm, _mw or _w"
+            cause = f"{column.name!r} does not look like watts; end its name in _dbm, _mw or _w"
             _refuse(place, lines, (found < 0) | (found > MOST_BARE_WATTS), cause)
             notices.append(f"{column.name!r} has no unit, so it is read as watts")
         valid = (values[role] >= 0) & (values[role] < np.inf)

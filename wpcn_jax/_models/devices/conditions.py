@@ -25,7 +25,7 @@ SAME_POWER = 8
 NULL_EXPONENT = 0.4
 """Directions in which the scaled conditions change by less than eps to this power are ties."""
 BALANCING_PASSES, REFINEMENTS = 3, 2
-"""Of the scaling, and of a solution. Each refinement squares the error that the ties' filter adds."""
+"""Of the scaling, and of a solution. Each refinement removes most of what δ has left out."""
 
 
 class Active(NamedTuple):

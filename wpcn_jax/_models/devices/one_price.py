@@ -17,7 +17,7 @@ from ..._curves import Smooth
 from ..._engine.kernels import stored
 from ..._engine.loops import first_where, iterate, row_numbers
 from ..._level import exp_terms, least_price
-from .modes import ENDS, Mixture, Modes, Prices, break_even, climb_limits, within_reach
+from .modes import ENDS, Mixture, Modes, Prices, break_even, budget, climb_limits, within_reach
 from .problem import Problem
 
 MAX_STEPS = 60
@@ -43,11 +43,12 @@ class Charged(NamedTuple):
 
 
 class _Pieces(NamedTuple):
-    """Per mode, after a first row for not charging. Axis 0 of the last two is ``_Users.need``'s.
+    """Per mode, after a first row for not charging.
 
     Attributes:
         earned: ρ, if this mode sets it.
-        time: of slot 0 and of the users, when all energy goes to this mode.
+        time: ``(2, pieces)`` of slot 0 and the users, as for ``_Model.need``, when all energy
+            goes to this mode.
         fall: of that time, with λ.
     """
 
@@ -56,8 +57,53 @@ class _Pieces(NamedTuple):
     fall: Array
 
 
+class _Setting(NamedTuple):
+    """What is fixed during a solve.
+
+    Attributes:
+        low, high: the ends of slot 0's powers.
+        harvest: ``(columns, K)`` at the modes' first powers.
+        enabled: per piece.
+        kinks: ``(K,)`` the λ that prices each user out.
+    """
+
+    problem: Problem
+    modes: Modes
+    low: Array
+    high: Array
+    harvest: Array
+    enabled: Array
+    kinks: Array
+
+
+class _Climb(NamedTuple):
+    """A roaming power's step is ``own`` plus ``follow`` times that of λ, within ``radius``."""
+
+    own: Array
+    follow: Array
+    radius: Array
+
+
+class _Model(NamedTuple):
+    """The dual near one λ.
+
+    Attributes:
+        power, harvest: of each mode.
+        price: ``(K,)`` μ.
+        need: ``(2, K)`` the time that a unit of each user's energy lasts, just below λ and just
+            above it. They differ for a user at its kink.
+    """
+
+    pieces: _Pieces
+    power: Array
+    harvest: Array
+    price: Array
+    need: Array
+    climb: _Climb
+
+
 class _State(NamedTuple):
-    """``change`` and ``shift`` are the next steps of the price and of the roaming powers."""
+    """``following`` is the next λ, ``shift`` the powers' next step, and ``reach`` limits λ's."""
 
     price: Array
     roaming: Array
@@ -65,6 +111,10 @@ class _State(NamedTuple):
     shift: Array
     reach: Array
     done: Array
+
+
+def _least_step(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps) ** LAST_STEP
 
 
 def _first_price(problem: Problem, harvest: Array, modes: Modes) -> Array:
@@ -95,116 +145,137 @@ def _minimum(pieces: _Pieces, enabled: Array) -> tuple[Array, Array, Array]:
     return step, before, jnp.where(own.min(0) == step[0], first_where(own == step[0]), before)
 
 
+def _climbed(
+    setting: _Setting, pieces: _Pieces, roaming: Array, price: Array, need: Array
+) -> tuple[_Pieces, _Climb]:
+    """The modes' pieces as they will be once each roaming power that is near its peak is there."""
+    curve, (earned, time, fall) = setting.problem.devices.curve, pieces
+    assert isinstance(curve, Smooth)
+    first, second = stored(curve.slopes(roaming[:, None]))
+    slope, bend = (first * price).sum(1) - earned[ENDS:], (second * price).sum(1)
+    slope, bend, lean = stored((slope, bend, time[1, ENDS:] - (first * need[1]).sum(1)))
+    radius, room = climb_limits(roaming, setting.low, setting.high, slope, bend)
+    give = jnp.where(room > 0, room / (jnp.abs(bend) * room + jnp.abs(slope)), 0)
+    own, follow, _ = climb = stored(
+        _Climb(give * slope, jnp.where(bend < 0, give, 0) * lean, radius)
+    )
+    near = jnp.where((jnp.abs(own) < radius / 2) & (roaming > 0), 1 / roaming, 0)
+    moved = jnp.stack([slope * own / 2, -lean * own, lean * follow]) * near
+    moved = jnp.pad(moved, [(0, 0), (ENDS, 0), (0, 0)])
+    return _Pieces(
+        earned + moved[0], jnp.maximum(time + moved[1], time / 2), fall + moved[2]
+    ), climb
+
+
+def _model(setting: _Setting, price: Array, roaming: Array) -> _Model:
+    problem, kinks, harvest = setting.problem, setting.kinks, setting.harvest
+    devices, power = problem.devices, jnp.concatenate([setting.modes.power[:ENDS, 0], roaming])
+    roams = isinstance(devices.curve, Smooth)
+    if roams:
+        moved = stored(devices.curve.at(roaming[:, None]))
+        harvest = stored(jnp.concatenate([harvest[:ENDS], moved]))
+    users = stored(break_even(devices, jnp.where(problem.live, problem.weight, 0), 1.0, price))
+    sends = jnp.stack([kinks >= price, kinks > price]) & problem.live
+    need = stored(jnp.where(sends, users.time, 0))
+    per_power = stored(1 / jnp.where(setting.enabled[1:], power, 1))
+    earned = ((harvest * users.price).sum(1) - price) * per_power
+    time = jnp.stack([((harvest * x).sum(1) + 1) * per_power for x in need])
+    pieces = stored(_Pieces(earned, time, (harvest * users.fall).sum(1) * per_power))
+    climb = _Climb(*[jnp.zeros_like(roaming)] * 3)
+    if roams:
+        pieces, climb = _climbed(setting, pieces, roaming, users.price, need)
+    earned, time, fall = (jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(1, 0), (0, 0)]) for x in pieces)
+    time += (need * devices.store).sum(1)[:, None]
+    pieces = stored(_Pieces(earned, time, fall + (users.fall * devices.store).sum(0)))
+    return _Model(pieces, power, harvest, users.price, need, climb)
+
+
+def _moved(setting: _Setting, state: _State, climb: _Climb, step: Array) -> _State:
+    """The state at the λ and powers that were just modelled, with the next ones."""
+    price, roaming, kinks = state.following, state.roaming + state.shift, setting.kinks
+    last, small = price - state.price, _least_step(price) * price
+    reach = jnp.where(step * last < 0, TURN * jnp.abs(last), REGROWTH * state.reach)
+    reach = jnp.clip(reach, small, LONGEST_STEP * price)
+    # A step from above could cross zero.
+    fallen = jnp.where(step > -price / 2, step, -price + price * price / (-4 * step))
+    following = price + jnp.clip(fallen, -reach, reach)
+    following = jnp.minimum(following, jnp.where(kinks > price, kinks, jnp.inf).min(0))
+    following = jnp.maximum(following, jnp.where(kinks < price, kinks, 0).max(0))
+    following = stored(jnp.maximum(following, jnp.maximum(small, least_price(price))))
+    # On a plateau a step that λ cannot resolve still moves the power far.
+    shift = climb.own + climb.follow * jnp.where(jnp.abs(step) > small, following - price, step)
+    shift = stored(within_reach(shift, roaming, setting.low, setting.high, climb.radius))
+    return _State(price, roaming, following, shift, reach, state.done)
+
+
+def _mixed(setting: _Setting, model: _Model, prices: Prices, sides: Array, free: Array) -> Charged:
+    """Between the last piece that needs too much time and the first that needs too little.
+
+    Those are ``sides``, except at a user's kink, and where time is ``free``.
+    """
+    earned = jnp.where(setting.enabled, model.pieces.earned, -jnp.inf)
+    alone = free | (setting.kinks == prices.time).any(0)
+    sides = jnp.where(alone, first_where(earned == prices.power), sides)
+    chosen = row_numbers(len(earned)) == sides[:, None]
+    long, short = jnp.where(chosen, model.pieces.time, 0).sum(1)
+    share = jnp.clip(jnp.where(long > short, (1 - short) / (long - short), 1), 0, 1)
+    shares = stored(jnp.stack([share, 1 - share]))
+    charge = jnp.where(
+        chosen[:, 1:], shares[:, None] / jnp.where(setting.enabled[1:], model.power, 1), 0
+    )
+    store = setting.problem.devices.store
+    time = sum(
+        need * (store * part + (model.harvest * own[:, None]).sum(0))
+        for need, part, own in zip(model.need, shares, charge, strict=True)
+    )
+    charge, idle = charge.sum(0)[:, None], (chosen[:, 0] & (shares > 0)).any(0)
+    settled = prices._replace(
+        time=jnp.where(free, 0, prices.time), power=jnp.where(idle, 0, prices.power)
+    )
+    modes = setting.modes._replace(power=model.power[:, None])
+    return Charged(settled, Mixture(prices, modes, charge, charge > 0), jnp.asarray(time))
+
+
+def _advance(setting: _Setting, state: _State) -> tuple[_State, Charged]:
+    problem, small = setting.problem, _least_step(state.price)
+    model = _model(setting, state.following, state.roaming + state.shift)
+    (down, up), before, after = _minimum(model.pieces, setting.enabled)
+    step = stored(jnp.where(up > 0, up, jnp.minimum(down, 0)))
+    state = _moved(setting, state, model.climb, step)
+    earned = stored(jnp.where(setting.enabled, model.pieces.earned, -jnp.inf))
+    prices = Prices(
+        state.price, earned.max(0), model.price, jnp.where(problem.live, problem.weight, 0)
+    )
+    dual = budget(problem, prices)
+    free = (state.price < small * dual) & (step < -state.price)
+    found = _mixed(setting, model, prices, jnp.stack([before, after]), free)
+
+    flat = FLAT_SHARE * problem.tol * dual
+    limit = jnp.where(found.mixture.used[ENDS:, 0], small, FAR_STEP) * state.roaming
+    moving = (jnp.abs(state.shift) > limit) & setting.enabled[1 + ENDS :]
+    moving &= (prices.power > flat) | (earned[1 + ENDS :] < -flat)
+    done = state.done | ((free | ~(jnp.abs(step) > small * state.price)) & ~moving.any(0))
+    following, shift = (
+        jnp.where(done, state.price, state.following),
+        jnp.where(done, 0, state.shift),
+    )
+    return state._replace(following=following, shift=shift, done=done), found
+
+
 def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array) -> Charged:
     """Mix the ``modes`` of slot 0, whose powers stay from ``low`` to ``high``."""
-    devices, live, info = problem.devices, problem.live, jnp.finfo(low.dtype)
-    curve, weight = devices.curve, jnp.where(live, problem.weight, 0)
-    roams = isinstance(curve, Smooth)
-    first_harvest = stored(curve.at(modes.power))
+    live, weight = problem.live, problem.weight
+    harvest = stored(problem.devices.curve.at(modes.power))
     enabled = jnp.concatenate([jnp.ones_like(live[:1]), modes.enabled[:, 0]])
-    kinks = stored(jnp.where(live, weight * jnp.log1p(devices.cap), 0))
-    small = float(info.eps) ** LAST_STEP
-
-    def assess(price: Array, roaming: Array) -> tuple[_Pieces, tuple[Array, ...]]:
-        power, harvest = jnp.concatenate([modes.power[:ENDS, 0], roaming]), first_harvest
-        if roams:
-            harvest = stored(jnp.concatenate([harvest[:ENDS], stored(curve.at(roaming[:, None]))]))
-        users = stored(break_even(devices, weight, 1.0, price))
-        # Just below λ and just above it. They differ for a user that λ is about to price out.
-        need = stored(jnp.where(jnp.stack([kinks >= price, kinks > price]) & live, users.time, 0))
-        per_power = stored(1 / jnp.where(enabled[1:], power, 1))
-        earned = ((harvest * users.price).sum(1) - price) * per_power
-        time = jnp.stack([((harvest * x).sum(1) + 1) * per_power for x in need])
-        fall = (harvest * users.fall).sum(1) * per_power
-        earned, time, fall = stored((earned, time, fall))
-        climb: tuple[Array, ...] = (0 * roaming,) * 3
-        if roams:
-            first, second = stored(curve.slopes(roaming[:, None]))
-            slope = (first * users.price).sum(1) - earned[ENDS:]
-            bend, lean = (second * users.price).sum(1), time[1, ENDS:] - (first * need[1]).sum(1)
-            slope, bend, lean = stored((slope, bend, lean))
-            radius, room = climb_limits(roaming, low, high, slope, bend)
-            give = room / (jnp.abs(bend) * room + jnp.abs(slope))
-            climb = stored(
-                (
-                    jnp.where(room > 0, give, 0) * slope,
-                    jnp.where((room > 0) & (bend < 0), give, 0) * lean,
-                    radius,
-                )
-            )
-            settled = jnp.where(jnp.abs(climb[0]) < radius / 2, per_power[ENDS:], 0)
-            moved = jnp.stack([slope * climb[0] / 2, -lean * climb[0], lean * climb[1]]) * settled
-            moved = jnp.concatenate([jnp.zeros_like(moved[:, :ENDS]), moved], 1)
-            earned, time, fall = (
-                earned + moved[0],
-                jnp.maximum(time + moved[1], time / 2),
-                fall + moved[2],
-            )
-        none = jnp.zeros_like(price)[None]
-        pieces = _Pieces(
-            jnp.concatenate([none, earned]),
-            jnp.concatenate([jnp.stack([none] * 2), time], 1)
-            + (need * devices.store).sum(1)[:, None],
-            jnp.concatenate([none, fall]) + (users.fall * devices.store).sum(0),
-        )
-        return stored(pieces), (power, harvest, users.price, need, *climb)
+    kinks = stored(jnp.where(live, weight * jnp.log1p(problem.devices.cap), 0))
+    setting = _Setting(problem, modes, low, high, harvest, enabled, kinks)
 
     def advance(carry: tuple[_State, Charged]) -> tuple[tuple[_State, Charged], Array]:
-        state = carry[0]
-        price, roaming = state.following, state.roaming + state.shift
-        pieces, (power, harvest, energy_price, need, climb, follow, radius) = assess(price, roaming)
-        (down, up), before, after = _minimum(pieces, enabled)
-        step = stored(jnp.where(up > 0, up, jnp.minimum(down, 0)))
-        last = price - state.price
-        reach = jnp.where(step * last < 0, TURN * jnp.abs(last), REGROWTH * state.reach)
-        reach = jnp.clip(reach, small * price, LONGEST_STEP * price)
-        # A step from above could cross zero.
-        fallen = jnp.where(step > -price / 2, step, -price + price * price / (-4 * step))
-        following = price + jnp.clip(fallen, -reach, reach)
-        following = jnp.minimum(following, jnp.where(kinks > price, kinks, jnp.inf).min(0))
-        following = jnp.maximum(following, jnp.where(kinks < price, kinks, 0).max(0))
-        following = stored(jnp.maximum(following, jnp.maximum(small * price, least_price(price))))
-        # On a plateau a step that λ cannot resolve still moves the power far.
-        change = jnp.where(jnp.abs(step) > small * price, following - price, step)
-        shift = stored(within_reach(climb + follow * change, roaming, low, high, radius))
+        state, found = _advance(setting, carry[0])
+        return (state, found), state.done
 
-        # Between the last piece that needs too much time and the first that needs too little.
-        earned = jnp.where(enabled, pieces.earned, -jnp.inf)
-        rho, best = earned.max(0), first_where(earned == earned.max(0))
-        dual = price + rho + (energy_price * devices.store).sum(0)
-        free = (price < small * dual) & (step < -price)
-        alone = free | (kinks == price).any(0)
-        chosen = (
-            row_numbers(len(earned)) == jnp.where(alone, best, jnp.stack([before, after]))[:, None]
-        )
-        long, short = jnp.where(chosen, pieces.time, 0).sum(1)
-        share = jnp.clip(jnp.where(long > short, (1 - short) / (long - short), 1), 0, 1)
-        shares = stored(jnp.stack([share, 1 - share]))
-        charge = jnp.where(chosen[:, 1:], shares[:, None] / jnp.where(enabled[1:], power, 1), 0)
-        held = [
-            devices.store * x + (harvest * y[:, None]).sum(0)
-            for x, y in zip(shares, charge, strict=True)
-        ]
-        charge = charge.sum(0)[:, None]
-        idle = (chosen[:, 0] & (shares > 0)).any(0)
-        prices = Prices(price, rho, energy_price, weight)
-        settled = prices._replace(time=jnp.where(free, 0, price), power=jnp.where(idle, 0, rho))
-        mixture = Mixture(prices, modes._replace(power=power[:, None]), charge, charge > 0)
-        found = Charged(settled, mixture, held[0] * need[0] + held[1] * need[1])
-
-        moving = (jnp.abs(shift) > small * roaming) & (charge[ENDS:, 0] > 0)
-        moving |= jnp.abs(shift) > FAR_STEP * roaming
-        moving &= (rho > FLAT_SHARE * problem.tol * dual) | (
-            earned[1 + ENDS :] < -FLAT_SHARE * problem.tol * dual
-        )
-        done = state.done | (
-            (free | ~(jnp.abs(step) > small * price)) & ~(moving & enabled[1 + ENDS :]).any(0)
-        )
-        following, shift = jnp.where(done, price, following), jnp.where(done, 0, shift)
-        return (_State(price, roaming, following, shift, reach, done), found), done
-
-    price, roaming = stored(_first_price(problem, first_harvest, modes)), modes.power[ENDS:, 0]
-    prices, nothing = Prices(price, price, weight, weight), 0 * modes.power
-    blank = Charged(prices, Mixture(prices, modes, nothing, modes.enabled), weight)
-    start = _State(price, roaming, price, 0 * roaming, price, ~(wanted & live.any(0)))
+    price, roaming = stored(_first_price(problem, harvest, modes)), modes.power[ENDS:, 0]
+    prices = Prices(price, price, weight, weight)
+    blank = Charged(prices, Mixture(prices, modes, modes.power, modes.enabled), weight)
+    start = _State(price, roaming, price, jnp.zeros_like(roaming), price, ~(wanted & live.any(0)))
     return stored(iterate(advance, (start, blank), MAX_STEPS + len(live))[1])
