@@ -114,7 +114,7 @@ def test_the_command_solves_and_records_every_setting(capsys, curve, harvester):
     assert "max_transmit_power 10 dBm" in out
     results = wpcn.load_results("r.csv")
     assert_allclose(results.solution.value, wpcn.solve(network, "hd").value, rtol=1e-9)
-    assert results.settings["harvester"] == pytest.approx(harvester.record())
+    assert results.settings["harvester"] == {n: pytest.approx(x) for n, x in harvester.record().items()}
     assert results.settings["stored_energy"] == pytest.approx([0, 1e-5, 2e-5, 0])
     assert (results.settings["causal"], results.settings["circuit_power"]) == (True, "from the file")
 

@@ -280,7 +280,7 @@ def test_float32_is_accurate_or_flagged(protocol, curve):
     assert single.value.dtype == np.float32
     assert (single.upper_bound >= double.value * (1 - 1e-6)).all()
     assert_allclose(single.value[single.ok], double.value[single.ok], rtol=1e-4)
-    faint = solved(network.replace(uplink=1e-25, downlink=1e-15, stored_energy=0), protocol)
+    faint = solved(network.replace(uplink=1e-25, downlink=[1e-15] * USERS, stored_energy=0), protocol)
     assert "too small or too large" in faint.explain(0)
 
 

@@ -1,5 +1,6 @@
 """Elementary functions whose derivatives stay in range in float32."""
 
+import contextlib
 import math
 
 import jax
@@ -17,6 +18,11 @@ def floored(time: Array) -> Array:
     return jnp.where(time < floor, floor, time)
 
 
+def _as_the_caller_did() -> contextlib.AbstractContextManager[None]:
+    """A rule is traced later than its function, whose caller may have let ranks differ."""
+    return jax.numpy_rank_promotion("allow")
+
+
 @jax.custom_jvp
 def ratio(x: Array, y: Array) -> Array:
     """``x / y``. JAX's own rule squares ``y``, which underflows for a noise power in watts."""
@@ -26,8 +32,9 @@ def ratio(x: Array, y: Array) -> Array:
 @ratio.defjvp
 def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
-    out = ratio(x, y)
-    return out, (dx - out * dy) * ratio(jnp.ones_like(y), y)
+    with _as_the_caller_did():
+        out = ratio(x, y)
+        return out, (dx - out * dy) * ratio(jnp.ones_like(y), y)
 
 
 @jax.custom_jvp
@@ -41,5 +48,6 @@ def _log1p_ratio_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
-    inverse = ratio(jnp.ones_like(y), x + y)
-    return log1p_ratio(x, y), dx * inverse - dy * ratio(x * inverse, y)
+    with _as_the_caller_did():
+        inverse = ratio(jnp.ones_like(y), x + y)
+        return log1p_ratio(x, y), dx * inverse - dy * ratio(x * inverse, y)

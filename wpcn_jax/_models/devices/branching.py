@@ -102,7 +102,9 @@ def child(task: Task, problem: Problem, parent: Node, upper: Array) -> Node:
     low, high = stored(half_of(parent.low, parent.high, chosen, twins, parent.cut, upper))
     roaming = parent.roaming
     if len(roaming):
+        # An end is a mode already, but only with its user sending.
         inside = (low < roaming) & (roaming < high)
+        inside |= ((roaming == low) | (roaming == high)) & ~parent.sends & (row_numbers(len(low)) > 0)
         roaming = jnp.where(inside, roaming, _first_places(problem, low, high))
     return stored(parent._replace(low=low, high=high, roaming=roaming))
 

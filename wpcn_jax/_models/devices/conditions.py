@@ -39,7 +39,8 @@ class Active(NamedTuple):
 
 def is_at_peak(problem: Problem, power: Array) -> Array:
     """To rounding."""
-    return power >= problem.peak * (1 - SAME_POWER * float(jnp.finfo(power.dtype).eps))
+    near = SAME_POWER * float(jnp.finfo(power.dtype).eps)
+    return (power > 0) & (power >= problem.peak * (1 - near))
 
 
 def active_set(task: Task, problem: Problem, point: Point) -> Active:

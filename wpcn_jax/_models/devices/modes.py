@@ -169,6 +169,12 @@ def climb_limits(
     return radius, jnp.where(peaked, radius, jnp.clip(room - margin, 0, radius))
 
 
+def climb_give(room: Array, slope: Array, stiffness: Array) -> Array:
+    """A roaming power's step per unit of slope: Newton's, slowed as Coleman and Li do for room."""
+    resistance = stiffness * room + jnp.abs(slope)
+    return jnp.where(resistance > 0, room / resistance, 0)
+
+
 def within_reach(shift: Array, power: Array, low: Array, high: Array, radius: Array) -> Array:
     """A step of a roaming power, kept within its ``radius`` and short of both ends."""
     down, up = (MOST_OF_THE_WAY * (end - power) for end in (low, high))

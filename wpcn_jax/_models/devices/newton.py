@@ -14,14 +14,14 @@ from ..._curves import Smooth
 from ..._engine.kernels import stored
 from ..._engine.linear import factorise, substitute
 from ..._engine.loops import row_numbers
-from .modes import ENDS, Prices, budget, climb_limits, objective_terms, owed, within_reach
+from .modes import ENDS, Prices, budget, climb_give, climb_limits, objective_terms, owed, within_reach
 from .problem import per_slot
 from .program import Iterate, Program, Usage, priced, total
 
 LEAST_BEND = 0.3
 """Of a rate's true curvature, the least that its primal-dual estimate may be."""
-DAMPING = 0.1
-"""A roaming power is held back by this share of its mode's loss, where its profit is straight."""
+DAMPING = 10.0
+"""A roaming power is held back by this many times its mode's loss, lest it swing on a flat profit."""
 LEAST_SHRINK = 1e-4
 """The barrier falls by no more than this factor in a step."""
 RESIDUAL_SHARE, LEAST_FALL = 0.1, 0.5
@@ -109,11 +109,9 @@ def _climb(program: Program, prices: Prices, at: Iterate, usage: Usage, share: A
     bend = weight * (harm * (quiet + loud) + share * loud**2) + priced(second, prices.energy)
     by_users = first + program.own(share * jam), -program.own(harm + share * loud)
     rows = program.stack(jnp.zeros_like(power), -jnp.ones_like(power), *by_users)
-    # The scaling of Coleman and Li, which slows a power as it runs out of room.
     radius, room = climb_limits(power, program.low, program.high, slope, bend)
     stiffness = jnp.abs(bend) + DAMPING * at.losses[0, ENDS:] / radius**2
-    give = room / (stiffness * room + jnp.abs(slope))
-    give = jnp.where(program.modes.enabled[ENDS:] & (room > 0), give, 0)
+    give = jnp.where(program.modes.enabled[ENDS:], climb_give(room, slope, stiffness), 0)
     return stored(_Climb(slope, give, rows, radius, share * jam))
 
 

@@ -15,9 +15,9 @@ from jax import Array
 
 from ..._curves import Smooth
 from ..._engine.kernels import stored
-from ..._engine.loops import first_where, iterate, row_numbers
+from ..._engine.loops import first_where, iterate, row_numbers, select
 from ..._level import exp_terms, least_price
-from .modes import ENDS, Mixture, Modes, Prices, break_even, budget, climb_limits, within_reach
+from .modes import ENDS, Mixture, Modes, Prices, break_even, budget, climb_give, climb_limits, within_reach
 from .problem import Problem
 
 MAX_STEPS = 60
@@ -32,6 +32,8 @@ FAR_STEP = 0.05
 """A power that is not in use goes on climbing while its steps are longer than this share of it."""
 TURN, REGROWTH = 0.6, 3.0
 """The next step's limit over the last one, after a change of direction and otherwise."""
+STRIDE_GROWTH, LEAST_STRIDE = 1.5, 0.01
+"""Likewise for a roaming power, which would else circle with λ; and its least share of the radius."""
 
 
 class Charged(NamedTuple):
@@ -103,13 +105,14 @@ class _Model(NamedTuple):
 
 
 class _State(NamedTuple):
-    """``following`` is the next λ, ``shift`` the powers' next step, and ``reach`` limits λ's."""
+    """``following`` is the next λ, ``shift`` the powers' next step; the next two limit them."""
 
     price: Array
     roaming: Array
     following: Array
     shift: Array
     reach: Array
+    stride: Array
     done: Array
 
 
@@ -128,7 +131,10 @@ def _first_price(problem: Problem, harvest: Array, modes: Modes) -> Array:
 
 
 def _minimum(pieces: _Pieces, enabled: Array) -> tuple[Array, Array, Array]:
-    """The step in λ to the local model's minimum, and the pieces just before and just after it."""
+    """The step in λ to the local model's minimum, and what lies just before and just after it.
+
+    For each side those are a piece, and whether the users at their kink are out.
+    """
     earned, time, fall = pieces
     root = stored(jnp.sqrt(time))
     # Newton's step for ln(time) = 0, with a logarithm that is cheap and never too large.
@@ -139,10 +145,20 @@ def _minimum(pieces: _Pieces, enabled: Array) -> tuple[Array, Array, Array]:
     meets = stored(jnp.where(enabled & (drop > 0), meets, jnp.inf))
     first_met = meets.min(2)
     ends = stored(jnp.where(enabled, jnp.minimum(fill, first_met), -jnp.inf))
-    step = stored(ends.max(1))
-    before = first_where(ends[0] == step[0])
-    own = jnp.where(row_numbers(len(earned))[:, None] == before, meets[0], jnp.inf).min(0)
-    return step, before, jnp.where(own.min(0) == step[0], first_where(own == step[0]), before)
+    down, up = stored(ends.max(1))
+    rises = up > 0
+    ends, meets, step = select(rises, (ends[1], meets[1], up), (ends[0], meets[0], down))
+    before = first_where(ends == step)
+    own = jnp.where(row_numbers(len(earned))[:, None] == before, meets, jnp.inf).min(0)
+    after = jnp.where(own.min(0) == step, first_where(own == step), before)
+    at_kink = ~rises & (down > 0)
+    sides = jnp.where(at_kink, _best(pieces, enabled), jnp.stack([before, after]))
+    return stored((jnp.where(at_kink, 0, step), sides, jnp.stack([rises, rises | at_kink])))
+
+
+def _best(pieces: _Pieces, enabled: Array) -> Array:
+    earned = jnp.where(enabled, pieces.earned, -jnp.inf)
+    return first_where(earned == earned.max(0))
 
 
 def _climbed(
@@ -155,7 +171,7 @@ def _climbed(
     slope, bend = (first * price).sum(1) - earned[ENDS:], (second * price).sum(1)
     slope, bend, lean = stored((slope, bend, time[1, ENDS:] - (first * need[1]).sum(1)))
     radius, room = climb_limits(roaming, setting.low, setting.high, slope, bend)
-    give = jnp.where(room > 0, room / (jnp.abs(bend) * room + jnp.abs(slope)), 0)
+    give = climb_give(room, slope, jnp.abs(bend))
     own, follow, _ = climb = stored(
         _Climb(give * slope, jnp.where(bend < 0, give, 0) * lean, radius)
     )
@@ -204,20 +220,21 @@ def _moved(setting: _Setting, state: _State, climb: _Climb, step: Array) -> _Sta
     following = stored(jnp.maximum(following, jnp.maximum(small, least_price(price))))
     # On a plateau a step that λ cannot resolve still moves the power far.
     shift = climb.own + climb.follow * jnp.where(jnp.abs(step) > small, following - price, step)
-    shift = stored(within_reach(shift, roaming, setting.low, setting.high, climb.radius))
-    return _State(price, roaming, following, shift, reach, state.done)
+    turned = shift * state.shift < 0
+    stride = jnp.where(turned, TURN * jnp.abs(state.shift), STRIDE_GROWTH * state.stride)
+    stride = jnp.minimum(jnp.maximum(stride, LEAST_STRIDE * climb.radius), climb.radius)
+    shift = stored(within_reach(shift, roaming, setting.low, setting.high, stride))
+    return _State(price, roaming, following, shift, reach, stride, state.done)
 
 
-def _mixed(setting: _Setting, model: _Model, prices: Prices, sides: Array, free: Array) -> Charged:
-    """Between the last piece that needs too much time and the first that needs too little.
-
-    Those are ``sides``, except at a user's kink, and where time is ``free``.
-    """
-    earned = jnp.where(setting.enabled, model.pieces.earned, -jnp.inf)
-    alone = free | (setting.kinks == prices.time).any(0)
-    sides = jnp.where(alone, first_where(earned == prices.power), sides)
-    chosen = row_numbers(len(earned)) == sides[:, None]
-    long, short = jnp.where(chosen, model.pieces.time, 0).sum(1)
+def _mixed(
+    setting: _Setting, model: _Model, prices: Prices, sides: tuple[Array, Array], free: Array
+) -> Charged:
+    """Between ``_minimum``'s side that needs too much time and the one that needs too little."""
+    pieces, out = jnp.where(free, _best(model.pieces, setting.enabled), sides[0]), sides[1][:, None]
+    chosen = row_numbers(len(setting.enabled)) == pieces[:, None]
+    times, needs = (jnp.where(out, x[1], x[0]) for x in (model.pieces.time, model.need))
+    long, short = jnp.where(chosen, times, 0).sum(1)
     share = jnp.clip(jnp.where(long > short, (1 - short) / (long - short), 1), 0, 1)
     shares = stored(jnp.stack([share, 1 - share]))
     charge = jnp.where(
@@ -226,7 +243,7 @@ def _mixed(setting: _Setting, model: _Model, prices: Prices, sides: Array, free:
     store = setting.problem.devices.store
     time = sum(
         need * (store * part + (model.harvest * own[:, None]).sum(0))
-        for need, part, own in zip(model.need, shares, charge, strict=True)
+        for need, part, own in zip(needs, shares, charge, strict=True)
     )
     charge, idle = charge.sum(0)[:, None], (chosen[:, 0] & (shares > 0)).any(0)
     settled = prices._replace(
@@ -239,8 +256,7 @@ def _mixed(setting: _Setting, model: _Model, prices: Prices, sides: Array, free:
 def _advance(setting: _Setting, state: _State) -> tuple[_State, Charged]:
     problem, small = setting.problem, _least_step(state.price)
     model = _model(setting, state.following, state.roaming + state.shift)
-    (down, up), before, after = _minimum(model.pieces, setting.enabled)
-    step = stored(jnp.where(up > 0, up, jnp.minimum(down, 0)))
+    step, *sides = _minimum(model.pieces, setting.enabled)
     state = _moved(setting, state, model.climb, step)
     earned = stored(jnp.where(setting.enabled, model.pieces.earned, -jnp.inf))
     prices = Prices(
@@ -248,7 +264,7 @@ def _advance(setting: _Setting, state: _State) -> tuple[_State, Charged]:
     )
     dual = budget(problem, prices)
     free = (state.price < small * dual) & (step < -state.price)
-    found = _mixed(setting, model, prices, jnp.stack([before, after]), free)
+    found = _mixed(setting, model, prices, (sides[0], sides[1]), free)
 
     flat = FLAT_SHARE * problem.tol * dual
     limit = jnp.where(found.mixture.used[ENDS:, 0], small, FAR_STEP) * state.roaming
@@ -277,5 +293,5 @@ def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array
     price, roaming = stored(_first_price(problem, harvest, modes)), modes.power[ENDS:, 0]
     prices = Prices(price, price, weight, weight)
     blank = Charged(prices, Mixture(prices, modes, modes.power, modes.enabled), weight)
-    start = _State(price, roaming, price, jnp.zeros_like(roaming), price, ~(wanted & live.any(0)))
+    start = _State(price, roaming, price, jnp.zeros_like(roaming), price, roaming + 1, ~(wanted & live.any(0)))
     return stored(iterate(advance, (start, blank), MAX_STEPS + len(live))[1])

@@ -28,7 +28,7 @@ def allocation_fields(
     """``tau``, ``energy``, ``power`` and ``rates``, draws last."""
     (task, protocol), network = settings, units.network
     endless = network.p_peak == jnp.inf
-    p_peak, on = jnp.where(endless, 1, network.p_peak), on_time(task, time)
+    p_peak, on = jnp.where(endless | (network.p_peak == 0), 1, network.p_peak), on_time(task, time)
     power = jnp.where(
         conditions.is_at_peak(problem, power) & ~units.impulse, p_peak, power * units.power
     )
