@@ -10,13 +10,14 @@ nav:
       - The model: model.md
       - Derivatives: derivatives.md
       - Fairness: fairness.md
+      - Real devices: real-devices.md
       - Offloading: offloading.md
       - Rate regions: regions.md
       - Gradient solvers: gradient-solvers.md
       - Landscapes: landscape.md
       - In your program: programs.md
       - PyTorch: pytorch.md
-      - Devices: devices.md
+      - CPUs and GPUs: devices.md
       - Compiling: compiling.md
       - API reference: api.md
   - Command:

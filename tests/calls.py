@@ -40,6 +40,11 @@ def allocation(a):
     return a["tau"], a["energy"]
 
 
+def _with_devices(a):
+    harvester = wpcn.harvesters.Rational(a["weights"], a["efficiency"])
+    return network(a).replace(harvester=harvester, circuit_power=a["downlink"])
+
+
 def _priced(price, network, tau, energy):
     return wpcn.wsr(network, tau, energy, "hd") - (jnp.asarray(price) * energy[1:]).sum()
 
@@ -69,6 +74,8 @@ DIFFERENTIABLE = {
     "offloading": lambda a: wpcn.offloading.solve(
         rebuilt(a), cycles_per_bit=a["efficiency"], capacitance=a["weights"], partial=True
     ),
+    "harvester": lambda a: wpcn.harvesters.Rational(a["weights"], a["efficiency"])(a["downlink"]),
+    "rates, real devices": lambda a: wpcn.rates(_with_devices(a), *allocation(a), "hd"),
     "rates": lambda a: wpcn.rates(rebuilt(a), *allocation(a), "split"),
     "wsr": lambda a: wpcn.wsr(network(a), *allocation(a)),
     "harvested_energy": lambda a: wpcn.harvested_energy(rebuilt(a), a["energy"]),

@@ -60,7 +60,11 @@ class Draw:
 
     def __init__(self, network):
         neutral = dict(zip(EXTRAS, (0, 0, np.inf), strict=True))
-        self.users, self.harvester, self.causal = network.num_users, network.harvester, network.causal
+        self.users, self.harvester, self.causal = (
+            network.num_users,
+            network.harvester,
+            network.causal,
+        )
         for name in (set(vars(network)) - {"harvester", "causal"}) | set(EXTRAS):
             value = getattr(network, name)
             full = np.full(self.users, neutral[name]) if value is None else value
@@ -100,7 +104,9 @@ class Draw:
         slots = self.users + 1
         times = [x for x in itertools.product(range(points + 1), repeat=slots) if sum(x) == points]
         levels = np.linspace(0, min(self.p_peak, 20 * self.p_avg), points + 1)
-        powers = itertools.product(levels[1:], *[levels[:: 2] if protocol == "fd" else [0]] * self.users)
+        powers = itertools.product(
+            levels[1:], *[levels[::2] if protocol == "fd" else [0]] * self.users
+        )
         tau, power = np.array(times).T[:, :, None] / points, np.array(list(powers)).T[:, None]
         tau = tau / np.maximum((tau * power).sum(0) / self.p_avg, 1)
         return self.rates(tau, power).reshape(self.users, -1)

@@ -33,6 +33,8 @@ EDGE = "test_fairness.py::test_only_demands_within_rounding_of_the_boundary_give
 SINGLE = "test_fairness.py::test_float32_certifies_no_value_that_rounding_has_bought"
 BEYOND = "test_fairness.py::test_demands_inside_on_and_beyond_the_boundary[hd]"
 OFFLOADING, RANKS = "_models/offloading/", "test_offloading.py::test_ranking_users_loses_no_optimum"
+VERDICT, DEVICES = "_models/verdict.py", "_models/devices/"
+SCANNED = "test_devices.py::test_a_search_cut_short_still_bounds_the_optimum"
 
 # fmt: off
 GUARDS = [
@@ -76,11 +78,11 @@ GUARDS = [
           f"{NEAR}[0.01-fd]"),
     Guard("demands-decided", "_objectives.py", "return jnp.minimum(tol, jnp.max",
           "return jnp.maximum(tol, jnp.max", f"{EDGE}[hd]"),
-    Guard("demands-undecided", PAPER + "demands.py", "STRETCH.suffices(reach)", "True",
+    Guard("demands-undecided", VERDICT, "STRETCH.suffices(reach)", "True",
           "test_fairness.py::test_a_search_cut_short_neither_eases_demands_nor_refuses_them"),
-    Guard("proof-by-bound", PAPER + "demands.py", "rounded_outwards(result.bound)", "reach",
+    Guard("proof-by-bound", VERDICT, "rounded_outwards(test.bound)", "reach",
           "test_fairness.py::test_a_search_cut_short_neither_eases_demands_nor_refuses_them"),
-    Guard("unearned-value", PAPER + "demands.py", "verdict.scale == 1", "False", SINGLE),
+    Guard("unearned-value", VERDICT, "verdict.scale == 1", "False", SINGLE),
     Guard("cancellation", "_objectives.py", "CANCELLATION = 8", "CANCELLATION = 0", SINGLE),
     Guard("outranks-sending", OFFLOADING + "branching.py", "(sends >= 1) & ", "", RANKS),
     Guard("outranks-computing", OFFLOADING + "branching.py", "(one.local <= sends * other.local)",
@@ -94,6 +96,16 @@ GUARDS = [
     Guard("offloading-range", OFFLOADING + "faults.py", "inputs.network, lost,",
           "inputs.network, False,",
           "test_offloading.py::test_float32_is_accurate_or_flagged_over_its_whole_range[binary]"),
+    Guard("scanned-excess", DEVICES + "relaxation.py", " + 2 * excess", "", SCANNED),
+    Guard("between-grid-points", DEVICES + "pricing.py", ">= 2 * sag", ">= 0", SCANNED),
+    Guard("table-corners", DEVICES + "pricing.py", "corners > power, corners", "False, corners",
+          SCANNED),
+    Guard("beyond-the-last-cell", DEVICES + "pricing.py", "cursor.power, ceiling)",
+          "cursor.power, 0 * ceiling)", SCANNED),
+    Guard("sharpest-bend", "_curves.py", "jnp.maximum(inner, outer)", "outer",
+          "test_devices.py::TestModel::test_no_curve_rises_further_above_its_chord_than_its_sag"),
+    Guard("faint-device", DEVICES + "faults.py", "(at_stake > 0) & (", "(at_stake < 0) & (",
+          "test_devices.py::test_float32_is_accurate_or_flagged"),
 ]
 # fmt: on
 

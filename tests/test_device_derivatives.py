@@ -31,7 +31,7 @@ def differences(function, at, along):
 @pytest.mark.parametrize(
     ("curve", "protocol", "objective"),
     [
-        ("logistic", "fd", "wsr"),
+        exhaustive("logistic", "fd", "wsr"),
         ("logistic", "hd", "wsr"),
         exhaustive("table", "fd", "wsr"),
         exhaustive("rational", "fd", "proportional-fair"),
@@ -53,13 +53,15 @@ def test_every_result_moves_as_its_differences_do(curve, protocol, objective):
     along = direction(given := (network, demands))
     values, slopes = on_host(jax.jvp(results, (given,), (along,)))
     for name, expected in differences(results, given, along).items():
-        error, size = (abs(x).reshape(DRAWS, -1).max(1) for x in (slopes[name] - expected, values[name]))
+        error, size = (
+            abs(x).reshape(DRAWS, -1).max(1) for x in (slopes[name] - expected, values[name])
+        )
         assert (error <= 1e-4 * size + 1e-7).mean() >= (1 if name == "value" else 0.95), name
 
 
 def total(network):
     best = wpcn.solve(network, "hd")
-    return jax.numpy.where(best.ok, best.value + best.tau[..., 0], 0).sum()
+    return jax.numpy.where(best.ok, best.value + best.tau[..., 0] + best.rates[..., 1], 0).sum()
 
 
 def test_reverse_mode_reaches_a_shared_harvester_past_a_bad_draw():
@@ -131,6 +133,6 @@ def test_backward_reaches_a_harvester_of_tensors():
     steepness = torch.tensor(1500.0, dtype=torch.float64, requires_grad=True)
     harvester = wpcn.harvesters.Logistic(4e-3, steepness, 2.2e-3)
     best = wpcn.torch.solve(**fields | {"causal": True}, harvester=harvester, protocol="hd")
-    (best.value + best.tau[:, 0]).sum().backward()
+    (best.value + best.tau[:, 0] + best.rates[:, 1]).sum().backward()
     expected = np.sum(jax.grad(total)(network).harvester.steepness)
     assert_allclose(steepness.grad, expected, rtol=1e-9)

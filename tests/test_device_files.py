@@ -34,7 +34,7 @@ def written(text, name="sheet.csv"):
     [
         "Pin (dBm),Efficiency (%)\n-20,0\n-10,25\n0,55\n",
         "input_mw,output_uw\n0.01,0\n0.1,25\n1,550\n",
-        "# a rectifier\nRF input power in dBm\tDC output power in mW\n0\t0.55\n-10\t0.025\n-20\t0\n",
+        "# A\nRF input power in dBm\tDC output power in mW\n0\t0.55\n-10\t0.025\n-20\t0\n",
         "P_in [µW];η;V_out (V)\n10;0;0\n100;0,25;0,4\n1000;0,55;1,2\n",
         "input,output\ndBm,dBm\n-20,-inf\n−10,-16.0206\n0,-2.596373\n",
         "input,efficiency\n-20 dBm,0%\n100uW,25%\n1mW,55%\n",
@@ -114,9 +114,14 @@ def test_the_command_solves_and_records_every_setting(capsys, curve, harvester):
     assert "max_transmit_power 10 dBm" in out
     results = wpcn.load_results("r.csv")
     assert_allclose(results.solution.value, wpcn.solve(network, "hd").value, rtol=1e-9)
-    assert results.settings["harvester"] == {n: pytest.approx(x) for n, x in harvester.record().items()}
+    assert results.settings["harvester"] == {
+        n: pytest.approx(x) for n, x in harvester.record().items()
+    }
     assert results.settings["stored_energy"] == pytest.approx([0, 1e-5, 2e-5, 0])
-    assert (results.settings["causal"], results.settings["circuit_power"]) == (True, "from the file")
+    assert (results.settings["causal"], results.settings["circuit_power"]) == (
+        True,
+        "from the file",
+    )
 
 
 @pytest.mark.parametrize(
@@ -142,7 +147,12 @@ def test_bad_usage_is_explained(capsys, line, words):
 
 
 def test_a_sweep_takes_the_fields_and_resumes_only_with_them():
-    given = {"circuit_power": 1e-7, "stored_energy": 1e-8, "max_transmit_power": 1e-4, "causal": True}
+    given = {
+        "circuit_power": 1e-7,
+        "stored_energy": 1e-8,
+        "max_transmit_power": 1e-4,
+        "causal": True,
+    }
     study = {"users": 4, "draws": 64, "protocol": "hd", "out": "t.npz", **given}
     table = wpcn.sweep(harvester="logistic:4uW,1.5e6,2.2uW", **study)
     network = wpcn.scenarios.paper(64, 4).replace(**given)

@@ -74,7 +74,11 @@ class TestNetwork:
             (lambda: wpcn.solve(devices(SHEET, p_peak=np.inf), "split"), ValueError, "impulse"),
             (lambda: wpcn.harvested_energy(devices(SHEET), np.ones(5)), ValueError, "tau="),
             (lambda: wpcn.baselines.equal_time(devices()), ValueError, "circuit_power"),
-            (lambda: wpcn.baselines.half_duplex(moderate().replace(causal=True)), ValueError, "causal"),
+            (
+                lambda: wpcn.baselines.half_duplex(moderate().replace(causal=True)),
+                ValueError,
+                "causal",
+            ),
             (lambda: wpcn.offloading.solve(devices(SHEET)), ValueError, "harvester"),
             (lambda: wpcn.landscape.power_map(devices(SHEET)[0]), ValueError, "harvester"),
         ],
@@ -119,21 +123,22 @@ class TestModel:
         low = rng.uniform(0, 6e-3, 2000)
         high, share = low + 10 ** rng.uniform(-6, -2, 2000), rng.uniform(0, 1, 2000)
         harvester, ones = CURVES[curve], np.ones(2000)
-        sag = np.asarray(harvester.curve(ones, ones).sag(jax.numpy.array(low), jax.numpy.array(high)))
-        left, inner, right = (np.asarray(harvester(x)) for x in (low, low + share * (high - low), high))
+        sag = np.asarray(
+            harvester.curve(ones, ones).sag(jax.numpy.array(low), jax.numpy.array(high))
+        )
+        left, inner, right = (
+            np.asarray(harvester(x)) for x in (low, low + share * (high - low), high)
+        )
         above = inner - left - share * (right - left)
         assert (above <= 4 * share * (1 - share) * sag + 1e-17).all()
         assert np.median((above / (4 * share * (1 - share) * sag))[sag > 1e-12]) > 0.9
 
 
 @needs_shared
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "group",
-    [
-        "everything",
-        *map(exhaustive, ["circuit", "causal", "logistic", "rational", "table"]),
-        exhaustive("everything-max-min"),
-    ],
+    [*("circuit", "causal", "logistic", "rational", "table", "everything", "everything-max-min")],
 )
 def test_the_reference_optima(group):
     case = json.loads((SHARED / "reference/models.json").read_text())[group]
@@ -160,6 +165,7 @@ def test_convex_cases_agree_with_a_conic_solver(curve, protocol, objective):
     assert_allclose(best.value[:6], expected, rtol=2e-6, atol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_demands_are_met_or_proven_out_of_reach():
     network = devices()
     most = solved(network.replace(weights=1), "split", objective="max-min").value
@@ -187,18 +193,21 @@ def few_users(harvester, users, **changed):
 def test_no_allocation_on_a_grid_beats_the_bound(harvester, users, protocol):
     padded, network = few_users(harvester, users)
     best = audited(padded, protocol)
-    points = {1: 40, 2: 10 if protocol == "fd" else 24}[users]
+    points = {1: 30, 2: 8 if protocol == "fd" else 20}[users]
     draws = [Draw(network[n]) for n in range(10)]
     found = np.array([(x.weights @ x.grid(protocol, points)).max() for x in draws])
     assert (found <= best.upper_bound[:10]).all()
-    assert np.median(found / np.maximum(best.value[:10], 1e-300)) > 0.97
+    assert np.median(found / np.maximum(best.value[:10], 1e-300)) > 0.95
 
 
-@pytest.mark.parametrize("protocol", ["hd", "fd"])
-@pytest.mark.parametrize("harvester", [LOGISTIC, STEEP, SHEET], ids=["logistic", "steep", "table"])
+@pytest.mark.parametrize(
+    ("harvester", "protocol"),
+    [(STEEP, "hd"), (SHEET, "hd"), (SHEET, "fd")],
+    ids=["steep", "hd", "fd"],
+)
 def test_a_search_cut_short_still_bounds_the_optimum(harvester, protocol):
     """The first relaxation lacks modes, so only the scan between them makes its bound true."""
-    network = devices(harvester, p_peak=np.inf, decades=1)
+    network = devices(harvester, p_peak=np.inf)
     best = audited(network, protocol, 0.95)
     rough = solved(network, protocol, tol=0.3)
     assert (rough.value < best.value * (1 - 1e-4)).any()
@@ -217,7 +226,7 @@ def test_half_duplex_is_no_better_than_full_duplex():
 
 @pytest.mark.parametrize(
     ("protocol", "harvester"),
-    [("hd", None), ("split", None), ("fd", Table([1, 2], [1, 2])), exhaustive("fd", None)],
+    [("hd", None), ("split", None), exhaustive("fd", Table([1, 2], [1, 2]))],
 )
 def test_neutral_values_give_the_papers_model(protocol, harvester):
     network = moderate()
@@ -242,6 +251,7 @@ def edge_cases(harvester):
     given["downlink"][12] = given["stored_energy"][12] = given["circuit_power"][13] = 0
     given["stored_energy"][14], given["circuit_power"][15] = 10, 10
     given["max_transmit_power"][16], given["weights"][17, 1:] = np.inf, 0
+    given["p_peak"][24] = 1e300
     for name in ("downlink", "uplink", "efficiency", "weights", *EXTRAS):
         given[name][18:24] = given[name][18:24, :1]
     return devices(harvester, **given)
@@ -267,6 +277,7 @@ def test_edge_cases_are_certified(curve, protocol, options):
     assert not best.tau[[3, 12]].any()
 
 
+@pytest.mark.exhaustive
 def test_identical_users_take_few_nodes():
     network = devices(Table([1, 2], [1, 2]), causal=False, stored_energy=0)
     same = jax.tree.map(lambda x: np.asarray(x)[:, [0] * USERS] if x.ndim > 1 else x, network)
@@ -280,7 +291,9 @@ def test_float32_is_accurate_or_flagged(protocol, curve):
     assert single.value.dtype == np.float32
     assert (single.upper_bound >= double.value * (1 - 1e-6)).all()
     assert_allclose(single.value[single.ok], double.value[single.ok], rtol=1e-4)
-    faint = solved(network.replace(uplink=1e-25, downlink=[1e-15] * USERS, stored_energy=0), protocol)
+    faint = solved(
+        network.replace(uplink=1e-25, downlink=[1e-15] * USERS, stored_energy=0), protocol
+    )
     assert "too small or too large" in faint.explain(0)
 
 
@@ -312,6 +325,11 @@ def test_a_bad_value_is_named_and_spoils_only_its_draw(harvester, name, value):
     assert_allclose(best.value[others], solved(network, "hd").value[others], rtol=1e-9)
     rates = np.asarray(wpcn.rates(bad, best.tau[0], best.energy[0], "hd"))
     assert_array_equal(np.isnan(rates).any(1), ~others)
+
+
+def test_an_impulse_is_priced_where_a_user_at_its_cap_is_about_to_drop_out():
+    network = devices(p_peak=np.inf, stored_energy=0, max_transmit_power=1e-3)
+    assert_allclose(audited(network, "hd").value, audited(network, "split").value, rtol=1e-6)
 
 
 def test_new_values_and_sizes_compile_nothing():

@@ -71,8 +71,8 @@ ALLOCATION_FIELDS = (
 """Those whose derivatives need the optimality conditions."""
 
 
-def solution_shapes(users: jax.ShapeDtypeStruct) -> dict[str, Any]:
-    """One draw's fields, from its ``downlink``."""
+def solution_shapes(users: Any) -> dict[str, Any]:
+    """One draw's fields, from the ``ShapeDtypeStruct`` of its ``downlink``."""
     slots = jax.ShapeDtypeStruct((users.shape[0] + 1,), users.dtype)
     number, count = jax.ShapeDtypeStruct((), users.dtype), jax.ShapeDtypeStruct((), np.int32)
     per_draw = ("value", "upper_bound", "gap", "demand_scale", "time_price")

@@ -84,7 +84,7 @@ def evaluated(
         rate,
         jnp.where(jnp.isnan(value), -1, value),
         Point(time, power, prices),
-        used < 0,
+        jnp.zeros_like(used, bool),
     )
 
 
@@ -135,7 +135,7 @@ def merge(
     choices = jnp.stack([needed, felt]) | mixture.used
     both = jax.lax.map(of_modes, stored(choices))
     lean, full = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
-    full = full._replace(point=lean.point, rough=~lean.rough)
+    full = full._replace(point=lean.point, rough=jnp.ones_like(lean.rough))
     return stored(select(is_as_good(task, problem, lean, full), lean, full))
 
 
@@ -149,8 +149,7 @@ def with_demands_met(
     assert problem.demand is not None
     short = problem.demand - found.rate
     share = jnp.where(short > 0, short / jnp.maximum(known.rate - found.rate, short), 0).max(0)
-    shares = 1 - share, share
-    time = sum(x * end.time for x, end in zip(shares, (found, known), strict=True))
+    time = found.time + share * (known.time - found.time)
     towards = (
         share
         * on_time(task, known.time)

@@ -104,7 +104,9 @@ def child(task: Task, problem: Problem, parent: Node, upper: Array) -> Node:
     if len(roaming):
         # An end is a mode already, but only with its user sending.
         inside = (low < roaming) & (roaming < high)
-        inside |= ((roaming == low) | (roaming == high)) & ~parent.sends & (row_numbers(len(low)) > 0)
+        inside |= (
+            ((roaming == low) | (roaming == high)) & ~parent.sends & (row_numbers(len(low)) > 0)
+        )
         roaming = jnp.where(inside, roaming, _first_places(problem, low, high))
     return stored(parent._replace(low=low, high=high, roaming=roaming))
 
@@ -116,7 +118,8 @@ def modes_of(task: Task, problem: Problem, node: Node) -> tuple[Modes, Array]:
     if is_curved(task, problem):
         # Without a user a slot is one more for charging, which helps only where slot 0 is cut.
         matters |= (node.low < node.low[0]) | (node.high > node.high[0])
-        top = jnp.where(top < jnp.inf, top, jnp.maximum(_knees(problem)[1], 2 * node.low))
+        far = top * jnp.finfo(top.dtype).eps > 1  # A mode there would take no time.
+        top = jnp.where(far, jnp.clip(_knees(problem)[1], 2 * node.low, top), top)
     power = jnp.concatenate([node.low[None], top[None], node.roaming])
     sends = jnp.concatenate([live[None], live[None], node.sends & live])
     at_low = matters & (live | (node.low > 0))

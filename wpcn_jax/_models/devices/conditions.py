@@ -90,6 +90,7 @@ def flattened(task: Task, problem: Problem, point: Point) -> tuple[Array, Callab
     powers = 0, 0 if task.splits else int(curved) if task.one_price else slots
     weights = 0, (slots - 1) * task.objective.finds_multipliers
     spans = times, powers, (0, 1), (0, 1), (0, slots - 1), weights
+    structure: Any
     leaves, structure = jax.tree.flatten(point)
     rows = [x.reshape(-1, x.shape[-1]) for x in leaves]
 

@@ -64,7 +64,7 @@ class DeviceModel:
     def shapes(self, inputs: Inputs) -> dict[str, Any]:
         solution = solution_shapes(inputs.network.downlink)
         slots, users, number = (solution[name] for name in ("tau", "rates", "value"))
-        time = jax.ShapeDtypeStruct((2, *slots.shape), slots.dtype)
+        time: Any = jax.ShapeDtypeStruct((2, *slots.shape), slots.dtype)
         return {
             "solution": solution,
             "point": Point(time, slots, Prices(number, number, users, users)),

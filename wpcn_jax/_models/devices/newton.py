@@ -14,14 +14,23 @@ from ..._curves import Smooth
 from ..._engine.kernels import stored
 from ..._engine.linear import factorise, substitute
 from ..._engine.loops import row_numbers
-from .modes import ENDS, Prices, budget, climb_give, climb_limits, objective_terms, owed, within_reach
+from .modes import (
+    ENDS,
+    Prices,
+    budget,
+    climb_give,
+    climb_limits,
+    objective_terms,
+    owed,
+    within_reach,
+)
 from .problem import per_slot
 from .program import Iterate, Program, Usage, priced, total
 
 LEAST_BEND = 0.3
 """Of a rate's true curvature, the least that its primal-dual estimate may be."""
 DAMPING = 10.0
-"""A roaming power is held back by this many times its mode's loss, lest it swing on a flat profit."""
+"""A roaming power is held back by this many times its mode's loss, or it would swing."""
 LEAST_SHRINK = 1e-4
 """The barrier falls by no more than this factor in a step."""
 RESIDUAL_SHARE, LEAST_FALL = 0.1, 0.5

@@ -17,7 +17,17 @@ from ..._curves import Smooth
 from ..._engine.kernels import stored
 from ..._engine.loops import first_where, iterate, row_numbers, select
 from ..._level import exp_terms, least_price
-from .modes import ENDS, Mixture, Modes, Prices, break_even, budget, climb_give, climb_limits, within_reach
+from .modes import (
+    ENDS,
+    Mixture,
+    Modes,
+    Prices,
+    break_even,
+    budget,
+    climb_give,
+    climb_limits,
+    within_reach,
+)
 from .problem import Problem
 
 MAX_STEPS = 60
@@ -33,7 +43,7 @@ FAR_STEP = 0.05
 TURN, REGROWTH = 0.6, 3.0
 """The next step's limit over the last one, after a change of direction and otherwise."""
 STRIDE_GROWTH, LEAST_STRIDE = 1.5, 0.01
-"""Likewise for a roaming power, which would else circle with λ; and its least share of the radius."""
+"""Likewise for a roaming power, which would else circle with λ; and its floor, in radii."""
 
 
 class Charged(NamedTuple):
@@ -293,5 +303,7 @@ def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array
     price, roaming = stored(_first_price(problem, harvest, modes)), modes.power[ENDS:, 0]
     prices = Prices(price, price, weight, weight)
     blank = Charged(prices, Mixture(prices, modes, modes.power, modes.enabled), weight)
-    start = _State(price, roaming, price, jnp.zeros_like(roaming), price, roaming + 1, ~(wanted & live.any(0)))
+    start = _State(
+        price, roaming, price, jnp.zeros_like(roaming), price, roaming + 1, ~(wanted & live.any(0))
+    )
     return stored(iterate(advance, (start, blank), MAX_STEPS + len(live))[1])

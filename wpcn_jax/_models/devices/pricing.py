@@ -30,11 +30,11 @@ CAUTION, LEAST_GROWTH, MOST_GROWTH = 0.7, 1 / 16, 4.0
 
 
 class Excess(NamedTuple):
-    """What is known of the modes' earnings per 1 + p.
+    """What is known of the modes' earnings per 1 + p, in each slot.
 
     Attributes:
         proven: δ.
-        seen: per slot, the most that was met.
+        seen: the most that was met.
         power: where it was met.
         sends: and whether the user sent there.
     """
@@ -161,10 +161,8 @@ def scan(
         for power, own_rent, own_profit in sides:
             sends = covered | (own_profit > 0)
             earned.append(stored(jnp.where(sends, own_profit, 0) - own_rent))
-            here = Excess(found.proven, earned[-1] / (1 + power), power + 0 * rent, sends)
-            found = found._replace(
-                **select(inside & (here.seen > found.seen), _met(here), _met(found))
-            )
+            here = Excess(found.proven, earned[-1] / (1 + power), power, sends)
+            found = select(inside & (here.seen > found.seen), here, found)
         allowed = stored(allowance(found := stored(found)))
         proven, growth = jnp.ones_like(cursor.done), jnp.full_like(left, jnp.inf)
         if not isinstance(curve, Polyline):
@@ -192,12 +190,8 @@ def scan(
     corners = curve.inputs[..., 0].size if isinstance(curve, Polyline) else 0
     start = _Cursor(first, *at(first), jnp.ones_like(first), known, ~wanted)
     last = iterate(advance, start, CELLS_PER_SLOT * len(low) + corners)
-    proven = jnp.maximum(allowance(last.found), tail(last)).max(0)
+    proven = jnp.maximum(allowance(last.found), tail(last))
     return last.found._replace(proven=jnp.maximum(proven, known.proven))
-
-
-def _met(found: Excess) -> dict[str, Array]:
-    return {"seen": found.seen, "power": found.power, "sends": found.sends}
 
 
 def excess(
@@ -214,7 +208,7 @@ def excess(
     sending = jnp.where(modes.sends, _sending_profit(problem, prices, modes.power), 0)
     earned = (sending - _rent(prices, modes.power, harvest)) / (1 + modes.power)
     seen = stored(jnp.where(modes.enabled, earned, 0).max(0, initial=0))
-    known = Excess(seen.max(0), seen, jnp.full_like(seen, -1), jnp.zeros_like(seen, bool))
+    known = Excess(seen, seen, jnp.full_like(seen, -1), jnp.zeros_like(seen, bool))
     if not is_curved(task, problem):
         return known
     worth = stored(jnp.where(listeners(task, problem), prices.energy, 0))
@@ -242,7 +236,7 @@ def excess_of_first_slot(
     by_users = stored(_sending_profit(problem, prices, silent)).max(0) - _rent(
         prices, silent, silent
     )
-    known = Excess(jnp.maximum(seen[0], by_users), seen, 0 * seen - 1, jnp.zeros_like(seen, bool))
+    known = Excess(jnp.maximum(seen, by_users), seen, 0 * seen - 1, jnp.zeros_like(seen, bool))
     if isinstance(curve, Line):
         return known
     return scan(curve, prices.energy[None], prices, jnp.zeros_like, interval, known, slack, wanted)

@@ -105,7 +105,8 @@ def _relax_and_refit(
 
     given = modes, node.low, node.high, cutoff
     if not (cuts and task.objective.finds_multipliers):
-        return *solve(*given), None
+        relaxed, found = solve(*given)
+        return relaxed, found, None
 
     def one_pass(state: Any) -> tuple[Any, Array]:
         given, first, (kept, best, refit) = state
@@ -133,7 +134,7 @@ def _by_all_prices(task: Task, problem: Problem, node: Node, cutoff: Array, cuts
     excess = pricing.excess(task, problem, prices, mixture.modes, interval, slack, cutoff < jnp.inf)
     loss = _merging_loss(task, problem, node, mixture, refit)
     return _Solved(
-        found, _bound(task, problem, prices, excess.proven), mixture, loss, excess, slack
+        found, _bound(task, problem, prices, excess.proven.max(0)), mixture, loss, excess, slack
     )
 
 
@@ -154,7 +155,7 @@ def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _S
     excess = pricing.excess_of_first_slot(problem, prices, mixture.modes, interval, slack, busy)
     loss = (budget(problem, prices) - found.value)[None]
     return _Solved(
-        found, _bound(task, problem, prices, excess.proven), mixture, loss, excess, slack
+        found, _bound(task, problem, prices, excess.proven.max(0)), mixture, loss, excess, slack
     )
 
 
@@ -192,8 +193,9 @@ def root_or_child(
 ) -> tuple[Allocation, Node]:
     """``Search.expand``."""
     node = branching.child(task, problem, parent, upper)
-    found, bound, *rest = _solve(task, problem, best, node, cutoff, True)
-    return found, branching.next_move(problem, node._replace(bound=bound), *rest)
+    found, bound, mixture, loss, excess, slack = _solve(task, problem, best, node, cutoff, True)
+    node = node._replace(bound=bound)
+    return found, branching.next_move(problem, node, mixture, loss, excess, slack)
 
 
 def solve_convex(task: Task, problem: Problem, known: Allocation | None = None) -> dict[str, Any]:
