@@ -71,6 +71,7 @@ def test_a_workbook_keeps_its_percentages():
         ("input_dbm,eff\n-20,0\n-10,nan\n", "row 3: 'eff' must be finite"),
         ("input_dbm,eff\n-20,0\n-10,0,25\n", "row 3: there are more cells"),
         ("input_dbm,eff_868,eff_915\n0,0.5,0.6\n", "keep one"),
+        ("input,eff\n-20dBm,0\n10,0.5\n", "row 3: 'input' has no unit here"),
         ("input_db,eff\n0,0.5\n", "does not suit"),
         ("input_dbm,eff\n", "it has 0"),
     ],

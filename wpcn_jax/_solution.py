@@ -10,7 +10,7 @@ from jax import Array
 
 from ._arguments import as_number, is_traced, unwrapped
 from ._certified import Certified
-from ._engine.certificate import default_tolerance, judge
+from ._engine.certificate import default_tolerance, has_allocation, judge
 from ._fields import mask_draws
 from ._host import is_known
 from ._network import Network, at_full_shape
@@ -81,6 +81,19 @@ def solution_shapes(users: Any) -> dict[str, Any]:
         **dict.fromkeys(("rates", "rate_price"), users),
         **dict.fromkeys((*per_draw, "p_avg_price", "p_peak_price"), number),
         **dict.fromkeys(("status", "fault", "nodes"), count),
+    }
+
+
+def solution_fields(
+    results: dict[str, Array], status: Array, fault: Array, demand_scale: Array, nodes: Array
+) -> dict[str, Array]:
+    """All fields, draws last, with NaN for the ``results`` of a draw that has no allocation."""
+    return {
+        **{name: jnp.where(has_allocation(status), x, jnp.nan) for name, x in results.items()},
+        "status": status,
+        "fault": fault,
+        "demand_scale": jnp.where(fault == 0, demand_scale, jnp.nan),
+        "nodes": nodes,
     }
 
 

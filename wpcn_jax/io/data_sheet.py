@@ -143,7 +143,10 @@ def _points(layout: _Layout, decimal: str, notices: list[str]) -> tuple[np.ndarr
         cells = [cells[column.index] for _, cells in rows]
         found = numbers.read(_FIELD[role], column, cells, lines)
         values[role] = found = to_linear(place, _FIELD[role], column, found, notices)
-        bare = not column.unit and not any(x.strip().endswith(("W", "w", "m", "%")) for x in cells)
+        marked = np.array([x.strip().lower().endswith(("w", "dbm", "%")) for x in cells])
+        bare = not (column.unit or marked.any())
+        if role != "efficiency" and not (column.unit or bare):
+            _refuse(place, lines, ~marked, f"{column.name!r} has no unit here, but has elsewhere")
         if role == "efficiency" and bare and (found > ROUNDING).any():
             notices.append(f"{column.name!r} has values above 1, so it is read as percentages")
             values[role] = found / 100

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ... import _device_rates
-from ..._engine.certificate import has_allocation, judge, rounded_outwards
+from ..._engine.certificate import judge, rounded_outwards
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
 from ..._engine.tree import Result
 from ..._numerics import LN2, ratio
+from ..._solution import solution_fields
 from ..verdict import Verdict, unearned_score
 from . import conditions
 from .allocation import Point, on_time
@@ -123,11 +124,5 @@ def report(
     gap, status = judge(objective, earned, bound, weights.sum(0), problem.tol, units.fault, refusal)
     gap, status = stored((gap, status))
     fields |= {"value": value, "upper_bound": bound, "gap": gap}
-    solution = {
-        **{name: jnp.where(has_allocation(status), x, jnp.nan) for name, x in fields.items()},
-        "status": status,
-        "fault": units.fault,
-        "demand_scale": jnp.where(units.fault == 0, scale, jnp.nan),
-        "nodes": result.nodes,
-    }
+    solution = solution_fields(fields, status, units.fault, scale, result.nodes)
     return {"solution": solution, "point": point}

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.certificate import has_allocation, judge, rounded_outwards
+from ..._engine.certificate import judge, rounded_outwards
 from ..._engine.kernels import stored
 from ..._engine.tree import Result
 from ..._numerics import LN2, ratio
+from ..._solution import solution_fields
 from ..verdict import Verdict, unearned_score
 from . import conditions
 from .conditions import Active, Point, Terms
@@ -115,11 +116,5 @@ def report(
     gap, status = judge(objective, earned, bound, total_weight, problem.tol, units.fault, refusal)
     gap, status = stored((gap, status))
     fields |= {"value": value, "upper_bound": bound, "gap": gap}
-    solution = {
-        **{name: jnp.where(has_allocation(status), x, jnp.nan) for name, x in fields.items()},
-        "status": status,
-        "fault": units.fault,
-        "demand_scale": jnp.where(units.fault == 0, scale, jnp.nan),
-        "nodes": result.nodes,
-    }
+    solution = solution_fields(fields, status, units.fault, scale, result.nodes)
     return {"solution": solution, "point": conditions.unknowns(task, point)}
