@@ -22,6 +22,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status
+from wpcn_jax._models.devices import pricing
+from wpcn_jax._models.devices.modes import Prices
 from wpcn_jax.harvesters import KINDS, Logistic, Rational, Table
 
 CURVES = {"linear": None, "logistic": LOGISTIC, "rational": RATIONAL, "table": SHEET}
@@ -39,7 +41,7 @@ def audited(network, protocol="fd", least_share=1.0, **options):
     assert_feasible(network, best.tau, best.energy)
     close = 200 * np.finfo(network.dtype).eps
     assert_allclose(wpcn.rates(network, best.tau, best.energy, protocol), best.rates, rtol=close)
-    assert (best.value <= best.upper_bound + close * abs(best.value)).all()
+    assert (best.value <= best.upper_bound + close * np.minimum(abs(best.value), 1e3)).all()
     return best
 
 
@@ -191,7 +193,7 @@ def few_users(harvester, users, **changed):
 @pytest.mark.parametrize("users", [1, 2])
 @pytest.mark.parametrize("harvester", [STEEP, SHEET], ids=["steep", "dead zone"])
 def test_no_allocation_on_a_grid_beats_the_bound(harvester, users, protocol):
-    padded, network = few_users(harvester, users)
+    padded, network = few_users(harvester, users, seed=1)
     best = audited(padded, protocol)
     points = {1: 30, 2: 8 if protocol == "fd" else 20}[users]
     draws = [Draw(network[n]) for n in range(10)]
@@ -213,6 +215,27 @@ def test_a_search_cut_short_still_bounds_the_optimum(harvester, protocol):
     assert (rough.value < best.value * (1 - 1e-4)).any()
     assert (rough.upper_bound >= best.value).all()
     assert np.isfinite(best.power).all()
+
+
+@pytest.mark.parametrize("harvester", [STEEP, RATIONAL], ids=["steep", "rational"])
+def test_a_scan_bounds_the_profit_between_its_points_at_any_prices(harvester):
+    rng, zero = np.random.default_rng(0), np.zeros((1, DRAWS))
+    gain, worth = 10 ** rng.uniform(-4, -2.5, (USERS, DRAWS)), rng.uniform(0, 1e3, (USERS, DRAWS))
+    time_price, power_price = rng.uniform(0, 0.3, (2, DRAWS))
+
+    def scan(gain, worth):
+        prices, curve = Prices(time_price, power_price, worth, worth), harvester.curve(gain, 1.0)
+        known, slack = pricing.Excess(zero, zero, zero, zero > 0), zero[0] + 1e-9
+        rest = jax.numpy.zeros_like, (zero, zero + np.inf), known, slack, slack > 0
+        return pricing.scan(curve, worth[None], prices, *rest).proven[0]
+
+    with jax.numpy_rank_promotion("allow"):
+        proven = np.asarray(jax.jit(scan)(gain, worth))
+    power = np.geomspace(1e-2, 1e3, 4000)[:, None]
+    harvest = (worth * np.asarray(harvester(gain * power[:, None]))).sum(1)
+    most = ((harvest - time_price - power_price * power) / (1 + power)).max(0)
+    assert (most <= proven).all()
+    assert (proven <= 1.06 * np.maximum(most, 1e-8)).all()
 
 
 def test_half_duplex_is_no_better_than_full_duplex():
