@@ -104,7 +104,7 @@ GUARDS = [
     Guard("beyond-the-last-cell", DEVICES + "pricing.py", "cursor.power, ceiling)",
           "cursor.power, 0 * ceiling)", SCANNED),
     Guard("sharpest-bend", "_curves.py", "jnp.maximum(inner, outer)", "outer",
-          "test_devices.py::TestModel::test_no_curve_rises_further_above_its_chord_than_its_sag"),
+          "test_devices.py::test_no_curve_rises_further_above_its_chord_than_its_sag"),
     Guard("faint-device", DEVICES + "faults.py", "(at_stake > 0) & (", "(at_stake < 0) & (",
           "test_devices.py::test_float32_is_accurate_or_flagged"),
 ]

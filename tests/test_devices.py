@@ -119,21 +119,18 @@ class TestModel:
         rates = [0.2 / np.e / np.log(2), 0.4 * np.log2(6)]
         assert_allclose(wpcn.rates(network, tau, energy), rates)
 
-    @pytest.mark.parametrize("curve", ["logistic", "rational"])
-    def test_no_curve_rises_further_above_its_chord_than_its_sag(self, curve):
-        rng = np.random.default_rng(0)
-        low = rng.uniform(0, 6e-3, 2000)
-        high, share = low + 10 ** rng.uniform(-6, -2, 2000), rng.uniform(0, 1, 2000)
-        harvester, ones = CURVES[curve], np.ones(2000)
-        sag = np.asarray(
-            harvester.curve(ones, ones).sag(jax.numpy.array(low), jax.numpy.array(high))
-        )
-        left, inner, right = (
-            np.asarray(harvester(x)) for x in (low, low + share * (high - low), high)
-        )
-        above = inner - left - share * (right - left)
-        assert (above <= 4 * share * (1 - share) * sag + 1e-17).all()
-        assert np.median((above / (4 * share * (1 - share) * sag))[sag > 1e-12]) > 0.9
+
+@pytest.mark.parametrize("curve", ["logistic", "rational"])
+def test_no_curve_rises_further_above_its_chord_than_its_sag(curve):
+    rng = np.random.default_rng(0)
+    low = rng.uniform(0, 6e-3, 2000)
+    high, share = low + 10 ** rng.uniform(-6, -2, 2000), rng.uniform(0, 1, 2000)
+    harvester, ones = CURVES[curve], np.ones(2000)
+    sag = np.asarray(harvester.curve(ones, ones).sag(jax.numpy.array(low), jax.numpy.array(high)))
+    left, inner, right = (np.asarray(harvester(x)) for x in (low, low + share * (high - low), high))
+    above = inner - left - share * (right - left)
+    assert (above <= 4 * share * (1 - share) * sag + 1e-17).all()
+    assert np.median((above / (4 * share * (1 - share) * sag))[sag > 1e-12]) > 0.9
 
 
 @needs_shared
@@ -156,7 +153,7 @@ def test_the_reference_optima(group):
     [
         ("linear", "hd", "wsr"),
         ("linear", "split", "wsr"),
-        ("linear", "split", "max-min"),
+        exhaustive("linear", "split", "max-min"),
         exhaustive("table", "split", "proportional-fair"),
     ],
 )
@@ -249,7 +246,7 @@ def test_half_duplex_is_no_better_than_full_duplex():
 
 @pytest.mark.parametrize(
     ("protocol", "harvester"),
-    [("hd", None), ("split", None), exhaustive("fd", Table([1, 2], [1, 2]))],
+    [("hd", None), exhaustive("split", None), exhaustive("fd", Table([1, 2], [1, 2]))],
 )
 def test_neutral_values_give_the_papers_model(protocol, harvester):
     network = moderate()
@@ -287,7 +284,7 @@ def edge_cases(harvester):
         ("logistic", "hd", {}),
         ("table", "fd", {}),
         ("linear", "hd", {}),
-        ("linear", "split", {"objective": "max-min"}),
+        exhaustive("linear", "split", {"objective": "max-min"}),
         exhaustive("rational", "fd", {"objective": "max-min"}),
         exhaustive("rational", "fd", {"objective": "proportional-fair"}),
     ],
