@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from offloading_oracles import KINDS, varied
 
 import wpcn_jax as wpcn
-from wpcn_jax._network import FIELDS
+from wpcn_jax._network import FIELDS as NETWORK_FIELDS
 
 FIELDS = ("value", "tau", "energy", "frequency", "rates")
 
@@ -27,7 +27,7 @@ def problem(seed=0, draws=DRAWS, **more):
 
 
 def solve(kind, given):
-    network = wpcn.Network(**{name: given[name] for name in FIELDS})
+    network = wpcn.Network(**{name: given[name] for name in NETWORK_FIELDS})
     workload = {name: x for name, x in given.items() if name not in vars(network)}
     return wpcn.offloading.solve(network, **workload, **KINDS[kind])
 
