@@ -18,7 +18,8 @@ def out_of_range(x: Array) -> Array:
     return ~((x >= 0) & (x < jnp.inf))
 
 
-def _not_positive(x: Array) -> Array:
+def not_positive(x: Array) -> Array:
+    """Whether x is out of range or zero."""
     return out_of_range(x) | (x == 0)
 
 
@@ -53,9 +54,9 @@ def _device_faults(network: Network, protocol: str | None, axis: int) -> list[Ar
         "stored_energy": out_of_range,
         "max_transmit_power": lambda x: ~(x >= 0),
         "harvester.saturation": out_of_range,
-        "harvester.steepness": _not_positive,
+        "harvester.steepness": not_positive,
         "harvester.midpoint": out_of_range,
-        "harvester.half_point": _not_positive,
+        "harvester.half_point": not_positive,
         "harvester.received": bad_input,
         "harvester.rectified": bad_output,
     }
@@ -74,9 +75,9 @@ def find_fault(
         bad(n.uplink),
         bad(n.p_avg),
         ~(n.p_peak >= 0),
-        _not_positive(n.noise),
+        not_positive(n.noise),
         bad(n.efficiency) | (n.efficiency > 1),
-        _not_positive(n.snr_gap),
+        not_positive(n.snr_gap),
         bad(n.si),
         bad(n.weights),
         *([] if min_rates is None else [bad(min_rates)]),

@@ -66,17 +66,13 @@ class Mixture(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """How a slot's user sends at given prices.
+    """What a slot's user earns at given prices, sending at its best power q.
 
     Attributes:
-        power: q.
-        rate: ln(1 + q/n), with the interference in n.
-        worth: w·rate.
+        worth: w·ln(1 + q/n), with the interference in n.
         profit: that, less μ times q and the circuit's power.
     """
 
-    power: Array
-    rate: Array
     worth: Array
     profit: Array
 
@@ -91,7 +87,7 @@ def reply(problem: Problem, prices: Prices, power: Array) -> Reply:
     wished = weight / jnp.where(capped | (price == 0), 1, price) - noise
     sent = stored(jnp.where(capped, cap, jnp.where(wished > 0, wished, 0)))
     rate = stored(jnp.log1p(sent / noise))
-    return Reply(sent, rate, weight * rate, weight * rate - price * (sent + circuit))
+    return Reply(weight * rate, weight * rate - price * (sent + circuit))
 
 
 def budget(problem: Problem, prices: Prices) -> Array:

@@ -18,7 +18,7 @@ from ..._faults import (
     range_fault,
     snr_exponents,
 )
-from ..._fields import find_fault, first_fault, out_of_range
+from ..._fields import find_fault, first_fault, not_positive, out_of_range
 from ..._status import FIRST_OFFLOADING_FAULT
 from .problem import Inputs
 
@@ -28,7 +28,7 @@ def _field_fault(inputs: Inputs) -> Array:
     divisors = work.cycles_per_bit, work.capacitance, work.overhead
     faults = [
         out_of_range(work.bandwidth),
-        *(out_of_range(x) | (x == 0) for x in divisors),
+        *(not_positive(x) for x in divisors),
         ~(work.max_frequency >= 0),
         *([] if offload is None else [(offload != 0) & (offload != 1)]),
     ]
