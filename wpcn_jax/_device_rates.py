@@ -14,7 +14,7 @@ from ._curves import Curve, Line
 from ._engine.kernels import stored
 from ._level import exp_terms, level
 from ._network import Network, with_arrays
-from ._numerics import LN2, MAX_JAM, floored, log1p_ratio, ratio
+from ._numerics import LN2, MAX_JAM, floored, log1p_ratio, off_time, ratio
 
 _FAINT_SNR_PER_JOULE = 1e-12
 """A user without an uplink radiates what it would with this one, which is the limit."""
@@ -181,9 +181,7 @@ def sent(network: Network, tau: Array, energy: Array, protocol: str) -> Sent:
     pulsed = network.p_peak == jnp.inf
     peak = jnp.where(pulsed | (network.p_peak == 0), 1, network.p_peak)
     on = jnp.where(pulsed, 0, ratio(own, peak))
-    # A slot at peak has no off part. A sliver left by rounding would be free of interference.
-    off, full = time - on, on >= time * (1 - 3 * float(jnp.finfo(time.dtype).eps))
-    off = jnp.where(full, off - jax.lax.stop_gradient(off), off)
+    off = off_time(time, on)
     return send_split(devices, held, off, on, jnp.where(pulsed, 0, jam_at(peak)))
 
 

@@ -51,3 +51,13 @@ def _log1p_ratio_jvp(
     with _as_the_caller_did():
         inverse = ratio(jnp.ones_like(y), x + y)
         return log1p_ratio(x, y), dx * inverse - dy * ratio(x * inverse, y)
+
+
+def off_time(time: Array, on: Array, can_fill: Array | bool = True) -> Array:
+    """The part of a split slot in which nothing is radiated.
+
+    A slot at peak has none: a sliver left by rounding would be free of interference.
+    """
+    off = time - on
+    full = can_fill & (on >= time * (1 - 3 * float(jnp.finfo(time.dtype).eps)))
+    return jnp.where(full, off - jax.lax.stop_gradient(off), off)

@@ -19,7 +19,7 @@ from ._fields import find_fault, mask_draws
 from ._host import expecting_nans, is_known, to_jax
 from ._masking import masked
 from ._network import Network, as_network, common_batch, common_dtype
-from ._numerics import LN2, MAX_JAM, floored, log1p_ratio, ratio
+from ._numerics import LN2, MAX_JAM, floored, log1p_ratio, off_time, ratio
 from ._objectives import WEIGHTED_SUM, Objective, objective_named
 from ._status import FAULTS, PROTOCOLS, SPLIT_IMPULSE, check_choice
 from ._units import applied
@@ -145,10 +145,7 @@ def _split_rate(
     time: Array, heard: Array, own: Array, si: Array, peak: Array, pulsed: Array, *link: Array
 ) -> Array:
     on = jnp.where(pulsed, 0, ratio(own, peak))
-    # A slot at peak has no off part. A sliver left by rounding would be free of interference.
-    off = time - on
-    full = ~pulsed & (on >= time * (1 - 3 * float(jnp.finfo(time.dtype).eps)))
-    off = jnp.where(full, off - jax.lax.stop_gradient(off), off)
+    off = off_time(time, on, ~pulsed)
     jam = jnp.where(pulsed, 0, jnp.minimum(ratio(si * peak, link[0]), MAX_JAM))
     return split_slot_rate(_signal(heard, link), off, on, jam) / LN2
 
