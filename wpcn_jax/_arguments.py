@@ -29,6 +29,10 @@ def unwrapped(value: Any) -> Any:
     return value.__jax_array__() if wraps else value
 
 
+def _not_numbers(name: str, real: bool, found: str) -> TypeError:
+    return TypeError(f"{name} must hold {'real' if real else 'complex'} numbers; got {found}")
+
+
 def _items(value: list[Any] | tuple[Any, ...]) -> Iterator[Any]:
     for item in value:
         if isinstance(item, list | tuple):
@@ -37,13 +41,13 @@ def _items(value: list[Any] | tuple[Any, ...]) -> Iterator[Any]:
             yield item
 
 
-def _from_sequence(name: str, value: list[Any] | tuple[Any, ...]) -> Any:
+def _from_sequence(name: str, value: list[Any] | tuple[Any, ...], real: bool) -> Any:
     # numpy would drop an item's mask, and cannot read one that is traced or wrapped.
     plain = (numbers.Number, np.generic, str, type(None))
     kinds = set(map(type, _items(value)))
     items = value
     if not all(kind is np.ndarray or issubclass(kind, plain) for kind in kinds):
-        items = [as_real_array(name, item) for item in value]
+        items = [_as_array(name, item, real) for item in value]
     try:
         if items is value or not any(map(is_traced, items)):
             return np.asarray(items)
@@ -57,21 +61,21 @@ def _from_sequence(name: str, value: list[Any] | tuple[Any, ...]) -> Any:
         ) from error
 
 
-def _from_objects(name: str, array: np.ndarray, columns: Any) -> np.ndarray:
-    """Python objects as floats, with NaN for a missing one. ``columns`` are a frame's dtypes."""
+def _from_objects(name: str, array: np.ndarray, columns: Any, real: bool) -> np.ndarray:
+    """Python objects as numbers, with NaN for a missing one. ``columns`` are a frame's dtypes."""
     kinds = set(map(type, array.flat))
     if kinds & {list, tuple, np.ndarray}:  # A column with a draw in each cell.
-        return as_real_array(name, array.tolist())
+        return _as_array(name, array.tolist(), real)
     missing = {kind for kind in kinds if kind.__name__ in _MISSING}
     for kind in kinds - missing:
-        if not issubclass(kind, numbers.Real | Decimal | np.bool_):
-            raise TypeError(f"{name} must hold real numbers; got {kind.__name__}")
+        if not issubclass(kind, (numbers.Real if real else numbers.Complex, Decimal, np.bool_)):
+            raise _not_numbers(name, real, kind.__name__)
     if missing:
         if array.ndim == 0 and array.item() is None:
-            raise TypeError(f"{name} must hold real numbers; got None")
+            raise _not_numbers(name, real, "None")
         array = np.where(np.frompyfunc(lambda x: type(x) in missing, 1, 1)(array), np.nan, array)
     single = {str(column).lower() for column in columns} == {"float32"}
-    return array.astype(np.float32 if single else float)
+    return array.astype((np.float32 if single else float) if real else complex)
 
 
 def _from_other(name: str, value: Any) -> np.ndarray:
@@ -94,18 +98,27 @@ def as_real_array(name: str, value: Any) -> Any:
     A missing entry becomes NaN. The array may share the caller's memory and have any byte order,
     so it must reach JAX through ``_host.to_jax`` or ``_host.copy_to_jax``.
     """
+    return _as_array(name, value, real=True)
+
+
+def as_complex_array(name: str, value: Any) -> Any:
+    """``as_real_array``, but it may be complex as well."""
+    return _as_array(name, value, real=False)
+
+
+def _as_array(name: str, value: Any, real: bool) -> Any:
     array = value = unwrapped(value)
     if isinstance(value, list | tuple):
-        array = _from_sequence(name, value)
+        array = _from_sequence(name, value, real)
     elif not is_jax_array(value):
         array = _from_other(name, value)
     if array.dtype == object:
-        array = _from_objects(name, array, np.ravel(getattr(value, "dtypes", ())))
+        array = _from_objects(name, array, np.ravel(getattr(value, "dtypes", ())), real)
     kind = getattr(array.dtype, "kind", "key")
-    if kind == "c":
+    if kind == "c" and real:
         raise TypeError(f"{name} is complex; for channel coefficients h, pass abs(h) ** 2")
-    if kind not in "biuf" and array.dtype.name != "bfloat16":
-        raise TypeError(f"{name} must hold real numbers; got dtype {array.dtype}")
+    if kind not in "biufc" and array.dtype.name != "bfloat16":
+        raise _not_numbers(name, real, f"dtype {array.dtype}")
     return array
 
 
@@ -136,6 +149,11 @@ def as_flag(name: str, value: Any) -> bool:
         fixed = ", and fixed under jit" if is_traced(value) else ""
         raise ValueError(f"{name} must be True or False{fixed}; got {value!r}")
     return bool(value)
+
+
+def complex_of(dtype: Any) -> np.dtype:
+    """The complex dtype whose parts are as precise as ``dtype``."""
+    return np.dtype(np.complex128 if np.dtype(dtype).name == "float64" else np.complex64)
 
 
 def as_float_dtype(dtype: Any) -> np.dtype:

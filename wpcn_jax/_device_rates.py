@@ -36,6 +36,19 @@ class Devices(NamedTuple):
     cap: Array
 
 
+class Slots(NamedTuple):
+    """An allocation in watts.
+
+    Attributes:
+        aimed: with antennas, ``(K+1, K)`` hᴴWh for each slot and user. Later slots that radiate
+            nothing may be left out.
+    """
+
+    tau: Array
+    energy: Array
+    aimed: Array | None = None
+
+
 class Sent(NamedTuple):
     """The nats that each user sends, and the energy that it radiates for them."""
 
@@ -158,17 +171,24 @@ def _mean_power(energy: Array, tau: Array) -> Array:
     return ratio(jnp.where(tau > 0, energy, 0), floored(tau))
 
 
-def harvested(network: Network, tau: Array, energy: Array, protocol: str) -> Array:
+def _gathered(curve: Curve, network: Network, slots: Slots, protocol: str) -> Array:
+    if slots.aimed is None:
+        return harvest(curve, network.causal, *_exposure(network, *slots[:2], protocol))
+    assert isinstance(curve, Line)
+    aimed = slots.aimed[: 1 if protocol == "hd" else None]
+    once = jnp.ones_like(aimed[:, 0])
+    return harvest(Line(curve.slope * aimed), network.causal, once, once)
+
+
+def harvested(network: Network, slots: Slots, protocol: str) -> Array:
     """In watts."""
-    exposure = _exposure(network, tau, energy, protocol)
-    return harvest(curve_of(network, 1.0, 1.0), network.causal, *exposure)
+    return _gathered(curve_of(network, 1.0, 1.0), network, slots, protocol)
 
 
-def sent(network: Network, tau: Array, energy: Array, protocol: str) -> Sent:
+def sent(network: Network, slots: Slots, protocol: str) -> Sent:
     """Each user's best use of an allocation in watts."""
-    devices, time, own = devices_of(network), tau[1:], energy[1:]
-    exposure = _exposure(network, tau, energy, protocol)
-    held = devices.store + harvest(devices.curve, network.causal, *exposure)
+    devices, time, own = devices_of(network), slots.tau[1:], slots.energy[1:]
+    held = devices.store + _gathered(devices.curve, network, slots, protocol)
     held = jnp.where(held == jnp.inf, jnp.nan, held)  # A capped logarithm would pass for a rate.
     if protocol == "hd":
         return send(devices, held, time, 1.0)
@@ -185,14 +205,14 @@ def sent(network: Network, tau: Array, energy: Array, protocol: str) -> Sent:
     return send_split(devices, held, off, on, jnp.where(pulsed, 0, jam_at(peak)))
 
 
-def rates(network: Network, tau: Array, energy: Array, protocol: str) -> Array:
+def rates(network: Network, slots: Slots, protocol: str) -> Array:
     """In bit/s/Hz."""
-    return sent(network, tau, energy, protocol).rate / LN2
+    return sent(network, slots, protocol).rate / LN2
 
 
-def transmit_power(network: Network, tau: Array, energy: Array, protocol: str) -> Array:
+def transmit_power(network: Network, slots: Slots, protocol: str) -> Array:
     """Mean watts over the user's slot."""
     faint = network.noise * _FAINT_SNR_PER_JOULE
     network = with_arrays(network, {"uplink": jnp.where(network.uplink > 0, network.uplink, faint)})
-    radiated = sent(network, tau, energy, protocol).radiated
-    return _mean_power(ratio(radiated, snr_per_joule(network)), tau[1:])
+    radiated = sent(network, slots, protocol).radiated
+    return _mean_power(ratio(radiated, snr_per_joule(network)), slots.tau[1:])

@@ -37,7 +37,7 @@ def first_fault(
     return jnp.where(first == none, 0, first)
 
 
-def _device_faults(network: Network, protocol: str | None, axis: int) -> list[Array | None]:
+def _optional_faults(network: Network, protocol: str | None, axis: int) -> list[Array | None]:
     """In the order of ``FAULTS``; ``None`` for what is absent."""
     arrays, points = named_arrays(network), 1 if axis == 0 else -1
 
@@ -62,7 +62,11 @@ def _device_faults(network: Network, protocol: str | None, axis: int) -> list[Ar
     }
     faults = [test(arrays[name]) if name in arrays else None for name, test in tests.items()]
     splits = protocol == "split" and network.harvester is not None
-    return [*faults, network.p_peak == jnp.inf if splits else None]
+    faults.append(network.p_peak == jnp.inf if splits else None)
+    return [
+        *faults,
+        None if network.antennas is None else ~jnp.isfinite(network.antennas).all(points),
+    ]
 
 
 def find_fault(
@@ -83,10 +87,10 @@ def find_fault(
         *([] if min_rates is None else [bad(min_rates)]),
     ]
     fault = first_fault(faults, 1, n.downlink.shape, axis)
-    if not n.device_fields:
+    if not n.optional_fields:
         return fault
     more = first_fault(
-        _device_faults(n, protocol, axis), FIRST_DEVICE_FAULT, n.downlink.shape, axis
+        _optional_faults(n, protocol, axis), FIRST_DEVICE_FAULT, n.downlink.shape, axis
     )
     return jnp.where(fault == 0, more, fault)
 

@@ -88,6 +88,11 @@ def own_copy(value: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     A number too small for ``dtype`` becomes its smallest, not 0, so that it can be flagged.
     """
     array, value = aligned(shape, dtype), np.asarray(value)
+    if array.dtype.kind == "c" and value.real.itemsize > array.real.itemsize:
+        array.real, array.imag = (
+            own_copy(x, shape, array.real.dtype) for x in (value.real, value.imag)
+        )
+        return array
     if not value.dtype.itemsize > array.dtype.itemsize:
         array[...] = value
         return array
@@ -106,7 +111,7 @@ def copy_to_jax(value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def to_jax(array: Any, dtype: Any) -> Array:
-    """A real array as it is now. JAX would share a numpy array's memory, and read it later."""
+    """An array as it is now. JAX would share a numpy array's memory, and read it later."""
     refuse_if_forked()
     if not isinstance(array, Array):
         array = own_copy(array, array.shape, dtype)

@@ -11,20 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arguments import as_flag, as_float_dtype, as_real_array
+from ._arguments import as_complex_array, as_flag, as_float_dtype, as_real_array, complex_of
 from ._fork import refuse_if_forked
 from ._host import copy_to_jax, expecting_nans, is_known, numpy_will_do, own_copy
 from .harvesters import Harvester
 
 DEVICE_ARRAYS = ("circuit_power", "stored_energy", "max_transmit_power")
 DEVICE_FIELDS = ("harvester", *DEVICE_ARRAYS, "causal")
-"""The optional fields. One that is absent is no attribute of the instance, and no leaf."""
+OPTIONAL_FIELDS = (*DEVICE_FIELDS, "antennas")
+"""One that is absent is no attribute of the instance, and no leaf."""
 PER_USER = ("downlink", "uplink", "efficiency", "weights", *DEVICE_ARRAYS)
 _PER_DRAW = ("p_avg", "p_peak", "noise", "snr_gap", "si", "tol", "bandwidth")
 """The fields and the solvers' arguments that have no user axis."""
 _OF_HARVESTER = "harvester."
 """Before a parameter's name, where it is listed among the fields."""
-_PER_POINT = ("harvester.received", "harvester.rectified")
+_PER_POINT = ("harvester.received", "harvester.rectified", "antennas")
+"""The arrays with one more axis after the users'."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -49,6 +51,8 @@ class Network:
         circuit_power: ``(..., K)`` watts that a user draws while it sends.
         stored_energy: ``(..., K)`` joules on hand when a block starts, per second of block.
         max_transmit_power: ``(..., K)`` the most watts that a user can radiate.
+        antennas: ``(..., K, M)`` complex channel vector h from the access point's array to each
+            user, who receives ``downlink``·hᴴWh of a covariance W.
         causal: whether a user can spend only what it stored, or harvested before its slot.
     """
 
@@ -65,6 +69,7 @@ class Network:
     circuit_power: Array | None = None
     stored_energy: Array | None = None
     max_transmit_power: Array | None = None
+    antennas: Array | None = None
     causal: bool = False
 
     if TYPE_CHECKING:
@@ -79,20 +84,32 @@ class Network:
                 f"got {type(self.harvester).__name__}"
             )
         vars(self)["causal"] = as_flag("causal", self.causal) or None
-        for name in DEVICE_FIELDS:
+        for name in OPTIONAL_FIELDS:
             if vars(self)[name] is None:
                 del vars(self)[name]
+        if self.harvester is not None and self.antennas is not None:
+            raise ValueError(
+                "antennas with a non-linear harvester are not supported; leave one of them out"
+            )
         given = named_arrays(self)
-        arrays = {name: as_real_array(name, value) for name, value in given.items()}
+        arrays = {
+            name: _as_channel_vectors(value) if name == "antennas" else as_real_array(name, value)
+            for name, value in given.items()
+        }
         shape = _common_shape({name: _without_points(name, x.shape) for name, x in arrays.items()})
         own = [name for name in given if not name.startswith(_OF_HARVESTER)]
         dtype = common_dtype([given[name] for name in own], [arrays[name] for name in own])
         vars(self).update(vars(with_arrays(self, at_full_shape(arrays, shape, dtype))))
 
     @property
-    def device_fields(self) -> tuple[str, ...]:
-        """The names of the fields of real devices that are set; none in the paper's model."""
+    def optional_fields(self) -> tuple[str, ...]:
+        """The names of those that are set; none in the paper's model."""
         return tuple(vars(self))[len(FIELDS) :]
+
+    @property
+    def device_fields(self) -> tuple[str, ...]:
+        """The names of the fields of real devices that are set."""
+        return tuple(name for name in self.optional_fields if name in DEVICE_FIELDS)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -106,7 +123,7 @@ class Network:
 
     @property
     def dtype(self) -> np.dtype:
-        """The dtype of every field, and of results."""
+        """The dtype of every real field, and of real results."""
         return self.downlink.dtype
 
     def replace(self, **fields: Any) -> Self:
@@ -117,16 +134,22 @@ class Network:
         """A copy in another float dtype."""
         refuse_if_forked()
         if dtype in (np.float16, jnp.bfloat16, "float16", "bfloat16"):  # Only to store draws in.
-            return jax.tree.map(lambda x: x.astype(dtype), self)
+            return jax.tree.map(lambda x: x.astype(_of_its_kind(x, dtype)), self)
         leaves, dtype = jax.tree.leaves(self), as_float_dtype(dtype)
-        if all(isinstance(x, Array) and x.dtype == dtype and not x.weak_type for x in leaves):
+        if all(
+            isinstance(x, Array) and x.dtype == _of_its_kind(x, dtype) and not x.weak_type
+            for x in leaves
+        ):
             return self
         allowed = jax.dtypes.canonicalize_dtype(dtype) == dtype
         if allowed and all(isinstance(x, Array) for x in leaves) and numpy_will_do(leaves):
-            return jax.tree.map(lambda x: copy_to_jax(x, x.shape, dtype), self)
-        return jax.tree.map(
-            lambda x: x.astype(dtype) if isinstance(x, Array) else own_copy(x, x.shape, dtype), self
-        )
+            return jax.tree.map(lambda x: copy_to_jax(x, x.shape, _of_its_kind(x, dtype)), self)
+
+        def cast(x: Any) -> Any:
+            own = _of_its_kind(x, dtype)
+            return x.astype(own) if isinstance(x, Array) else own_copy(x, x.shape, own)
+
+        return jax.tree.map(cast, self)
 
     def __getitem__(self, index: Any) -> Self:
         """The draws that ``index`` picks along the batch axes."""
@@ -137,7 +160,7 @@ class Network:
 
     def tree_flatten(self) -> tuple[list[Any], tuple[str, ...] | None]:
         children = [x for name, x in vars(self).items() if name != "causal"]
-        return children, self.device_fields or None
+        return children, self.optional_fields or None
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...] | None]:
         children, optional = self.tree_flatten()
@@ -153,7 +176,7 @@ class Network:
         return network
 
 
-FIELDS = tuple(x.name for x in dataclasses.fields(Network) if x.name not in DEVICE_FIELDS)
+FIELDS = tuple(x.name for x in dataclasses.fields(Network) if x.name not in OPTIONAL_FIELDS)
 """Those that every network has."""
 
 
@@ -181,6 +204,30 @@ def refuse_devices(network: Network, what: str, instead: str) -> None:
             f"{what} does not support real devices, and the network has "
             f"{', '.join(network.device_fields)}; {instead}"
         )
+
+
+def refuse_antennas(network: Network, what: str, instead: str = "use solve") -> None:
+    """Likewise."""
+    if network.antennas is not None:
+        raise ValueError(f"{what} does not support antennas; {instead}")
+
+
+def _as_channel_vectors(value: Any) -> Any:
+    array = as_complex_array("antennas", value)
+    if array.ndim < 2 or 0 in array.shape[-2:]:
+        raise ValueError(
+            "antennas needs each user's channel vector, (..., K, M) with K and M ≥ 1; got shape "
+            f"{array.shape}. For an array of M antennas, see scenarios.linear_array"
+        )
+    return array
+
+
+def _of_its_kind(array: Any, dtype: Any) -> Any:
+    return complex_of(dtype) if array.dtype.kind == "c" else dtype
+
+
+def _dtype_of(name: str, dtype: np.dtype) -> np.dtype:
+    return complex_of(dtype) if name == "antennas" else dtype
 
 
 def _without_points(name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -226,9 +273,9 @@ def _on_host(index: Any) -> Any:
 def common_dtype(given: Iterable[Any], arrays: Iterable[Any]) -> np.dtype:
     """The widest float among the typed inputs. Numbers, lists and integers adapt."""
     widths = [
-        array.dtype.itemsize
+        array.dtype.itemsize // (2 if array.dtype.kind == "c" else 1)
         for value, array in zip(given, arrays, strict=True)
-        if not isinstance(value, int | float | list | tuple)
+        if not isinstance(value, int | float | complex | list | tuple)
         and array.dtype.kind not in "biu"
         and not getattr(array, "weak_type", False)
     ]
@@ -238,6 +285,13 @@ def common_dtype(given: Iterable[Any], arrays: Iterable[Any]) -> np.dtype:
 def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     """The shape ``(..., K)`` that all fields broadcast to."""
     gains = [shapes[name][-1] for name in ("downlink", "uplink") if shapes[name]]
+    if "antennas" in shapes and max(gains, default=1) == 1:
+        gains.append(shapes["antennas"][-1])
+    elif shapes.get("antennas", (1,))[-1] not in (1, *gains):
+        raise ValueError(
+            f"antennas has {shapes['antennas'][-1]} users on its last axis but one, and the gains "
+            f"have {max(gains)}; its shape must be (..., K, M), with the antennas last"
+        )
     if not gains or 0 in gains:
         raise ValueError(
             "downlink and uplink need a last axis with one entry per user, (..., K) with K ≥ 1; "
@@ -266,10 +320,10 @@ def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _broadcast(
-    arrays: list[Any], shapes: tuple[tuple[int, ...], ...], dtype: np.dtype
+    arrays: list[Any], shapes: tuple[tuple[int, ...], ...], dtypes: tuple[np.dtype, ...]
 ) -> list[Array]:
-    pairs = zip(arrays, shapes, strict=True)
-    return [jnp.broadcast_to(x.astype(dtype), shape) for x, shape in pairs]
+    triples = zip(arrays, shapes, dtypes, strict=True)
+    return [jnp.broadcast_to(x.astype(dtype), shape) for x, shape, dtype in triples]
 
 
 def at_full_shape(
@@ -291,12 +345,16 @@ def at_full_shape(
         if placed
         or not isinstance(x, Array)
         or x.weak_type
-        or (x.shape, x.dtype) != (shapes[name], dtype)
+        or (x.shape, x.dtype) != (shapes[name], _dtype_of(name, dtype))
     }
+    dtypes = {name: _dtype_of(name, dtype) for name in rest}
     if not rest or numpy_will_do(rest.values()):
-        return arrays | {name: copy(x, shapes[name], dtype) for name, x in rest.items()}
-    owned = [x if isinstance(x, Array) else own_copy(x, x.shape, dtype) for x in rest.values()]
-    made = _broadcast(owned, tuple(shapes[name] for name in rest), dtype)
+        return arrays | {name: copy(x, shapes[name], dtypes[name]) for name, x in rest.items()}
+    owned = [
+        x if isinstance(x, Array) else own_copy(x, x.shape, dtypes[name])
+        for name, x in rest.items()
+    ]
+    made = _broadcast(owned, tuple(shapes[name] for name in rest), tuple(dtypes.values()))
     return arrays | dict(zip(rest, made, strict=True))
 
 
@@ -330,7 +388,7 @@ def _is_settled(network: Network) -> bool:
         and dtype in (np.float32, jax.dtypes.canonicalize_dtype(np.float64))
         and all(
             (isinstance(x, Array) or type(x) is np.ndarray)
-            and x.dtype == dtype
+            and x.dtype == _dtype_of(name, dtype)
             and x.shape == _full_shape(name, x.shape, shape)
             for name, x in named_arrays(network).items()
         )

@@ -1,7 +1,8 @@
 """The physical model, as plain differentiable functions. It knows no solver.
 
 An allocation is ``tau`` and ``energy``, both ``(..., K+1)`` with slot 0 first: each slot's share
-of the block, and the energy τ·P radiated in it per unit block time.
+of the block, and the energy τ·P radiated in it per unit block time. With antennas it also
+has a ``covariance``, ``(..., K+1, M, M)``, whose trace is that energy.
 """
 
 import functools
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from . import _device_rates
-from ._arguments import as_count, as_real_array
+from ._arguments import as_complex_array, as_count, as_real_array, complex_of
 from ._fields import find_fault, mask_draws
 from ._host import expecting_nans, is_known, to_jax
 from ._masking import masked
@@ -23,6 +24,9 @@ from ._numerics import LN2, MAX_JAM, floored, log1p_ratio, off_time, ratio
 from ._objectives import WEIGHTED_SUM, Objective, objective_named
 from ._status import FAULTS, PROTOCOLS, SPLIT_IMPULSE, check_choice
 from ._units import applied
+
+Allocation = tuple[Array, Array, Array | None]
+"""``tau``, ``energy`` and ``covariance``."""
 
 
 def _residual(loopback: Any, error: Any, noise: Any) -> Any:
@@ -81,6 +85,32 @@ def as_allocation(
         ) from None
     common_batch(network, name or "the allocation", shape[:-1])
     return tau, energy
+
+
+def _with_covariance(network: Network, tau: Array, energy: Array, covariance: Any) -> Allocation:
+    """The allocation, or an error if ``covariance`` does not suit the network's antennas."""
+    if network.antennas is None:
+        if covariance is not None:
+            raise ValueError("covariance goes with a network that has antennas, and this has none")
+        return tau, energy, None
+    if covariance is None:
+        raise ValueError("what antennas deliver depends on their beams, so pass covariance= too")
+    array, antennas = as_complex_array("covariance", covariance), network.antennas.shape[-1]
+    if array.shape[-3:] != (wanted := (network.num_users + 1, antennas, antennas)):
+        raise ValueError(
+            f"covariance has shape {array.shape}; with {network.num_users} users and {antennas} "
+            f"antennas its last axes must be {wanted}, slot 0 first"
+        )
+    try:
+        np.broadcast_shapes(
+            network.batch_shape, tau.shape[:-1], energy.shape[:-1], array.shape[:-3]
+        )
+    except ValueError:
+        raise ValueError(
+            f"covariance has draw axes {array.shape[:-3]}, which do not broadcast with the "
+            f"network's {network.batch_shape} and energy's {energy.shape[:-1]}"
+        ) from None
+    return tau, energy, to_jax(array, complex_of(network.dtype))
 
 
 def _snr_per_watt(noise: Array, down: Array, up: Array, share: Array, gap: Array) -> Array:
@@ -166,34 +196,49 @@ def _rate_formula(
     return _split_rate, [time, heard, own, si, peak, pulsed, *link]
 
 
+def _aimed(antennas: Array, covariance: Array) -> Array:
+    """``(..., K+1, K)`` hᴴWh. In a null of the beams, rounding could make it negative."""
+    steered = jnp.einsum("...jmn,...kn->...jkm", covariance, antennas, precision="highest")
+    aimed = (antennas.conj()[..., None, :, :] * steered).real.sum(-1)
+    return aimed - jax.lax.stop_gradient(jnp.minimum(aimed, 0))
+
+
 def _on_devices(
-    formula: Callable[..., Array], network: Network, tau: Array, energy: Array, protocol: str
+    formula: Callable[..., Array], network: Network, allocation: Allocation, protocol: str
 ) -> Array:
     """One of ``_device_rates``, for arrays with users last."""
-    slots = (jnp.moveaxis(x, -1, 0) for x in (tau, energy))
+    tau, energy, covariance = allocation
+    slots = _device_rates.Slots(jnp.moveaxis(tau, -1, 0), jnp.moveaxis(energy, -1, 0))
+    if network.antennas is not None and covariance is not None:
+        aimed = _aimed(network.antennas, covariance)
+        slots = slots._replace(aimed=jnp.moveaxis(aimed, (-2, -1), (0, 1)))
     with jax.numpy_rank_promotion("allow"):
-        return jnp.moveaxis(formula(_device_rates.users_first(network), *slots, protocol), 0, -1)
+        return jnp.moveaxis(formula(_device_rates.users_first(network), slots, protocol), 0, -1)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4))
+@functools.partial(jax.jit, static_argnums=(0, 3))
 def _on_valid_devices(
-    formula: Callable[..., Array], network: Network, tau: Array, energy: Array, protocol: str
+    formula: Callable[..., Array], network: Network, allocation: Allocation, protocol: str
 ) -> Array:
     """Likewise, with NaN and no derivative for a draw with a field or a slot out of range."""
-    own = len(network.batch_shape)
-    batch = np.broadcast_shapes(network.batch_shape, tau.shape[:-1], energy.shape[:-1])
+    own, (tau, energy, covariance) = len(network.batch_shape), allocation
+    leading = () if covariance is None else covariance.shape[:-3]
+    batch = np.broadcast_shapes(network.batch_shape, tau.shape[:-1], energy.shape[:-1], leading)
     valid = jnp.broadcast_to(find_fault(network, protocol=protocol) == 0, batch)
     network = jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[own:]), network)
     tau, energy = (jnp.broadcast_to(x, batch + x.shape[-1:]) for x in (tau, energy))
     valid &= (jnp.isfinite(tau) & jnp.isfinite(energy)).all(-1)
-    found = _on_devices(formula, *mask_draws((network, tau, energy), valid), protocol)
-    return jnp.where(valid[..., None], found, jnp.nan)
+    if covariance is not None:
+        covariance = jnp.broadcast_to(covariance, batch + covariance.shape[-3:])
+        valid &= jnp.isfinite(covariance).all((-3, -2, -1))
+    network, allocation = mask_draws((network, (tau, energy, covariance)), valid)
+    return jnp.where(valid[..., None], _on_devices(formula, network, allocation, protocol), jnp.nan)
 
 
 def unmasked_rates(network: Network, tau: Array, energy: Array, protocol: str) -> Array:
     """``rates`` for a solver, whose draws are valid and whose arrays have one batch shape."""
     if network.device_fields:
-        return _on_devices(_device_rates.rates, network, tau, energy, protocol)
+        return _on_devices(_device_rates.rates, network, (tau, energy, None), protocol)
     formula, operands = _rate_formula(network, tau, energy, protocol)
     return formula(*operands)
 
@@ -235,12 +280,12 @@ def _value(weights: Array, rates: Array, objective: Objective, axis: int) -> Arr
 
 @expecting_nans()
 def harvested_energy(
-    network: Network, energy: Any, protocol: str = "fd", *, tau: Any = None
+    network: Network, energy: Any, protocol: str = "fd", *, tau: Any = None, covariance: Any = None
 ) -> Array:
     """``(..., K)`` energy that each user harvests and can spend, per unit block time, in watts.
 
     ``stored_energy`` is not counted. With a ``harvester`` it depends on each slot's power, so
-    ``tau`` is required.
+    ``tau`` is required. With ``antennas``, ``covariance`` is.
     """
     network = network_under(protocol, network)
     if tau is not None:
@@ -250,41 +295,52 @@ def harvested_energy(
     else:
         tau = energy = as_slots(network, "energy", energy)
         common_batch(network, "energy", energy.shape[:-1])
-    if network.device_fields:
-        return _on_valid_devices(_device_rates.harvested, network, tau, energy, protocol)
+    allocation = _with_covariance(network, tau, energy, covariance)
+    if network.optional_fields:
+        return _on_valid_devices(_device_rates.harvested, network, allocation, protocol)
     return _harvested(network, energy, protocol)
 
 
 @expecting_nans()
-def transmit_power(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:
+def transmit_power(
+    network: Network, tau: Any, energy: Any, protocol: str = "fd", *, covariance: Any = None
+) -> Array:
     """``(..., K)`` mean watts that each user radiates over its own slot; 0 without a slot."""
     network = network_under(protocol, network)
     tau, energy = as_allocation(network, tau, energy)
-    if network.device_fields:
-        return _on_valid_devices(_device_rates.transmit_power, network, tau, energy, protocol)
+    allocation = _with_covariance(network, tau, energy, covariance)
+    if network.optional_fields:
+        return _on_valid_devices(_device_rates.transmit_power, network, allocation, protocol)
     return _transmitted(network, tau, energy, protocol)
 
 
 @expecting_nans()
-def rates(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:
+def rates(
+    network: Network, tau: Any, energy: Any, protocol: str = "fd", *, covariance: Any = None
+) -> Array:
     """``(..., K)`` rate of each user in bit/s/Hz. Feasibility is the caller's business.
 
     Under ``"fd"`` it is τ_i log2(1 + θ_i |h_D|² |h_U|² Σ_{j≠i} E_j / (Γ (σ² τ_i + γ E_i))).
     ``"hd"`` reads ``energy[..., 0]`` only. A real device picks the power and the sending time that
-    suit it best. A rate that is NaN has a derivative of 0.
+    suit it best. With ``antennas``, users harvest from ``covariance`` and the interference comes
+    from ``energy``. A rate that is NaN has a derivative of 0.
     """
     network = network_under(protocol, network)
     tau, energy = as_allocation(network, tau, energy)
-    if network.device_fields:
-        return _on_valid_devices(_device_rates.rates, network, tau, energy, protocol)
+    allocation = _with_covariance(network, tau, energy, covariance)
+    if network.optional_fields:
+        return _on_valid_devices(_device_rates.rates, network, allocation, protocol)
     return _rates(network, tau, energy, protocol)
 
 
 @expecting_nans()
-def wsr(network: Network, tau: Any, energy: Any, protocol: str = "fd") -> Array:
+def wsr(
+    network: Network, tau: Any, energy: Any, protocol: str = "fd", *, covariance: Any = None
+) -> Array:
     """``(...)`` weighted sum rate Σ ω R in bit/s/Hz."""
     network = as_network(network)
-    return _value(network.weights, rates(network, tau, energy, protocol), WEIGHTED_SUM, -1)
+    achieved = rates(network, tau, energy, protocol, covariance=covariance)
+    return _value(network.weights, achieved, WEIGHTED_SUM, -1)
 
 
 @expecting_nans()

@@ -43,6 +43,8 @@ class Solution(Certified):
         demand_scale: ``(...)`` a factor by which ``min_rates`` can be multiplied and be met: the
             largest where they are infeasible, and 1 where they are met or absent.
         nodes: ``(...)`` relaxations solved; 1 without branching.
+        covariance: ``(..., K+1, M, M)`` what the antennas radiate in each slot: Hermitian, positive
+            semidefinite, and with the trace ``energy``. ``None`` without antennas.
 
     Only ``solve`` has prices; from other solvers they are NaN.
     """
@@ -62,6 +64,11 @@ class Solution(Certified):
     rate_price: Array
     demand_scale: Array
     nodes: Array
+    covariance: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.covariance is None:  # As for Network, a loop over vars() then meets only arrays.
+            del vars(self)["covariance"]
 
 
 ALLOCATION_FIELDS = (

@@ -10,7 +10,7 @@ from ._engine.model import Model
 from ._host import is_known
 from ._models.paper.model import PaperModel
 from ._models.paper.problem import FULL_DUPLEX, PROTOCOL_NAMED, Inputs, Task
-from ._network import Network, beside
+from ._network import Network, beside, refuse_antennas
 from ._objectives import MIN_RATES, WEIGHTED_SUM, objective_named
 from ._rates import network_under
 from ._solution import Solution, tolerance_per_draw
@@ -57,6 +57,7 @@ def solve(
     branches = task.protocol == FULL_DUPLEX and _may_interfere(network.si)
     model: Model = PaperModel(task, max_nodes if branches else 1)
     size = network.num_users
+    refuse_antennas(network, "solve, yet,")
     if network.device_fields:
         # Imported here, so that the paper's model does not wait for it.
         from ._models.devices.model import model_for

@@ -56,6 +56,7 @@ FAULTS = (
     "the harvester's rectified must be finite and at least 0, and 0 where received is (watts)",
     '"split" radiates at p_peak, and a harvester gains nothing from an impulse; give a finite '
     'p_peak, or use "fd" or "hd"',
+    "antennas must be finite (complex channel coefficients)",
 )
 """The cause of ``INVALID_INPUT``, indexed by ``Solution.fault``. Files store the index."""
 TOO_LOUD, OUT_OF_RANGE, FIRST_OFFLOADING_FAULT = 11, 12, 13

@@ -142,7 +142,7 @@ def save_results(
     if is_jax_array(solution.status):
         refuse_if_forked()
     check_writable(path, suffixes=SUFFIXES, inputs=[channels.source] if channels else [])
-    fields = {f.name: np.asarray(getattr(solution, f.name)) for f in dataclasses.fields(solution)}
+    fields = {name: np.asarray(x) for name, x in vars(solution).items()}
     fields |= {} if given is None else _scores(given, solution)
     batch, users = fields["status"].shape, fields["rates"].shape[-1]
     count = math.prod(batch)

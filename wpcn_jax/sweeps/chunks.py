@@ -89,11 +89,10 @@ def solve_all(
         for start in range(0, draws, size):
             rows = slice(start, start + size)
             part = solver({name: x[rows] for name, x in inputs.items()}, **options)
-            for field in dataclasses.fields(part):
-                array = getattr(part, field.name)
+            for name, array in vars(part).items():
                 if start == 0:
-                    whole[field.name] = np.empty((draws, *array.shape[1:]), array.dtype)
-                whole[field.name][rows] = array
+                    whole[name] = np.empty((draws, *array.shape[1:]), array.dtype)
+                whole[name][rows] = array
             if start == 0:
                 bar.unpause()  # Keeps the compilation out of the time left.
             bar.update(len(part.status))

@@ -40,7 +40,7 @@ def allocation_fields(
     tau = jnp.where(pulsed, jnp.where(endless, 0, ratio(energy, p_peak)), tau)
     power = jnp.where(pulsed, network.p_peak, jnp.where(energy > 0, power, 0))
     tau, energy = stored((tau, energy))
-    rates = stored(_device_rates.rates(network, tau, energy, protocol))
+    rates = stored(_device_rates.rates(network, _device_rates.Slots(tau, energy), protocol))
     return {"tau": tau, "energy": energy, "power": power, "rates": rates}
 
 
