@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 _KEYS_PER_USER, _NUMBERS_PER_USER = 3, 5
+_LINKS = 2
 _PIECE = 2**15
 """Keys that numpy makes at a time, so that its hundred passes over them stay in the cache."""
 
@@ -77,3 +78,53 @@ def in_jax(seed: Array, start: Array, draws: int, users: int, dtype: Any) -> Arr
     )
     bits = jnp.moveaxis(bits.reshape(draws, users, 2 * _KEYS_PER_USER), -1, 0)
     return _inside_unit_interval(jnp, bits[:_NUMBERS_PER_USER], dtype)
+
+
+def of_array_in_numpy(
+    seed: np.ndarray, start: Any, shape: tuple[int, int, int], dtype: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers for an antenna array: ``(draws, users)``, and ``(4, draws, users, antennas)``.
+
+    The first is the word of a user's last key that ``in_numpy`` leaves. Antenna 0 has the last
+    four numbers of ``in_numpy``, and each other antenna has two keys made from that last key.
+    """
+    draws, users, antennas = shape
+    spare, numbers = np.empty((draws, users), dtype), np.empty((2 * _LINKS, *shape), dtype)
+    numbers[..., 0] = in_numpy(seed, start, draws, users, dtype)[1:]
+    last = _KEYS_PER_USER * np.arange(1, users + 1, dtype=np.uint32)[:, None] - np.uint32(1)
+    counters = np.arange(_LINKS, _LINKS * antennas, dtype=np.uint32)
+    step = max(_PIECE // (_LINKS * users * antennas), 1)
+    for first in range(0, draws, step):
+        rows = slice(first, min(first + step, draws))
+        draw = np.arange(rows.start, rows.stop, dtype=np.uint32)[:, None, None] + np.asarray(start)
+        key = _fold_in(_fold_in((seed[:1], seed[1:]), draw), last)
+        spare[rows] = _inside_unit_interval(np, key[1][..., 0], dtype)
+        words = _fold_in(key, counters)
+        for index, others in enumerate(numbers[..., 1:]):
+            bits = words[index % 2][..., index // 2 :: _LINKS]
+            others[rows] = _inside_unit_interval(np, bits, dtype)
+    return spare, numbers
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def of_array_in_jax(
+    seed: Array, start: Array, shape: tuple[int, int, int], dtype: Any
+) -> tuple[Array, Array]:
+    """The same numbers."""
+    draws, users, antennas = shape
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    counters = jnp.arange(_LINKS, _LINKS * antennas, dtype=jnp.uint32)
+
+    def one(draw: Array, last: Array) -> tuple[Array, Array]:
+        own = jax.random.fold_in(jax.random.fold_in(key, draw), last)
+        others = jax.vmap(jax.random.fold_in, (None, 0))(own, counters)
+        return jax.random.key_data(own)[1], jax.random.key_data(others)
+
+    spare, bits = jax.vmap(jax.vmap(one, (None, 0)), (0, None))(
+        start + jnp.arange(draws, dtype=jnp.uint32),
+        _KEYS_PER_USER * jnp.arange(1, users + 1, dtype=jnp.uint32) - 1,
+    )
+    bits = jnp.moveaxis(bits.reshape(draws, users, antennas - 1, 2 * _LINKS), -1, 0)
+    first = in_jax(seed, start, draws, users, dtype)[1:, ..., None]
+    numbers = jnp.concatenate([first, _inside_unit_interval(jnp, bits, dtype)], -1)
+    return _inside_unit_interval(jnp, spare, dtype), numbers
