@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ._arguments import as_count, as_real_array
 from ._engine import primitive
 from ._engine.model import Model
-from ._host import is_known
+from ._host import aligned, expecting_nans, is_known, numpy_will_do
 from ._models.paper.model import PaperModel
 from ._models.paper.problem import FULL_DUPLEX, PROTOCOL_NAMED, Inputs, Task
-from ._network import Network, beside, refuse_antennas
+from ._network import Network, beside
 from ._objectives import MIN_RATES, WEIGHTED_SUM, objective_named
 from ._rates import network_under
 from ._solution import Solution, tolerance_per_draw
@@ -57,14 +60,38 @@ def solve(
     branches = task.protocol == FULL_DUPLEX and _may_interfere(network.si)
     model: Model = PaperModel(task, max_nodes if branches else 1)
     size = network.num_users
-    refuse_antennas(network, "solve, yet,")
-    if network.device_fields:
-        # Imported here, so that the paper's model does not wait for it.
-        from ._models.devices.model import model_for
+    # The other models are imported here, so that the paper's does not wait for them.
+    if network.antennas is not None:
+        from ._models.antennas import model as antennas
 
-        model, size = model_for(network, protocol, task.objective, max_nodes, branches)
+        model, size = antennas.model_for(network, protocol, task.objective, max_nodes, branches)
+    elif network.device_fields:
+        from ._models.devices import model as devices
+
+        model, size = devices.model_for(network, protocol, task.objective, max_nodes, branches)
     inputs = Inputs(network, min_rates, tolerance_per_draw(network, tol))
-    return Solution(**primitive.solve(model, inputs, len(network.batch_shape), size))
+    fields = primitive.solve(model, inputs, len(network.batch_shape), size)
+    if "covariance" in fields:
+        fields["covariance"] = _in_every_slot(fields["covariance"], network.num_users + 1)
+    return Solution(**fields)
+
+
+def _in_every_slot(covariance: Array, slots: int) -> Array:
+    """The solver leaves out the last slots if they are silent. A draw's NaNs reach those too."""
+    *batch, given, rows, columns = covariance.shape
+    if given == slots:
+        return covariance
+    if numpy_will_do([covariance]):
+        whole, first = (
+            aligned((*batch, slots, rows, columns), covariance.dtype),
+            np.asarray(covariance),
+        )
+        whole[..., :given, :, :] = first
+        whole[..., given:, :, :] = np.where(np.isnan(first[..., :1, :1, :1]), np.nan, 0)
+        return jax.device_put(whole)
+    with expecting_nans():
+        silent = 0 * jax.lax.stop_gradient(covariance[..., :1, :, :])
+        return jnp.concatenate([covariance, jnp.repeat(silent, slots - given, -3)], -3)
 
 
 def _may_interfere(si: Any) -> bool:

@@ -11,7 +11,7 @@ from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers, select
 from .interior import Relaxed
 from .modes import Mixture, Prices, owed
-from .problem import Problem, Task, per_slot
+from .problem import Problem, Task, aimed, per_slot
 
 EXACTNESS_SHARE = 1 / 16
 """The share of ``tol`` that exactness is worth: near an optimum, rounding decides the order."""
@@ -24,18 +24,20 @@ class Point(NamedTuple):
         time: ``(2, K+1)`` each slot's two parts. Where slots are split, they are off and on.
             Otherwise they have one power, and the user is silent in the second.
         power: of the second part.
+        beams: with antennas.
     """
 
     time: Array
     power: Array
     prices: Prices
+    beams: Array | None = None
 
 
 class Allocation(NamedTuple):
     """A feasible allocation.
 
     Attributes:
-        time, power: as in ``Point``.
+        time, power, beams: as in ``Point``.
         rate: each user's, from the model.
         value: the objective's score; negative if demands are missed.
         point: the same with its prices, and without any trace of the method that it had to keep.
@@ -48,6 +50,7 @@ class Allocation(NamedTuple):
     value: Array
     point: Point
     rough: Array
+    beams: Array | None = None
 
 
 def on_time(task: Task, time: Array) -> Array:
@@ -63,14 +66,19 @@ def gathered(task: Task, problem: Problem, time: Array, power: Array) -> Array:
 
 
 def evaluated(
-    task: Task, problem: Problem, time: Array, power: Array, prices: Prices
+    task: Task,
+    problem: Problem,
+    time: Array,
+    power: Array,
+    prices: Prices,
+    beams: Array | None = None,
 ) -> Allocation:
     """Scale the times to the limit that has a price, or to within both, and score them."""
     time, power = stored((jnp.where(time < jnp.inf, time, 0), power))
     used = jnp.maximum(time.sum((0, 1)), (on_time(task, time) * power).sum(0))
     used = jnp.where((prices.time + prices.power > 0) & (used > 0), used, jnp.maximum(used, 1))
     time, devices = stored(time / used), problem.devices
-    held = stored(devices.store + gathered(task, problem, time, power))
+    held = stored(devices.store + gathered(task, aimed(problem, beams), time, power))
     first, second, jam = time[0, 1:], time[1, 1:], problem.jam * power[1:]
     if task.splits:
         sent = send_split(devices, held, first, second, jam)
@@ -83,8 +91,9 @@ def evaluated(
         power,
         rate,
         jnp.where(jnp.isnan(value), -1, value),
-        Point(time, power, prices),
+        Point(time, power, prices, beams),
         jnp.zeros_like(used, bool),
+        beams,
     )
 
 
@@ -122,11 +131,16 @@ def merge(
     def of_modes(kept: Array) -> Allocation:
         time = jnp.where(kept, mixture.time, 0)
         if task.splits:
-            return evaluated(task, problem, time, interval[1], relaxed.settled)
+            return evaluated(task, problem, time, interval[1], relaxed.settled, relaxed.beams)
         sends = mixture.modes.sends
         parts = jnp.stack([jnp.where(sends, time, 0).sum(0), jnp.where(sends, 0, time).sum(0)])
         return evaluated(
-            task, problem, parts, merged_power(mixture, kept, interval), relaxed.settled
+            task,
+            problem,
+            parts,
+            merged_power(mixture, kept, interval),
+            relaxed.settled,
+            relaxed.beams,
         )
 
     needed &= per_slot(relaxed.served | owed(task, problem), False)
@@ -156,7 +170,11 @@ def with_demands_met(
         / jnp.where(on_time(task, time) > 0, on_time(task, time), 1)
     )
     power = found.power + towards * (known.power - found.power)
-    blend = evaluated(task, problem, time, power, found.point.prices)
+    beams = found.beams
+    if problem.array is not None and beams is not None and known.beams is not None:
+        of_energy = jnp.where(power > 0, jnp.minimum(towards * known.power / power, 1), 0)
+        beams = problem.array.blended(beams, known.beams, of_energy)
+    blend = evaluated(task, problem, time, power, found.point.prices, beams)
     # The point of ``known`` is another goal's.
     other = select(blend.value > known.value, blend, known)
     other = other._replace(point=found.point, rough=jnp.ones_like(found.rough))

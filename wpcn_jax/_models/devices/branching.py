@@ -88,7 +88,8 @@ def _twins(task: Task, problem: Problem, chosen: Array) -> Array:
     if task.causal or task.one_price:
         return chosen
     mine, same = chosen[1:], problem.live
-    for field in jax.tree.leaves((problem.devices, problem.weight, problem.demand)):
+    directions = None if problem.array is None else problem.array.directions
+    for field in jax.tree.leaves((problem.devices, problem.weight, problem.demand, directions)):
         equal = field == jnp.where(mine, field, -1).max(-2, keepdims=True)
         same &= equal.all(tuple(range(field.ndim - 2)))
     dead = ~problem.live

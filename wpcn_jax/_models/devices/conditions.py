@@ -5,6 +5,7 @@ prices, and symmetric. It serves both Newton's method and the derivatives.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from ..._engine.linear import factorise, substitute
 from ..._engine.loops import row_numbers
 from .allocation import Point, gathered, on_time
 from .modes import Prices, budget, objective_terms, rate_floor, reply
-from .problem import Problem, Task, is_curved
+from .problem import Problem, Task, aimed, is_curved
 
 SAME_POWER = 8
 """Units in the last place within which a power is at a limit, or at a corner."""
@@ -35,6 +36,8 @@ class Active(NamedTuple):
     at_peak: Array
     at_corner: Array | None
     """``(points, K+1, K)``"""
+    idle_price: Array | float = 0.0
+    """Where μ is held."""
 
 
 def is_at_peak(problem: Problem, power: Array) -> Array:
@@ -45,7 +48,7 @@ def is_at_peak(problem: Problem, power: Array) -> Array:
 
 def active_set(task: Task, problem: Problem, point: Point) -> Active:
     """Read from a point whose inactive variables are exactly at their bounds."""
-    (time, power, prices), curve = point, problem.devices.curve
+    (time, power, prices, beams), curve = point, problem.devices.curve
     near = SAME_POWER * float(jnp.finfo(power.dtype).eps)
     radiates = (on_time(task, time) > 0) & (power > 0)
     at_peak = radiates & is_at_peak(problem, power)
@@ -57,7 +60,8 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
     sends = problem.live & (time[:, 1:].sum(0) > 0)
     rated = sends & (prices.weight > rate_floor(task, problem)) & task.objective.finds_multipliers
     priced = Prices(prices.time > 0, prices.power > 0, sends & (prices.energy > 0), rated)
-    return Active(Point(time > 0, inside, priced), at_peak, at_corner)
+    steered = None if beams is None else jnp.ones_like(beams, bool)
+    return Active(Point(time > 0, inside, priced, steered), at_peak, at_corner)
 
 
 def held(task: Task, problem: Problem, active: Active, point: Point) -> Point:
@@ -67,14 +71,15 @@ def held(task: Task, problem: Problem, active: Active, point: Point) -> Point:
         assert isinstance(problem.devices.curve, Polyline)
         total = jnp.where(chosen, problem.devices.curve.corners()[:, None], 0).sum((0, 2))
         power += total / jnp.maximum(chosen.sum((0, 2), dtype=total.dtype), 1)
-    bounds = Point(0.0, power, Prices(0.0, 0.0, 0.0, rate_floor(task, problem)))  # type: ignore[arg-type]
+    prices = Prices(0.0, 0.0, active.idle_price, rate_floor(task, problem))  # type: ignore[arg-type]
+    bounds = Point(0.0, power, prices, point.beams)  # type: ignore[arg-type]
     return jax.tree.map(jnp.where, active.free, point, bounds)
 
 
 def lagrangian(task: Task, problem: Problem, point: Point) -> Array:
     """Without the objective's own term."""
-    (time, power, prices), on = point, on_time(task, point.time)
-    harvest = gathered(task, problem, time, power)
+    (time, power, prices, beams), on = point, on_time(task, point.time)
+    harvest = gathered(task, aimed(problem, beams), time, power)
     parts = jnp.stack([jnp.zeros_like(power), power]) if task.splits else power[None]
     parts = jnp.zeros_like(parts) if task.one_price else parts
     earned = (time[: len(parts)] * reply(problem, prices, parts).profit).sum((0, 1))
@@ -89,7 +94,8 @@ def flattened(task: Task, problem: Problem, point: Point) -> tuple[Array, Callab
     times = 1, 2 * slots if task.splits or (curved and not task.one_price) else slots + 1
     powers = 0, 0 if task.splits else int(curved) if task.one_price else slots
     weights = 0, (slots - 1) * task.objective.finds_multipliers
-    spans = times, powers, (0, 1), (0, 1), (0, slots - 1), weights
+    spans = [times, powers, (0, 1), (0, 1), (0, slots - 1), weights]
+    spans += [] if point.beams is None else [(0, math.prod(point.beams.shape[:-1]))]
     structure: Any
     leaves, structure = jax.tree.flatten(point)
     rows = [x.reshape(-1, x.shape[-1]) for x in leaves]
@@ -116,10 +122,20 @@ def residuals(task: Task, active: Active, problem: Problem, flat: Array) -> Arra
     return jax.grad(total)(flat)
 
 
-def _jacobian(function: Callable[[Array], Array], flat: Array) -> Array:
-    """``(unknowns, unknowns, draws)``, a column at a time so that memory stays small."""
-    along, rows = jax.linearize(function, flat)[1], row_numbers(len(flat))
-    return jax.lax.map(lambda k: along(jnp.where(rows == k, 1, jnp.zeros_like(flat))), rows[:, 0])
+def jacobian(
+    task: Task, active: Active, problem: Problem, point: Point
+) -> tuple[Array, Array, slice]:
+    """That of ``residuals``, the size of each free unknown, and the rows of μ. There are no beams.
+
+    It is found a column at a time, so that memory stays small.
+    """
+    flat, users = flattened(task, problem, point)[0], len(problem.live)
+    along = jax.linearize(functools.partial(residuals, task, active, problem), flat)[1]
+    rows = row_numbers(len(flat))
+    matrix = jax.lax.map(lambda k: along(jnp.where(rows == k, 1, jnp.zeros_like(flat))), rows[:, 0])
+    scale = stored(jnp.where(flattened(task, problem, active.free)[0], flat, 0))
+    end = len(flat) - users * task.objective.finds_multipliers
+    return matrix, scale, slice(end - users, end)
 
 
 def _folded(combine: Callable[..., Array], first: Array, *arrays: Array) -> Array:
@@ -128,15 +144,21 @@ def _folded(combine: Callable[..., Array], first: Array, *arrays: Array) -> Arra
 
 
 def inverse(
-    task: Task, active: Active, problem: Problem, flat: Array, refinements: int = REFINEMENTS
+    task: Task, active: Active, problem: Problem, point: Point, refinements: int = REFINEMENTS
 ) -> Callable[[Array], Array]:
-    """The linear map that inverts the Jacobian of ``residuals``, and moves nothing along a tie.
+    """The linear map that inverts the Jacobian of ``residuals``, and moves nothing along a tie."""
+    if problem.array is not None:
+        point = held(task, problem, active, point)
+        return problem.array.inverse(task, active, problem, point, refinements)
+    return pseudo_inverse(*jacobian(task, active, problem, point)[:2], refinements)
 
-    It is J/(J² + δ²), which is J⁻¹ where J is large and 0 where it is 0, and needs no pivoting.
+
+def pseudo_inverse(matrix: Array, scale: Array, refinements: int) -> Callable[[Array], Array]:
+    """J/(J² + δ²), which is J⁻¹ where J is large and 0 where it is 0, and needs no pivoting.
+
+    J is symmetric, and an unknown whose ``scale`` is 0 is left out.
     """
-    function = functools.partial(residuals, task, active, problem)
-    matrix, info = _jacobian(function, flat), jnp.finfo(flat.dtype)
-    scale = stored(jnp.where(flattened(task, problem, active.free)[0], flat, 0))
+    info = jnp.finfo(scale.dtype)
     matrix = jnp.where((scale > 0)[:, None] & (scale > 0), scale[:, None] * matrix * scale, 0)
 
     def balance(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -145,7 +167,7 @@ def inverse(
         return factor[:, None] * state[0] * factor, factor * state[1]
 
     matrix, scale = jax.lax.fori_loop(0, BALANCING_PASSES, balance, (matrix, scale))
-    shift = float(info.eps) ** (2 * NULL_EXPONENT) * jnp.eye(len(flat), dtype=flat.dtype)
+    shift = float(info.eps) ** (2 * NULL_EXPONENT) * jnp.eye(len(scale), dtype=scale.dtype)
     square = jnp.broadcast_to(shift[..., None], matrix.shape)
     square = _folded(lambda total, row: total + row[:, None] * row, square, matrix)
     factors = factorise(square)

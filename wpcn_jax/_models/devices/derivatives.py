@@ -20,7 +20,7 @@ from . import conditions
 from .allocation import Point
 from .conditions import Active
 from .modes import break_even, rate_floor
-from .problem import Problem, Task, Units, is_curved, normalise
+from .problem import Normaliser, Problem, Task, Units, at_best, is_curved, per_slot
 from .report import Settings, allocation_fields, price_fields, price_unit
 
 Normalised = tuple[Problem, Units]
@@ -30,29 +30,43 @@ TRIAL_POWERS = 33
 
 
 def _prepare(
-    settings: Settings, along: Callable[..., Any], solution: dict[str, Array], point: Point
+    task: Task,
+    normalise: Normaliser,
+    along: Callable[..., Any],
+    solution: dict[str, Array],
+    point: Point,
 ) -> tuple[Normalised, Normalised, Active]:
     """The problem as it was solved, its tangent, and the active set."""
     unsolved = jnp.where(has_allocation(solution["status"]), 0, 1)
 
     def solved(inputs: Inputs) -> Normalised:
-        return normalise(*settings, inputs, unsolved)
+        return normalise(inputs, unsolved)
 
     normalised, moved = along(solved)
     problem, point = jax.lax.stop_gradient((normalised[0], point))
-    return normalised, moved, conditions.active_set(settings[0], problem, point)
+    return normalised, moved, conditions.active_set(task, problem, point)
 
 
 def of_allocation(
-    settings: Settings, along: Callable[..., Any], solution: dict[str, Array], point: Point
+    settings: Settings,
+    normalise: Normaliser,
+    along: Callable[..., Any],
+    solution: dict[str, Array],
+    point: Point,
 ) -> dict[str, Any]:
     """The allocation, the prices and the point move so that the conditions keep holding."""
-    (problem, units), (d_problem, d_units), active = _prepare(settings, along, solution, point)
     task = settings[0]
+    (problem, units), (d_problem, d_units), active = _prepare(
+        task, normalise, along, solution, point
+    )
+    if point.beams is not None:  # A beam that turns reaches the users in its nulls.
+        idle = problem.live & (point.time[:, 1:].sum(0) == 0)
+        first_joule = _absent_prices(task, *jax.lax.stop_gradient((problem, point)))
+        active = active._replace(idle_price=jnp.where(idle, first_joule, 0))
     flat, rebuilt = conditions.flattened(task, problem, point)
     residuals = functools.partial(conditions.residuals, task, active)
     drift = jax.jvp(lambda x: residuals(x, flat), (problem,), (d_problem,))[1]
-    solve = conditions.inverse(task, active, *jax.lax.stop_gradient((problem, flat)))
+    solve = conditions.inverse(task, active, *jax.lax.stop_gradient((problem, point)))
     step = jax.lax.custom_linear_solve(
         lambda x: jax.jvp(functools.partial(residuals, problem), (flat,), (x,))[1],
         -drift,
@@ -62,9 +76,10 @@ def of_allocation(
 
     def fields(problem: Problem, units: Units, flat: Array) -> dict[str, Any]:
         point = conditions.held(task, problem, active, rebuilt(flat))
-        found = allocation_fields(settings, problem, units, point.time, point.power)
+        found = allocation_fields(settings, problem, units, point.time, point.power, point.beams)
         found |= price_fields(task, problem, units, active, point, found["rates"])
-        return {**found, "point": point}
+        energy = jnp.where(active.free.prices.energy, point.prices.energy, 0)
+        return {**found, "point": point._replace(prices=point.prices._replace(energy=energy))}
 
     slopes = jax.jvp(fields, (problem, units, flat), (d_problem, d_units, step))[1]
     return jax.tree.map(lambda x: jnp.where(has_allocation(solution["status"]), x, 0), slopes)
@@ -73,6 +88,7 @@ def of_allocation(
 def _absent_prices(task: Task, problem: Problem, point: Point) -> Array:
     """What a first joule is worth to each user: the most that it could pay at any power."""
     prices, top = point.prices, problem.highest[1:]
+    curve = at_best(task, problem, prices.energy).devices.curve
     top = jnp.where(top < jnp.inf, top, 2 * point.power.max(0))
     worth = jnp.where(hearing(len(top), task.causal)[1:], prices.energy, 0)
     weight = jnp.where(task.objective.if_starved is None, problem.weight, 0)
@@ -80,7 +96,7 @@ def _absent_prices(task: Task, problem: Problem, point: Point) -> Array:
     shares = jnp.linspace(0, 1, trials, dtype=top.dtype)[:, None, None]
 
     def price_at(power: Array) -> Array:
-        harvest = (worth * problem.devices.curve.at(power[:, None])).sum(1)
+        harvest = (worth * curve.at(per_slot(power)[:, None])[1:]).sum(1)
         rent = prices.time + prices.power * power - harvest
         return break_even(problem.devices, weight, 1 + problem.jam * power, rent).price
 
@@ -89,11 +105,17 @@ def _absent_prices(task: Task, problem: Problem, point: Point) -> Array:
 
 
 def of_value(
-    settings: Settings, along: Callable[..., Any], solution: dict[str, Array], point: Point
+    task: Task,
+    normalise: Normaliser,
+    along: Callable[..., Any],
+    solution: dict[str, Array],
+    point: Point,
 ) -> dict[str, Any]:
     """By the envelope theorem, which needs no linear solve."""
-    (problem, units), (d_problem, d_units), active = _prepare(settings, along, solution, point)
-    task, absent = settings[0], point.time[:, 1:].sum(0) == 0
+    (problem, units), (d_problem, d_units), active = _prepare(
+        task, normalise, along, solution, point
+    )
+    absent = point.time[:, 1:].sum(0) == 0
     first_joule = _absent_prices(task, *jax.lax.stop_gradient((problem, point)))
 
     def lagrangian(moved: Problem) -> Array:

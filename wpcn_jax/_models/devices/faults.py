@@ -25,11 +25,10 @@ def _per_draw(flags: Array) -> Array:
     return flags.any(tuple(range(flags.ndim - 1)))
 
 
-def _is_extreme(name: str, x: Array) -> Array:
-    """Whether a number is so small or so large that what is made from it may be wrong."""
-    size, limit = exponent(x), WIDEST_EXPONENT * jnp.finfo(x.dtype).maxexp
-    large = (size > int(limit)) & (name not in ("p_peak", "max_transmit_power"))
-    return _per_draw(~is_zero(size) & ((size < -int(limit)) | large))
+def is_extreme(size: Array, dtype: Any, may_be_large: bool = False) -> Array:
+    """Whether an ``exponent`` is so low or so high that what is made from it may be wrong."""
+    limit = int(WIDEST_EXPONENT * jnp.finfo(dtype).maxexp)
+    return ~is_zero(size) & ((size < -limit) | ((size > limit) & (not may_be_large)))
 
 
 def _can_send(n: Network) -> Array:
@@ -49,7 +48,11 @@ def _can_send(n: Network) -> Array:
 def _range_fault(task: Task, inputs: Inputs, problem: Problem, units: Units) -> Array:
     network, devices, info = units.network, problem.devices, jnp.finfo(problem.tol.dtype)
     given = named_arrays(inputs.network) | {"min_rates": inputs.min_rates}
-    lost = [_is_extreme(name, x) for name, x in given.items() if x is not None]
+    lost = [
+        _per_draw(is_extreme(exponent(x), x.dtype, name in ("p_peak", "max_transmit_power")))
+        for name, x in given.items()
+        if x is not None
+    ]
     lost += [_per_draw(~(x < info.max**WIDEST_EXPONENT)) for x in (*devices.curve, devices.circuit)]
     lost.append((problem.jam >= MAX_JAM) & (problem.highest[1:] > 0).any(0))
 
@@ -72,8 +75,12 @@ def _range_fault(task: Task, inputs: Inputs, problem: Problem, units: Units) -> 
 
 def prepare(settings: tuple[Task, str], inputs: Inputs) -> dict[str, Any]:
     """The first step of the solver. A draw with a fault has no live user."""
-    task, protocol = settings
-    fault = stored(find_fault(inputs.network, inputs.min_rates, 0, protocol))
+    fault = stored(find_fault(inputs.network, inputs.min_rates, 0, settings[1]))
+    return prepared(*settings, inputs, fault)
+
+
+def prepared(task: Task, protocol: str, inputs: Inputs, fault: Array) -> dict[str, Any]:
+    """Likewise, from the faults of the fields."""
     problem, units = stored(normalise(task, protocol, inputs, fault))
     fault = jnp.where(fault == 0, _range_fault(task, inputs, problem, units), fault)
     fault = stored(fault.astype(jnp.int32))

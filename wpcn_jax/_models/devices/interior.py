@@ -42,11 +42,13 @@ class Relaxed(NamedTuple):
         mixture: with all prices above 0.
         settled: the prices, with those of resources in surplus at their floor.
         served: ``(K,)`` the users that spend their energy.
+        beams: with antennas.
     """
 
     mixture: Mixture
     settled: Prices
     served: Array
+    beams: Array | None
 
 
 class _State(NamedTuple):
@@ -81,25 +83,31 @@ def _start(program: Program) -> Iterate:
     sent = per_slot(jnp.maximum(held * len(program.low), efficient_power(devices, 1.0)))
     cap = per_slot(devices.cap)
     sent = jnp.where(program.present[1], jnp.minimum(sent, cap / 2), 0)
-    loss = program.usage(program.prices(program.of_users(price, premium)), power, sent).loss
+    task, problem, array, zero = *program[:2], program.problem.array, jnp.zeros_like(worth)
+    sold = None if array is None else array.first_prices(task, problem, price)
+    loss = program.usage(program.stack(zero, zero, price, premium, sold), power, sent).loss
     lift = FIRST_LIFT * jnp.maximum(
         jnp.where(enabled, -loss / (1 + power), 0).max((0, 1)), worth / 2
     )
-    prices = jnp.where(program.free, program.stack(lift, lift, price, premium), 1)
+    prices = jnp.where(program.free, program.stack(lift, lift, price, premium, sold), 1)
     loss = jnp.where(enabled, loss + lift * (1 + power), 1)
     loss /= jnp.maximum(program.present.sum(0, dtype=loss.dtype), 1)
     barrier = jnp.where(count > 1, (time * loss).sum((0, 1)) / count, 1)
     amounts = jnp.stack([barrier / loss, sent, cap - sent])
     losses = jnp.stack([loss, loss / sent, loss / (cap - sent)])
     amounts, losses = (jnp.where(program.present, x, 0) for x in (amounts, losses))
-    return Iterate(prices, jnp.where(program.free, barrier / prices, 0), amounts, losses, power)
+    first = Iterate(prices, jnp.where(program.free, barrier / prices, 0), amounts, losses, power)
+    if array is None or sold is None:
+        return first
+    radiates = program.beam_prices(program.free)
+    return first._replace(cone=array.first_cone(task, problem, radiates, price, sold, barrier))
 
 
 def _read(program: Program, at: Iterate) -> Relaxed:
     """Of each complementary pair, the one that is smaller for its scale stands for 0."""
     task, problem, (time, sent, _) = program.task, program.problem, at.amounts
     prices = program.prices(at.prices)
-    usage, dual = program.usage(prices, at.power, sent), budget(problem, prices)
+    usage, dual = program.usage(at.prices, at.power, sent), budget(problem, prices)
     rows = jnp.abs(program.rows(at.power, usage.harvest, usage.drain, usage.rate))
     turnover = priced(rows, jnp.where(program.free, at.prices, 0))
     turnover += per_slot(rate_floor(task, problem)) * usage.rate
@@ -116,7 +124,8 @@ def _read(program: Program, at: Iterate) -> Relaxed:
     capped &= worth.energy < surplus.energy * prices.weight * (time * usage.rate).sum(0)[1:]
     settled = settled._replace(energy=jnp.where(capped | (settled.weight == 0), 0, prices.energy))
     mixture = Mixture(prices, program.modes._replace(power=at.power), time, used)
-    return stored(Relaxed(mixture, settled, SERVED * surplus.energy < 1))
+    beams = None if at.cone is None else at.cone.beams()
+    return stored(Relaxed(mixture, settled, SERVED * surplus.energy < 1, beams))
 
 
 def relax(program: Program, cutoff: Array, is_child: Array, tries: Array) -> Relaxed:

@@ -18,7 +18,7 @@ from . import demands, derivatives, polish, relaxation
 from .allocation import Point
 from .faults import prepare
 from .modes import Prices
-from .problem import Task
+from .problem import Normaliser, Task, normalise
 from .report import report
 
 ENTRIES_PER_USER = 4
@@ -39,17 +39,32 @@ class DeviceModel:
     protocol: str
     max_nodes: int | None
 
+    @property
+    def first_step(self) -> Step:
+        return Step(prepare, (self.task, self.protocol))
+
+    @property
+    def last_step(self) -> Step:
+        return Step(report, (self.task, self.protocol))
+
+    @property
+    def normaliser(self) -> Normaliser:
+        return functools.partial(normalise, self.task, self.protocol)
+
+    @property
+    def allocation_fields(self) -> tuple[str, ...]:
+        return ALLOCATION_FIELDS
+
     def stages(self, bulk: bool) -> Sequence[Stage]:
-        task, settings = self.task, (self.task, self.protocol)
-        first = [Step(prepare, settings)]
+        task, first = self.task, [self.first_step]
         stages: list[Stage] = []
         if task.objective == MIN_RATES:
             first.append(Step(demands.pose_stretch, None))
-            stages = self._optimise(task._replace(objective=STRETCH), first)
+            stages = self.optimise(task._replace(objective=STRETCH), first)
             first = [Step(demands.decide, None)]
-        return [*stages, *self._optimise(task, first), Lockstep((Step(report, settings),))]
+        return [*stages, *self.optimise(task, first), Lockstep((self.last_step,))]
 
-    def _optimise(self, task: Task, before: list[Step]) -> list[Stage]:
+    def optimise(self, task: Task, before: list[Step]) -> list[Stage]:
         """The stages from ``"problem"`` to ``"result"``. The protocols share the costly ones."""
         if self.max_nodes is None:
             return [Lockstep(tuple(before)), Lockstep((Step(relaxation.solve_convex, task),))]
@@ -71,13 +86,12 @@ class DeviceModel:
         }
 
     def derivatives(self) -> Sequence[Derivative]:
-        settings = self.task, self.protocol
+        settings, normaliser = (self.task, self.protocol), self.normaliser
+        of_value = functools.partial(derivatives.of_value, self.task, normaliser)
+        of_allocation = functools.partial(derivatives.of_allocation, settings, normaliser)
         return (
-            Derivative(("value", "upper_bound"), functools.partial(derivatives.of_value, settings)),
-            Derivative(
-                (*ALLOCATION_FIELDS, "point"),
-                functools.partial(derivatives.of_allocation, settings),
-            ),
+            Derivative(("value", "upper_bound"), of_value),
+            Derivative((*self.allocation_fields, "point"), of_allocation),
         )
 
 

@@ -4,7 +4,7 @@ A mode's time t and radiated energy t·q are eliminated as a pair, which leaves 
 prices. With a smooth harvester each roaming power climbs its slot's profit in the same step.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -137,8 +137,19 @@ def _own_blocks(program: Program, at: Iterate, pairs: _Pairs) -> Array:
     blocks = jnp.where(across == 0, stored(diagonal), 0)
     if not program.task.objective.finds_multipliers:
         return blocks
-    paired = (abs(across) == len(mixed)) & (row_numbers(size)[:, None] >= 2)
+    row = row_numbers(size)[:, None]
+    paired = (abs(across) == len(mixed)) & (row >= 2) & (row < size - program.beamed)
     return blocks - jnp.where(paired, program.of_users(mixed, mixed), 0)
+
+
+def _beam_blocks(program: Program, users: Array, across: Array, slots: Array) -> Array:
+    """The beams' part of the matrix: between μ and μ, between μ and ν, and ν's diagonal."""
+    size, count = len(program.free), len(slots)
+    of_users, of_slots, whole = (2, size - 2 - len(users)), (size - count, 0), (0, 0)
+    across = jnp.pad(across, [of_users, of_slots, whole])
+    diagonal = row_numbers(size)[:, None] == row_numbers(size)
+    blocks = jnp.pad(users, [of_users, of_users, whole]) + across + across.swapaxes(0, 1)
+    return blocks + jnp.where(diagonal, jnp.pad(slots, [of_slots, whole]), 0)
 
 
 def _with_products(matrix: Array, terms: list[tuple[Array, Array]]) -> Array:
@@ -155,7 +166,10 @@ def _with_products(matrix: Array, terms: list[tuple[Array, Array]]) -> Array:
 
 
 class _System(NamedTuple):
-    """Newton's system at an iterate. ``lack`` is the residual of each resource's balance."""
+    """Newton's system at an iterate. ``lack`` is the residual of each resource's balance.
+
+    ``beams`` is the cone, linearised.
+    """
 
     program: Program
     at: Iterate
@@ -163,11 +177,21 @@ class _System(NamedTuple):
     rows: Array
     lack: Array
     climb: _Climb | None
+    beams: Any
     factors: tuple[Array, Array]
 
-    def direction(self, of_prices: Array, of_modes: Array) -> Iterate:
+    def steepest_fall(self, move: Iterate, exact: bool) -> Array:
+        """One over the longest step that keeps every variable above 0."""
+        fall = _steepest_fall(self.at, move)
+        if self.beams is None:
+            return fall
+        return jnp.maximum(fall, self.beams.steepest_fall(move.cone, exact))
+
+    def direction(
+        self, of_prices: Array, of_modes: Array, of_beams: Array | None = None
+    ) -> Iterate:
         """Towards these products of the complementary pairs; q's count its time as well."""
-        program, at, pairs, rows, lack, climb, factors = self
+        program, at, pairs, rows, lack, climb, beams, factors = self
         (time, sent, room), inverse = at.amounts, pairs.inverse
         of_prices = jnp.where(program.free, of_prices, 0) / at.prices - at.spare
         per_time = jnp.stack([jnp.ones_like(time), inverse[0], inverse[0]])
@@ -179,6 +203,8 @@ class _System(NamedTuple):
         if climb is not None:
             slope = stored(climb.slope - climb.yields * push[ENDS:])
             right -= total(climb.rows, time[ENDS:] * climb.give * slope)
+        if beams is not None:
+            right += program.of_beams(*beams.spent_by(of_beams))
         change = substitute(factors, jnp.where(program.free, right, 0))
 
         longer, users = stored(wish - pairs.firmness * priced(rows, change)), program.named(change)
@@ -192,7 +218,12 @@ class _System(NamedTuple):
         amounts = jnp.stack([longer, louder, jnp.where(program.present[2], -louder, 0)])
         relative = amounts * inverse + jnp.stack([0 * time, *[longer * inverse[0]] * 2])
         spare = of_prices - at.spare * change / at.prices
-        return stored(Iterate(change, spare, amounts, pull - at.losses * relative, shift))
+        cone = (
+            None
+            if beams is None
+            else beams.move(of_beams, users.energy, program.beam_prices(change))
+        )
+        return stored(Iterate(change, spare, amounts, pull - at.losses * relative, shift, cone))
 
 
 def _spent(program: Program, pairs: _Pairs, rows: Array, time: Array, radiated: Array) -> Array:
@@ -211,7 +242,6 @@ def _after(at: Iterate, move: Iterate, length: Array) -> Iterate:
 
 
 def _steepest_fall(at: Iterate, move: Iterate) -> Array:
-    """One over the longest step that keeps every variable above 0."""
     prices, spare, (time, *sent), losses = (
         jnp.where(x > 0, -dx / x, 0) for x, dx in zip(at[:4], move[:4], strict=True)
     )
@@ -242,10 +272,11 @@ def _corrected(system: _System, aim: Array, lowest: Array, careful: Array) -> It
     """The step towards a barrier that the predictor chooses, but no less than ``lowest``."""
     program, at = system.program, system.at
     guess = system.direction(aim, jnp.zeros_like(at.amounts))
-    reach = 1 / jnp.maximum(_steepest_fall(at, guess), 1)
+    reach = 1 / jnp.maximum(system.steepest_fall(guess, False), 1)
     barrier = _barrier(at, aim)
     shrink = jnp.minimum(_barrier(_after(at, guess, reach), aim) / barrier, 1)
     count = program.present.sum((0, 1, 2), dtype=aim.dtype) + program.free.sum(0, dtype=aim.dtype)
+    count += 0 if at.cone is None else at.cone.pairs
     target = stored(jnp.maximum(barrier * jnp.maximum(shrink**3, LEAST_SHRINK), lowest) / count)
     (dt, *_), dq, dz = guess.amounts, guess.amounts[1:], guess.losses[1:]
     cross = at.amounts[0] * dq * dz + dt * (at.amounts[1:] * dz + dq * at.losses[1:])
@@ -253,24 +284,28 @@ def _corrected(system: _System, aim: Array, lowest: Array, careful: Array) -> It
     # A predictor that could not go far says little about the second order.
     trust = jnp.where(careful, reach * reach, reach)
     of_prices = jnp.maximum(target, aim) - trust * guess.prices * guess.spare
-    return system.direction(of_prices, target - trust * cross)
+    of_beams = None if system.beams is None else system.beams.wish(target, guess.cone, trust)
+    return system.direction(of_prices, target - trust * cross, of_beams)
 
 
 def _barrier(at: Iterate, aim: Array) -> Array:
     per_time = at.losses[0] + at.amounts[1] * at.losses[1] + at.amounts[2] * at.losses[2]
-    return (at.amounts[0] * per_time).sum((0, 1)) + jnp.abs(at.prices * at.spare - aim).sum(0)
+    barrier = (at.amounts[0] * per_time).sum((0, 1)) + jnp.abs(at.prices * at.spare - aim).sum(0)
+    return barrier if at.cone is None else barrier + at.cone.barrier()
 
 
 def step(program: Program, at: Iterate, least: Array, patience: Array, careful: Array) -> Stepped:
     """The barrier stays above ``least``, and powers roam below an error of ``patience``."""
     task, problem, free = program.task, program.problem, program.free
     prices, (time, sent, _) = stored(program.prices(at.prices)), at.amounts
-    usage, dual = program.usage(prices, at.power, sent), budget(problem, prices)
+    usage, dual = program.usage(at.prices, at.power, sent), budget(problem, prices)
     _, asked, bound = objective_terms(task, problem, prices, owed(task, problem), dual)
     pairs, one = _pairs(program, prices, at, usage), jnp.ones_like(dual)
     drain, rate = usage.drain - pairs.tilt, usage.rate - pairs.tilt * pairs.by_sent
     rows = program.rows(at.power, usage.harvest, drain, rate)
     lack = program.stack(one, one, problem.devices.store, -asked) - at.spare
+    if (beams := None if at.cone is None else at.cone.linearised()) is not None:
+        at, lack = at._replace(cone=beams.at), lack - program.of_beams(*beams.spent)
     lack = stored(jnp.where(free, lack - _spent(program, pairs, rows, time, time * pairs.tilt), 0))
 
     # Under proportional fairness a rate times its multiplier tends to its weight, and not to 0.
@@ -281,6 +316,8 @@ def step(program: Program, at: Iterate, least: Array, patience: Array, careful: 
     residual += (at.prices * jnp.abs(lack)).sum(0)
 
     matrix, terms, climb = _own_blocks(program, at, pairs), [(rows, pairs.firmness)], None
+    if beams is not None:
+        matrix += _beam_blocks(program, *beams.blocks())
     if task.objective.scale_free:
         leaning = program.of_users(nothing, asked)
         matrix += leaning[:, None] * leaning
@@ -297,11 +334,12 @@ def step(program: Program, at: Iterate, least: Array, patience: Array, careful: 
     factors = factorise(jnp.where(free[:, None] & free, _with_products(matrix, terms), 0))
 
     lowest = jnp.maximum(jnp.minimum(RESIDUAL_SHARE * residual, LEAST_FALL * barrier), least * dual)
-    move = _corrected(_System(program, at, pairs, rows, lack, climb, factors), aim, lowest, careful)
+    system = _System(program, at, pairs, rows, lack, climb, beams, factors)
+    move = _corrected(system, aim, lowest, careful)
     error = (barrier + residual + unseen) / dual
     if task.objective.pins_rates:
         allowed = task.objective.spare_share(problem.tol)
         error += _shortfall(program, prices, at, lack, asked) * (SHORTFALL_WEIGHT * least / allowed)
-    length = 1 / jnp.maximum(_steepest_fall(at, move) / (1 - jnp.clip(error, *EDGES)), 1)
+    length = 1 / jnp.maximum(system.steepest_fall(move, True) / (1 - jnp.clip(error, *EDGES)), 1)
     doubt = BOUND_DOUBT * (residual + unseen) * (bound / dual if problem.demand is None else 1)
     return Stepped(_after(at, move, length), error, bound + doubt)

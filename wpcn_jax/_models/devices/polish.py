@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.loops import iterate, select
+from ..._engine.loops import iterate, row_numbers, select
 from ..._engine.tree import Result
 from . import conditions
 from .allocation import evaluated, is_as_good
@@ -35,19 +35,23 @@ def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
     active = conditions.active_set(task, problem, point)
     first, rebuilt = conditions.flattened(task, problem, point)
     close = float(jnp.finfo(first.dtype).eps) ** LAST_STEP
-    solve = conditions.inverse(task, active, problem, first, refinements=0)
+    solve = conditions.inverse(task, active, problem, point, refinements=0)
+
+    # Beams come last. They have no sign, and their size is 1.
+    signed = len(conditions.flattened(task, problem, point._replace(beams=None))[0])
 
     def step(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         flat, done = state
         change = jnp.where(done, 0, solve(conditions.residuals(task, active, problem, flat)))
         flat -= change
-        done = ~(jnp.abs(change) > close * flat).any(0) | (flat < 0).any(0)
+        size = jnp.where(row_numbers(len(flat)) < signed, flat, 1)
+        done = ~(jnp.abs(change) > close * size).any(0) | (size < 0).any(0)
         return (flat, done), done
 
     flat = iterate(step, (first, ~wanted), MOST_STEPS)[0]
-    time, power, prices = conditions.held(task, problem, active, rebuilt(flat))
-    inside = (flat >= 0).all(0) & (power <= problem.peak).all(0)
+    time, power, prices, beams = conditions.held(task, problem, active, rebuilt(flat))
+    inside = (flat[:signed] >= 0).all(0) & (power <= problem.peak).all(0)
     inside &= (prices.weight >= rate_floor(task, problem)).all(0)
-    exact = evaluated(task, problem, time, power, prices)._replace(rough=best.rough)
+    exact = evaluated(task, problem, time, power, prices, beams)._replace(rough=best.rough)
     better = wanted & inside & is_as_good(task, problem, exact, best)
     return {"result": result._replace(best=select(better, exact, best))}

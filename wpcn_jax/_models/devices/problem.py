@@ -1,5 +1,6 @@
 """The normalised problem, free of units."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from ..._network import Network
 from ..._numerics import LN2, MAX_JAM, ratio
 from ..._objectives import Objective
 from ..paper.problem import Inputs
+from .transmitter import Transmitter
 
 IMPULSE = 16
 """Over eps, the peak ratio from which slot 0 takes less time than rounding, as an impulse does."""
@@ -46,6 +48,7 @@ class Problem(NamedTuple):
         peak: the peak ratio κ; infinite only for a harvester that saturates.
         highest: ``(K+1,)`` the power that each slot may have: κ or 0.
         tol: the relative gap to certify.
+        array: the antennas, if there are several. The harvesters are then linear.
     """
 
     devices: Devices
@@ -56,6 +59,7 @@ class Problem(NamedTuple):
     peak: Array
     highest: Array
     tol: Array
+    array: Transmitter | None = None
 
 
 class Units(NamedTuple):
@@ -80,6 +84,10 @@ class Units(NamedTuple):
     alone: Array
 
 
+Normaliser = Callable[[Inputs, Array], tuple[Problem, Units]]
+"""``normalise``, from the inputs and the faults."""
+
+
 def least_rate(dtype: Any) -> float:
     """A user that cannot reach this is left out: the squares of its terms would underflow."""
     return float(jnp.finfo(dtype).tiny) ** 0.4
@@ -98,6 +106,30 @@ def is_curved(task: Task, problem: Problem) -> bool:
 def listeners(task: Task, problem: Problem) -> Array:
     """``(K+1, K)`` the live users that can spend what each slot radiates."""
     return hearing(len(problem.live), task.causal) & problem.live
+
+
+def slopes(problem: Problem) -> Array:
+    """Of harvesters that are linear."""
+    assert isinstance(problem.devices.curve, Line)
+    return problem.devices.curve.slope
+
+
+def _with_curve(problem: Problem, curve: Line) -> Problem:
+    return problem._replace(devices=problem.devices._replace(curve=curve), array=None)
+
+
+def aimed(problem: Problem, beams: Array | None) -> Problem:
+    """The problem that is left once the beams are fixed."""
+    if problem.array is None or beams is None:
+        return problem
+    return _with_curve(problem, problem.array.aimed(problem, beams))
+
+
+def at_best(task: Task, problem: Problem, energy_price: Array) -> Problem:
+    """One without beams, in which no mode earns less at these prices."""
+    if problem.array is None:
+        return problem
+    return _with_curve(problem, problem.array.at_best(task, problem, energy_price))
 
 
 def normalise(task: Task, protocol: str, inputs: Inputs, fault: Array) -> tuple[Problem, Units]:

@@ -2,7 +2,8 @@
 
 Its dual minimises λ + ρ + Σ μB, plus the objective's own term, over prices at which no mode earns
 anything. Each mode's multiplier is its time. Prices are stacked as λ, ρ, μ and, if they are
-unknown, the premiums of w over its floor.
+unknown, the premiums of w over its floor. With antennas the modes sell their energy to the beams,
+and its price ν in each slot comes last.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
 from .modes import ENDS, Modes, Prices, owed, rate_floor
 from .problem import Problem, Task, listeners, per_slot
+from .transmitter import Cone
 
 
 class Iterate(NamedTuple):
@@ -26,6 +28,7 @@ class Iterate(NamedTuple):
         spare: what is left of the resource that each is the price of.
         amounts: ``(3, columns, K+1)`` each mode's time t, its user's power q, and cap − q.
         losses: what a unit of each amount loses at these prices.
+        cone: the beams', if there are any.
     """
 
     prices: Array
@@ -33,6 +36,7 @@ class Iterate(NamedTuple):
     amounts: Array
     losses: Array
     power: Array
+    cone: Cone | None = None
 
 
 class Usage(NamedTuple):
@@ -69,10 +73,19 @@ class Program(NamedTuple):
         """Whether powers move during the solve."""
         return len(self.modes.power) > ENDS and isinstance(self.problem.devices.curve, Smooth)
 
+    @property
+    def beamed(self) -> int:
+        """How many slots have beams."""
+        return 0 if self.problem.array is None else len(self.problem.array.slots)
+
+    def beam_prices(self, stacked: Array) -> Array:
+        """The entries of a stacked array for ν."""
+        return stacked[len(stacked) - self.beamed :]
+
     def named(self, stacked: Array) -> Prices:
         """The entries of a stacked array. A missing row of rates is 0."""
         users = len(self.problem.live)
-        energy, rate = stacked[2 : 2 + users], stacked[2 + users :]
+        energy, rate = stacked[2 : 2 + users], stacked[2 + users : len(stacked) - self.beamed]
         return Prices(stacked[0], stacked[1], energy, rate if len(rate) else jnp.zeros_like(energy))
 
     def prices(self, stacked: Array) -> Prices:
@@ -80,10 +93,20 @@ class Program(NamedTuple):
         prices = self.named(jnp.where(self.free, stacked, 0))
         return prices._replace(weight=rate_floor(self.task, self.problem) + prices.weight)
 
-    def stack(self, time: Array, power: Array, energy: Array, rate: Array) -> Array:
+    def stack(
+        self, time: Array, power: Array, energy: Array, rate: Array, beams: Array | None = None
+    ) -> Array:
         """The inverse of ``named``, along the last axis before the draws."""
-        rates = [rate] if self.task.objective.finds_multipliers else []
-        return jnp.concatenate([time[..., None, :], power[..., None, :], energy, *rates], -2)
+        more = [rate] if self.task.objective.finds_multipliers else []
+        if self.beamed:
+            blank = jnp.zeros_like(time, shape=(*time.shape[:-1], self.beamed, time.shape[-1]))
+            more.append(blank if beams is None else beams)
+        return jnp.concatenate([time[..., None, :], power[..., None, :], energy, *more], -2)
+
+    def of_beams(self, energy: Array, beams: Array) -> Array:
+        """``stack`` with entries for μ and ν alone."""
+        zero = jnp.zeros_like(energy)
+        return self.stack(zero[0], zero[0], energy, zero, beams)
 
     def of_users(self, energy: Array, rate: Array) -> Array:
         """``stack`` with nothing for the access point."""
@@ -100,9 +123,9 @@ class Program(NamedTuple):
         """``(..., K+1, K)`` with 0 where a user does not hear the slot."""
         return stored(jnp.where(listeners(self.task, self.problem), values, 0))
 
-    def usage(self, prices: Prices, power: Array, sent: Array) -> Usage:
+    def usage(self, stacked: Array, power: Array, sent: Array) -> Usage:
         """At these powers of the access point and of the users."""
-        harvest, devices = self.harvest, self.problem.devices
+        prices, harvest, devices = self.prices(stacked), self.harvest, self.problem.devices
         if self.roams:
             moved = self.heard(devices.curve.at(power[ENDS:, :, None]))
             harvest = stored(jnp.concatenate([harvest[:ENDS], moved]))
@@ -110,13 +133,21 @@ class Program(NamedTuple):
         rate = stored(jnp.log1p(sent / noise))
         drain = jnp.where(self.modes.sends, sent + per_slot(devices.circuit), 0)
         profit = per_slot(prices.weight) * rate - per_slot(prices.energy) * drain
-        loss = prices.time + prices.power * power - priced(harvest, prices.energy) - profit
+        if self.beamed:
+            sold = jnp.pad(self.beam_prices(stacked), [(0, len(self.low) - self.beamed), (0, 0)])
+            harvest, worth = jnp.zeros_like(harvest), sold * power
+        else:
+            worth = priced(harvest, prices.energy)
+        loss = prices.time + prices.power * power - worth - profit
         return Usage(harvest, noise, rate, drain, stored(loss))
 
     def rows(self, power: Array, harvest: Array, drain: Array, rate: Array) -> Array:
         """``(columns, K+1, prices)`` how much of each resource a unit of a mode's time takes."""
-        energy = self.own(drain) - harvest
-        return stored(self.stack(jnp.ones_like(power), power, energy, -self.own(rate)))
+        energy, sold = self.own(drain) - harvest, None
+        if self.beamed:
+            mine = row_numbers(len(self.low))[:, None] == row_numbers(self.beamed)
+            sold = jnp.where(mine, -power[..., None, :], 0)
+        return stored(self.stack(jnp.ones_like(power), power, energy, -self.own(rate), sold))
 
 
 def pose(task: Task, problem: Problem, modes: Modes, interval: tuple[Array, Array]) -> Program:
@@ -126,7 +157,8 @@ def pose(task: Task, problem: Problem, modes: Modes, interval: tuple[Array, Arra
     present = stored(jnp.stack([modes.enabled, radiates, capped]))
     program = Program(task, problem, modes, *interval, always, present, modes.power)
     harvest = [program.heard(problem.devices.curve.at(x[:, None])) for x in modes.power]
-    free = program.stack(always, always, problem.live, owed(task, problem))
+    sells = (modes.enabled & (modes.power > 0)).any(0)[: program.beamed] if program.beamed else None
+    free = program.stack(always, always, problem.live, owed(task, problem), sells)
     return program._replace(free=stored(free), harvest=stored(jnp.stack(harvest)))
 
 

@@ -14,7 +14,7 @@ from .allocation import Allocation, Point, evaluated, merge, merged_power, with_
 from .branching import Node
 from .interior import Relaxed
 from .modes import Mixture, Modes, Prices, budget, objective_terms, owed, reply
-from .problem import Problem, Task, is_curved, per_slot
+from .problem import Problem, Task, aimed, at_best, is_curved, per_slot
 from .program import pose
 
 SLACK_SHARE = 1 / 32
@@ -129,10 +129,11 @@ def _by_all_prices(task: Task, problem: Problem, node: Node, cutoff: Array, cuts
     modes, matters = branching.modes_of(task, problem, node)
     relaxed, found, refit = _relax_and_refit(task, problem, node, modes, cutoff, cuts)
     mixture, interval = relaxed.mixture, (node.low, jnp.where(matters, node.high, node.low))
-    prices = pricing.with_users_priced(task, problem, mixture.prices, mixture.modes)
-    slack = _slack(task, problem, prices)
-    excess = pricing.excess(task, problem, prices, mixture.modes, interval, slack, cutoff < jnp.inf)
-    loss = _merging_loss(task, problem, node, mixture, refit)
+    fixed = aimed(problem, relaxed.beams)
+    prices = pricing.with_users_priced(task, fixed, mixture.prices, mixture.modes)
+    slack, best = _slack(task, problem, prices), at_best(task, problem, prices.energy)
+    excess = pricing.excess(task, best, prices, mixture.modes, interval, slack, cutoff < jnp.inf)
+    loss = _merging_loss(task, fixed, node, mixture, refit)
     return _Solved(
         found, _bound(task, problem, prices, excess.proven.max(0)), mixture, loss, excess, slack
     )
@@ -183,8 +184,9 @@ def plant(task: Task, problem: Problem, known: Allocation | None = None) -> dict
     node, draws = branching.root(task, problem), jnp.zeros_like(problem.tol)
     users, slots = jnp.zeros_like(problem.weight), jnp.zeros_like(problem.highest)
     prices = Prices(draws, draws, users, users)
-    point = Point(jnp.stack([slots] * 2), slots, prices)
-    best = known or Allocation(*point[:2], users, draws - 1, point, draws > 0)
+    beams = None if problem.array is None else problem.array.any_beams()
+    point = Point(jnp.stack([slots] * 2), slots, prices, beams)
+    best = known or Allocation(*point[:2], users, draws - 1, point, draws > 0, beams)
     return {"result": Result(best, node.bound, node.tries), "node": node}
 
 

@@ -24,9 +24,14 @@ Settings = tuple[Task, str]
 
 
 def allocation_fields(
-    settings: Settings, problem: Problem, units: Units, time: Array, power: Array
+    settings: Settings,
+    problem: Problem,
+    units: Units,
+    time: Array,
+    power: Array,
+    beams: Array | None,
 ) -> dict[str, Array]:
-    """``tau``, ``energy``, ``power`` and ``rates``, draws last."""
+    """``tau``, ``energy``, ``power``, ``rates`` and with beams ``covariance``, draws last."""
     (task, protocol), network = settings, units.network
     endless = network.p_peak == jnp.inf
     p_peak, on = jnp.where(endless | (network.p_peak == 0), 1, network.p_peak), on_time(task, time)
@@ -40,8 +45,11 @@ def allocation_fields(
     tau = jnp.where(pulsed, jnp.where(endless, 0, ratio(energy, p_peak)), tau)
     power = jnp.where(pulsed, network.p_peak, jnp.where(energy > 0, power, 0))
     tau, energy = stored((tau, energy))
-    rates = stored(_device_rates.rates(network, _device_rates.Slots(tau, energy), protocol))
-    return {"tau": tau, "energy": energy, "power": power, "rates": rates}
+    fields, aimed = {"tau": tau, "energy": energy, "power": power}, None
+    if problem.array is not None and beams is not None:
+        fields["covariance"], aimed = problem.array.radiated(beams, energy)
+    slots = _device_rates.Slots(tau, energy, aimed)
+    return fields | {"rates": stored(_device_rates.rates(network, slots, protocol))}
 
 
 def _starved(task: Task, problem: Problem, units: Units) -> Array:
@@ -109,9 +117,10 @@ def report(
     task, best, weights = settings[0], result.best, units.network.weights
     objective, served = task.objective, problem.live.any(0)
     time, point = jax.tree.map(lambda x: jnp.where(served, x, 0), (best.time, best.point))
+    point = point._replace(beams=best.point.beams)
     active = stored(conditions.active_set(task, problem, point))
     point = stored(conditions.held(task, problem, active, point))
-    fields = allocation_fields(settings, problem, units, time, best.power)
+    fields = allocation_fields(settings, problem, units, time, best.power, best.beams)
     fields |= price_fields(task, problem, units, active, point, fields["rates"])
     earned = value = objective.value(weights, fields["rates"], 0)
     bound = _bound(task, problem, units, result.bound)

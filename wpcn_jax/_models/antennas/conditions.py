@@ -1,0 +1,142 @@
+"""The beams' share of the optimality conditions: S·V = 0, with S = νI − Σ μ·aaᴴ.
+
+In S's eigenvectors the change of V has two parts. A row with a positive eigenvalue follows the
+change of the prices, and is eliminated. The *level* rows, of the top eigenspace, are held by nothing
+but the users' balances, and in return keep the top eigenvalue repeated. At most K combinations of
+them reach a user, and those join the unknowns of the solver of real devices.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._engine.loops import first_where, row_numbers
+from ..devices import conditions
+from ..devices.allocation import Point, on_time
+from ..devices.conditions import Active
+from ..devices.problem import Problem, Task, aimed
+from .matrices import adjoint, column_products, inner, product, times_i
+from .span import basis_of
+from .spectrum import eigen
+
+if TYPE_CHECKING:
+    from .array import Antennas
+
+SURELY_LEVEL, NEVER_LEVEL = 1 / 3, 1 / 5
+"""Powers of eps. An eigenvalue of S/ν between them counts as 0 if its beam's share is larger."""
+LEAST_REACH = 1 / 4
+"""A combination that moves a user's harvest by less than eps to this power of it is a tie."""
+
+
+class _Frame(NamedTuple):
+    """The eigenvectors of S in the channels' span, its eigenvalues over ν, and ν."""
+
+    vectors: Array
+    slack: Array
+    price: Array
+
+
+def _frame(array: "Antennas", weights: Array) -> _Frame:
+    basis, total = basis_of(array.directions), weights.sum(0)
+    if basis is not None:
+        within = product(adjoint(basis), array.directions[:, :, :, None])
+        array = array._replace(directions=within[:, :, :, 0])
+    values, vectors = eigen(array.worth(weights / jnp.where(total > 0, total, 1)))
+    most = values.max(0)
+    vectors = vectors if basis is None else product(basis, vectors)
+    return _Frame(vectors, (most - values) / jnp.where(most > 0, most, 1), most * total)
+
+
+def _reach(directions: Array, beams: Array) -> tuple[Array, Array]:
+    """``(K, *beams.shape)`` the gradient of |Vᴴd|²/‖V‖² for each direction d; and that share."""
+    size = inner(beams, beams)
+    size = jnp.where(size > 0, size, 1)
+    seen = product(adjoint(directions), beams)
+    share = (seen * seen).sum((0, 2)) / size
+    own, seen = jnp.moveaxis(directions, 2, 0)[:, :, :, None], seen[:, :, None]
+    seen, turned = (jnp.moveaxis(x, 1, 0) for x in (seen, times_i(seen)))
+    outer = own[:, :1] * seen + own[:, 1:] * turned
+    return 2 * (outer - share[:, None, None, None] * beams) / size, share
+
+
+def _orthonormal(rows: Array) -> tuple[Array, Array]:
+    """R and Q, with ``rows`` = RQ, by Gram and Schmidt with pivots. Negligible rows of Q are 0."""
+    least = float(jnp.finfo(rows.dtype).eps) ** (2 * LEAST_REACH)
+
+    def take(rows: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        sizes = (rows * rows).sum(1)
+        most = sizes.max(0)
+        chosen = row_numbers(len(rows)) == first_where(sizes == most)
+        unit = jnp.where(chosen[:, None], rows, 0).sum(0)
+        unit *= jnp.where(most > least, jax.lax.rsqrt(most), 0)
+        along = (rows * unit).sum(1)
+        return rows - along[:, None] * unit, (along, unit)
+
+    along, units = jax.lax.scan(take, rows, None, len(rows))[1]
+    return along.swapaxes(0, 1), units
+
+
+def inverse(
+    array: "Antennas", task: Task, active: Active, problem: Problem, point: Point, refinements: int
+) -> Callable[[Array], Array]:
+    """``devices.conditions.inverse``, with the beams last among the unknowns."""
+    assert point.beams is not None
+    eps, draws = float(jnp.finfo(point.power.dtype).eps), point.power.shape[-1]
+    heard = array.heard(task, problem)
+    vectors, slack, price = _frame(array, heard * point.prices.energy[:, None])
+    energy = (on_time(task, point.time) * point.power)[: len(price)]
+    matters = energy * price > 0
+    heard = jnp.where(matters & active.free.prices.energy[:, None], heard, 0)
+    per_energy, per_price = (jnp.where(matters, 1 / x, 0) for x in (energy, 2 * price))
+
+    directions = product(adjoint(vectors), array.directions[:, :, :, None])
+    beams = product(adjoint(vectors), point.beams)
+    shares = column_products(*[beams.swapaxes(1, 2)] * 2)
+    level = (slack < jnp.clip(shares, eps**SURELY_LEVEL, eps**NEVER_LEVEL))[:, None]
+    give = jnp.where(level, 0, inner(beams, beams) * per_price / slack[:, None])
+
+    def as_rows(reach: Array, factor: Array) -> Array:
+        return (reach * factor[:, None, None, None]).reshape(len(reach), -1, draws)
+
+    follows = as_rows(jnp.where(level, 0, _reach(directions, beams)[0]), heard)
+    reach, share = _reach(*(jnp.where(level, x, 0) for x in (directions, beams)))
+    usual = (heard * jnp.sqrt(share)).max(1)
+    coupling, combinations = _orthonormal(
+        as_rows(reach, heard / jnp.where(usual > 0, usual, 1)[:, None])
+    )
+
+    def flat(x: Array) -> Array:
+        return jnp.broadcast_to(x, beams.shape).reshape(-1, draws)
+
+    fixed = active._replace(free=active.free._replace(beams=None))
+    matrix, scale, users = conditions.jacobian(
+        task, fixed, aimed(problem, point.beams), point._replace(beams=None)
+    )
+    own, count = len(scale), len(heard)
+    placed, added = (users.start, own + count - users.stop), (own, 0)
+    yielding = jnp.einsum(
+        "ind,knd->ikd", follows * flat(give * energy), follows, precision="highest"
+    )
+    coupling = jnp.pad(coupling * usual[:, None], [placed, added, (0, 0)])
+    matrix = jnp.pad(matrix, [(0, count), (0, count), (0, 0)]) + coupling + coupling.swapaxes(0, 1)
+    matrix += jnp.pad(yielding, [placed, placed, (0, 0)])
+    kept = (combinations != 0).any(1).astype(scale.dtype)
+    reduced = conditions.pseudo_inverse(matrix, jnp.concatenate([scale, kept]), refinements)
+
+    def solve(right: Array) -> Array:
+        on_beams = right[own:].reshape(point.beams.shape)  # type: ignore[union-attr]
+        within = product(adjoint(vectors), on_beams)
+        pull = (follows * flat(give * within)).sum(1)
+        held = (combinations * flat(per_energy * within)).sum(1)
+        found = reduced(jnp.concatenate([right[:own], held]) + jnp.pad(pull, [placed, (0, 0)]))
+        followed = (follows * found[users, None]).sum(0).reshape(beams.shape)
+        mixed = (combinations * found[own:, None]).sum(0).reshape(beams.shape)
+        change = product(vectors, give * (followed - per_energy * within) + per_energy * mixed)
+        if vectors.shape[1] > vectors.shape[2]:  # Outside the span, S is ν.
+            change -= (on_beams - product(vectors, within)) * (per_energy * per_price)
+        return jnp.concatenate([found[:own], change.reshape(-1, draws)])
+
+    return solve

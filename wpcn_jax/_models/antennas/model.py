@@ -1,0 +1,75 @@
+"""Antennas as the engine sees them: the model of real devices, with other first and last steps."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+
+from ..._engine.stages import Lockstep, Stage, Step
+from ..._network import Network
+from ..._objectives import Objective
+from ..devices.model import ENTRIES_PER_USER, DeviceModel
+from ..devices.problem import Normaliser, Task
+from ..paper.problem import Inputs
+from . import one_price, problem
+
+
+@dataclasses.dataclass(frozen=True)
+class AntennaModel(DeviceModel):
+    """A solver for ``Inputs`` whose network has antennas.
+
+    Attributes:
+        slots: how many of the first slots can radiate, and have a covariance in the results.
+        one_beam: whether to try a single beam and a single price first.
+    """
+
+    slots: int
+    one_beam: bool
+
+    @property
+    def first_step(self) -> Step:
+        return Step(problem.prepare, (self.slots, self.task, self.protocol))
+
+    @property
+    def last_step(self) -> Step:
+        return Step(problem.report_beams, (self.task, self.protocol))
+
+    @property
+    def normaliser(self) -> Normaliser:
+        return functools.partial(problem.normalise, self.slots, self.task, self.protocol)
+
+    def optimise(self, task: Task, before: list[Step]) -> list[Stage]:
+        if not self.one_beam:
+            return super().optimise(task, before)
+        return [
+            Lockstep((*before, Step(one_price.solve, task))),
+            Lockstep((Step(one_price.solve_the_rest, task),), Step(one_price.is_left, None)),
+        ]
+
+    def shapes(self, inputs: Inputs) -> dict[str, Any]:
+        shapes, channels = super().shapes(inputs), inputs.network.antennas
+        assert channels is not None
+        (users, antennas), real = channels.shape, inputs.network.dtype
+        covariance = jax.ShapeDtypeStruct((self.slots, antennas, antennas), channels.dtype)
+        beams = jax.ShapeDtypeStruct((2, antennas, min(antennas, users), self.slots), real)
+        return {
+            "solution": shapes["solution"] | {"covariance": covariance},
+            "point": shapes["point"]._replace(beams=beams),
+        }
+
+    @property
+    def allocation_fields(self) -> tuple[str, ...]:
+        return (*super().allocation_fields, "covariance")
+
+
+def model_for(
+    network: Network, protocol: str, objective: Objective, max_nodes: int, interferes: bool
+) -> tuple[AntennaModel, int]:
+    """The solver of ``network``, and the size of one draw for the engine."""
+    task = Task(objective, network.causal, protocol == "split", one_price=False)
+    slots = 1 if protocol == "hd" else network.num_users + 1
+    smooth = network.stored_energy is None and network.max_transmit_power is None
+    one_beam = slots == 1 and smooth and not objective.finds_multipliers
+    model = AntennaModel(task, protocol, max_nodes if interferes else None, slots, one_beam)
+    return model, ENTRIES_PER_USER * network.num_users

@@ -1,0 +1,141 @@
+"""The weighted sum under half duplex, where one beam nearly always suffices.
+
+Without stores and caps, the price λ of time fixes each user's μ, and with them the best beam and its
+worth ν. As in the paper's model, λ is the lower of two roots: the users fill what slot 0 leaves of
+the block, or ν just pays for slot 0. Where the top eigenvalue is repeated there is no such root, and
+the draw is left to the interior-point method.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._curves import Line
+from ..._engine.kernels import stored
+from ..._engine.loops import iterate, select
+from ..._engine.tree import Result
+from ..._level import exp_terms, least_price
+from ..devices import pricing, relaxation
+from ..devices.allocation import evaluated
+from ..devices.modes import Modes, Prices, break_even, budget
+from ..devices.problem import Problem, Task, least_rate, per_slot, slopes
+from .array import Antennas
+from .matrices import of_unit_norm, summed
+from .spectrum import top, unfolded
+
+MAX_STEPS = 14
+"""Draws take about 5. One that takes more than this is circling a repeated eigenvalue."""
+LAST_STEP = 0.65
+"""A relative step of eps to this power is not taken."""
+FIRST_STEPS = 2
+"""With fixed beams, which cost little."""
+BEAM_ACCURACY = 1e-4
+"""Times the square of the last step: the error in a beam that the next step will not feel."""
+GAP_SHARE = 1 / 2
+"""Of ``tol``. A draw with a wider gap is solved again."""
+
+
+class _State(NamedTuple):
+    """At the last price: the beam's projector, the bound on ν, each user's slope under the beam,
+    μ and time, and whether the block is filled with all energy spent."""
+
+    price: Array
+    step: Array
+    projector: Array
+    worth: Array
+    gain: Array
+    energy_price: Array
+    time: Array
+    fills: Array
+    done: Array
+
+
+def _newton(
+    price: Array, pulse: Array, worth: Array, time: Array, fall: Array
+) -> tuple[Array, Array]:
+    """The relative step towards the lower root, and whether that is the one that fills the block."""
+    tiny = jnp.finfo(price.dtype).tiny
+    worth, time, fall = (jnp.maximum(x, tiny) for x in (worth, time, fall))
+    fill = jnp.log(time / jnp.maximum(1 - pulse, tiny)) * time / (fall * price)
+    pay = jnp.log(worth / jnp.maximum(pulse * price, tiny)) / (1 + price * time / worth)
+    fills = (pulse < 1) & (fill < pay)
+    step = jnp.where(fills, fill, pay)
+    return stored((jnp.where(step > 0, step, step / (1 - step)), fills))  # It could cross zero.
+
+
+def _search(problem: Problem, array: Antennas) -> _State:
+    weight, slope = (jnp.where(problem.live, x, 0) for x in (problem.weight, slopes(problem)))
+    pulse, small = 1 / problem.peak, float(jnp.finfo(weight.dtype).eps) ** LAST_STEP
+    real, imaginary = array.directions.swapaxes(1, 2)
+    outer = real[:, :, None] * (real - imaginary)[:, None]
+    outer = stored(outer + imaginary[:, :, None] * (real + imaginary)[:, None])
+
+    def users_at(price: Array) -> Any:
+        return stored(break_even(problem.devices, weight, 1.0, price))
+
+    def advance(last: _State) -> tuple[_State, Array]:
+        price = jnp.maximum(last.price * (1 + last.step), least_price(last.price))
+        users = users_at(price)
+        matrix = stored(summed(outer * stored(users.price * slope)[:, None, None]))
+        accuracy = BEAM_ACCURACY * jnp.minimum(last.step**2, 1)
+        bound, projector = top(matrix[:, :, None], accuracy)
+        shares = stored(summed((outer * projector[:, :, 0]).swapaxes(0, 1)))
+        gain = stored(slope * summed(shares.swapaxes(0, 1)))
+        # The beam turns as the price moves, and the last step tells by how much.
+        turn = (users.time * (last.gain - gain)).sum(0) / (price - last.price)
+        fall = (users.fall * gain).sum(0) + jnp.where(turn > 0, turn, 0) * (last.step != 0)
+        time = users.time * gain
+        step, fills = _newton(price, pulse, (users.price * gain).sum(0), time.sum(0), fall)
+        done = ~(jnp.abs(step) > small) & (accuracy < small)
+        found = _State(price, step, projector, bound[0], gain, users.price, time, fills, done)
+        found = select(last.done, last, found)
+        return found, found.done
+
+    total = jnp.maximum(slope.sum(0), least_rate(slope.dtype))
+    price = (slope * weight).sum(0) / total * exp_terms(jnp.log1p(total))[2]
+    price = jnp.maximum(price, least_price(price))
+    blank = jnp.zeros_like(outer[0, :, :, None])
+    idle = ~problem.live.any(0)
+    first = _State(
+        price, 0 * price + 1e-300, blank, price, slope * jnp.nan, slope, slope, idle, idle
+    )
+    return iterate(advance, first, MAX_STEPS)
+
+
+def solve(task: Task, problem: Problem) -> dict[str, Any]:
+    """The result with one beam. It is ``rough`` if the price did not settle."""
+    array, peak = problem.array, problem.peak
+    assert isinstance(array, Antennas)
+    found, weight = _search(problem, array), jnp.where(problem.live, problem.weight, 0)
+    price, energy_price = found.price, found.energy_price
+    prices = Prices(price, jnp.maximum(found.worth - price / peak, 0), energy_price, weight)
+    charging, nothing = 1 / peak[None], jnp.zeros_like(found.time)
+    time = jnp.stack([per_slot(found.time), jnp.concatenate([charging, nothing])])
+    power, beams = jnp.concatenate([peak[None], nothing]), of_unit_norm(unfolded(found.projector))
+    settled = prices._replace(power=jnp.where(found.fills, prices.power, 0))
+    best = evaluated(task, problem, time, power, settled, stored(beams))
+
+    matched, slope = (energy_price * slopes(problem)).sum(0), slopes(problem)
+    at_best = problem.devices._replace(curve=Line(slope * (found.worth / matched)))
+    prices, always = prices._replace(energy=pricing.with_margin(energy_price)), found.done | True
+    modes = Modes(peak[None, None], ~always[None, None], always[None, None])
+    excess = pricing.excess_of_first_slot(
+        problem._replace(devices=at_best), prices, modes, (0 * peak, peak), 0 * peak, always
+    )
+    bound = jnp.where(problem.live.any(0), budget(problem, prices) + 2 * excess.proven[0], 0)
+    nodes = jnp.ones_like(bound, jnp.int32)
+    return {"result": Result(best._replace(rough=~found.done), bound, nodes)}
+
+
+def is_left(_: None, problem: Problem, result: Result) -> Array:
+    """1 for a draw that one beam did not solve."""
+    closed = result.bound <= result.best.value * (1 + GAP_SHARE * problem.tol)
+    return (problem.live.any(0) & (result.best.rough | ~closed)).astype(problem.tol.dtype)
+
+
+def solve_the_rest(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
+    """With any number of beams."""
+    left = is_left(None, problem, result) > 0
+    found = relaxation.solve_convex(task, problem._replace(live=problem.live & left))["result"]
+    return {"result": select(left, found, result)}
