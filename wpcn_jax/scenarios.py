@@ -382,7 +382,7 @@ def linear_array(
     given = {name: as_real_array(name, x) for name, x in given.items()}
     for name in ("spacing", "rician_k"):
         _require(name, given[name])
-    if users is None and options.get("distances") is None and np.shape(given.get("angles")):
+    if users is None and options.get("distances") is None and np.ndim(given.get("angles", 0)):
         users = given["angles"].shape[-1]
     aimed = placed in (["angles"], ["angle_range"]) or not (
         isinstance(spacing, float) and spacing == _HALF_WAVELENGTH

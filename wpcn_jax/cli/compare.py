@@ -15,7 +15,7 @@ from ..sweeps.state import table_row
 from ..sweeps.tally import Tally
 from . import report, study
 
-_AXES = ("p_avg", "peak_ratio", "si", "users", "objective")
+_AXES = ("p_avg", "peak_ratio", "si", "users", "antennas", "objective")
 _COMPILING_AT_ONCE = 2
 """Full duplex goes first, and its tree search takes as long to compile as the other three cases."""
 _EXAMPLES = """\
@@ -25,6 +25,7 @@ examples:
   wpcn compare
   wpcn compare --p-avg 30dBm --si -110dB --users 4
   wpcn compare --objective max-min --draws 1000
+  wpcn compare --antennas 4 --rician-k 3 --users 4 --draws 1000
 """
 
 
@@ -87,7 +88,7 @@ def run(args: argparse.Namespace) -> int:
     }
     powers = (f"{name} {report.quantity(name, getattr(point, name))}" for name in _AXES[:3])
     print(
-        f"{report.plural(settings.draws, 'draw')} of {report.plural(point.users, 'user')}: "
+        f"{report.plural(settings.draws, 'draw')} of {report.size(point.users, point.antennas)}: "
         f"{', '.join(powers)}\nOptimal {report.VALUES[point.objective]} (rates in bit/s/Hz)\n",
         flush=True,
     )

@@ -1,23 +1,27 @@
 """``wpcn generate``: seeded channel draws, written to a file."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..io.atomic import check_writable
 from ..io.channels import check_size
-from ..io.writing import SUFFIXES, save_channels
+from ..io.writing import ARRAY_SUFFIXES, SUFFIXES, save_channels
 from ..sweeps.chunks import local_chunk_size
+from ..sweeps.run import make_channels
 from ..sweeps.settings import make_settings
 from . import options, report, study
 
+_AXES = ("users", "antennas")
 _EXAMPLES = """\
 These are the draws that wpcn sweep and wpcn compare solve, given the same flags.
 
 examples:
   wpcn generate --draws 1000 --out channels.csv
   wpcn generate --distances 5,10 --rician-k 3dB --reciprocal --seed 7 --out channels.mat
+  wpcn generate --antennas 4 --rician-k 3 --angle-range -60,60deg --out channels.npz
 """
 
 
@@ -29,7 +33,7 @@ def add_parser(subparsers: Any) -> None:
         description="Write seeded channel draws, by default those of the paper's set-up.",
         epilog=_EXAMPLES,
     )
-    study.add_flags(parser, "the draws", ("users", *study.DRAWS))
+    study.add_flags(parser, "the draws", (*_AXES, *study.DRAWS))
     parser.add_argument("-o", "--out", required=True, metavar="FILE", help=".csv, .npz or .mat")
     options.add_quiet(parser)
     parser.set_defaults(run=run)
@@ -37,18 +41,25 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Draw and write."""
-    from ..scenarios import channels
-
-    settings = make_settings(None, study.given(args, single=["users"]))
-    draws, (users,) = settings.draws, settings.users
-    check_size(args.out, draws, users)
+    settings = make_settings(None, study.given(args, single=_AXES))
+    draws, (point,) = settings.draws, settings.points
+    users, antennas = point.users, point.antennas
+    check_size(args.out, draws, users, antennas or 1)
     check_writable(args.out, suffixes=SUFFIXES)
-    scenario, size = settings.channel_options(users), local_chunk_size(users)
-    gains = np.empty((2, draws, users))
+    if antennas and Path(args.out).suffix.lower() not in ARRAY_SUFFIXES:
+        raise ValueError(
+            f"cannot write {args.out}: a table cannot hold channel vectors; write "
+            + " or ".join(ARRAY_SUFFIXES)
+        )
+    size = local_chunk_size(users, antennas)
+    arrays: dict[str, np.ndarray] = {}
     for start in range(0, draws, size):
-        count = min(size, draws - start)
-        gains[:, start : start + size] = channels(count, users, start=start, **scenario)
-    save_channels(args.out, gains[0], gains[1], {"draws": draws, "users": users, **scenario})
+        for name, part in make_channels(settings, point, start, min(size, draws - start)).items():
+            if start == 0:
+                arrays[name] = np.empty((draws, *part.shape[1:]), part.dtype)
+            arrays[name][start : start + size] = part
+    shape = {"draws": draws, "users": users, **({"antennas": antennas} if antennas else {})}
+    save_channels(args.out, arrays, shape | settings.channel_options(users))
     if not args.quiet:
-        print(f"wrote {args.out}: {report.plural(draws, 'draw')} of {report.plural(users, 'user')}")
+        print(f"wrote {args.out}: {report.plural(draws, 'draw')} of {report.size(users, antennas)}")
     return 0

@@ -6,14 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..io import load
 from ..io.atomic import atomic_write, check_writable
 from ..io.channels import listing
 from ..io.quantities import parse_count
 from ..io.writing import FIGURES, metadata
 from . import options, report
 from .runtime import note
-from .solve import READING, add_network_flags, add_reading_flags, checked_inputs, given_flags
+from .solve import (
+    READING,
+    add_network_flags,
+    add_reading_flags,
+    checked_inputs,
+    given_flags,
+    read_channels,
+    refuse_antennas,
+)
 
 if TYPE_CHECKING:
     from .._network import Network
@@ -117,7 +124,8 @@ def _from_file(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Networ
 
     if unused := _set(args, ("users", "seed")):
         raise ValueError(f"{_flag(next(iter(unused)))} is for the built-in set-up, not for a FILE")
-    channels = load(args.file, ignore=given, **_set(args, READING))
+    channels = read_channels(args, given)
+    refuse_antennas(args, channels)
     if "p_peak" not in given and "p_peak" not in channels.fields:
         raise ValueError("--p-peak is required, as in --p-peak 200mW: the map ends at that power")
     if channels.draws is None or args.draw is None:
@@ -186,6 +194,7 @@ def run(args: argparse.Namespace) -> int:
     from ..plots.landscape import LABELS, plot_landscape
     from ..plots.results import save_figure
 
+    refuse_antennas(args)
     for path, suffixes in ((args.out, FIGURES), (args.arrays, (".npz",))):
         if path is not None:
             inputs = [name for name in (args.file, args.uplink) if name]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _droo
-from ..io import Channels, droo, load
+from ..io import Channels, droo
 from ..io.atomic import check_writable
 from ..io.channels import DEFAULTS, WORKLOAD, WORKLOAD_DEFAULTS, in_range
 from ..io.quantities import parse_frequency, parse_number
@@ -100,6 +100,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _check_flags(args: argparse.Namespace) -> None:
+    solve.refuse_antennas(args)
     solve.check_before_reading(args)
     for flag, value in (("--offload", args.offload), ("--droo-out", args.droo_out)):
         if args.partial and value is not None:
@@ -173,9 +174,9 @@ def _summary(
 def _read(args: argparse.Namespace) -> tuple[Channels, dict[str, Any]]:
     """The file, and every value that does not come from it."""
     flags, choice = solve.given_flags(args), args.offload or args.score
-    reading = solve.reading_flags(args)
     name = choice if isinstance(choice, str) else None
-    channels = load(args.file, ignore=flags, offloading=True, offload=name, **reading)
+    channels = solve.read_channels(args, flags, offloading=True, offload=name)
+    solve.refuse_antennas(args, channels)
     if "min_rates" in channels.fields:
         raise ValueError(f"{args.file} has minimum rates, which offloading does not support")
     if "si" in channels.fields:

@@ -9,7 +9,7 @@ import numpy as np
 from .._status import Status, rounded_down
 from .._units import linear_to_db, watts_to_dbm
 from ..io import Channels
-from ..io.channels import DEVICES, WORKLOAD, in_range
+from ..io.channels import ANTENNAS, DEVICES, WORKLOAD, in_range
 
 if TYPE_CHECKING:
     from .._certified import Certified
@@ -25,6 +25,7 @@ RANGES = {
     "max_transmit_power": "at least 0",
     **dict.fromkeys(("cycles_per_bit", "capacitance", "overhead"), "finite and above 0"),
     "offload": "0 or 1",
+    ANTENNAS: "finite",
 }
 VALUES = {
     "wsr": "weighted sum rate",
@@ -57,6 +58,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -
 def plural(count: int, noun: str) -> str:
     """``1 draw`` or ``10,000 draws``."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def size(users: int, antennas: int | None) -> str:
+    """``4 users``, or ``4 users and 8 antennas``."""
+    return plural(users, "user") + (f" and {plural(antennas, 'antenna')}" if antennas else "")
 
 
 def quantity(name: str, value: float) -> str:
@@ -93,13 +99,14 @@ def heading(channels: Channels, inputs: Mapping[str, np.ndarray], problem: str) 
     """What was solved, in lines."""
     draws, users = channels.user_index.shape
     fewest = int((channels.user_index >= 0).sum(-1).min())
-    size = (f"{fewest:,} to " if fewest < users else "") + plural(users, "user")
+    antennas = inputs[ANTENNAS].shape[-1] if ANTENNAS in inputs else None
+    each = (f"{fewest:,} to " if fewest < users else "") + size(users, antennas)
     settings = (
         ", ".join(_setting(channels, name, inputs[name]) for name in names if name in inputs)
         for names in _SETTINGS
     )
     details = [f"  {line}" for line in (problem, *settings) if line]
-    return [f"{channels.source}: {plural(draws, 'draw')} of {size}", *details, ""]
+    return [f"{channels.source}: {plural(draws, 'draw')} of {each}", *details, ""]
 
 
 def slot_table(channels: Channels, columns: Mapping[str, Any]) -> str:
@@ -165,9 +172,9 @@ def _bad_cell(channels: Channels, draw: int) -> str | None:
     for name, array in channels.fields.items():
         values = np.atleast_1d(array[draw])
         present = channels.user_index[draw, : len(values)] >= 0
-        if len(bad := np.flatnonzero(~in_range(name, values) & present)):
-            place = channels.locate(name, draw, int(bad[0]))
-            return f"{place}: {name} is {values[bad[0]]:g}, but must be {RANGES.get(name, RANGE)}"
+        if len(bad := np.argwhere((~in_range(name, values).T & present).T)):
+            place, value = channels.locate(name, draw, int(bad[0, 0])), values[tuple(bad[0])]
+            return f"{place}: {name} is {value:g}, but must be {RANGES.get(name, RANGE)}"
     return None
 
 

@@ -1,22 +1,26 @@
 """``wpcn solve``: the optimal allocation for every draw in a file."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._arguments import complex_of
 from ..io import Channels, load, save_results
 from ..io.atomic import check_writable
-from ..io.channels import DEFAULTS, LINKS, PER_DRAW, PER_USER, in_range, listing
+from ..io.channels import ANTENNAS, DEFAULTS, LINKS, PER_DRAW, PER_USER, in_range, listing
 from ..io.harvester_settings import USAGE, described, file_named, read_harvester
 from ..io.quantities import parse_energy, parse_number, parse_power, parse_ratio
+from ..io.results import check_covariance_size, holds_covariance, no_covariance_in
 from ..io.writing import FIGURES, SUFFIXES
-from ..sweeps.chunks import solve_all
+from ..sweeps.chunks import covariance_entries, solve_all
 from . import options, report
 from .runtime import note
 
 READING = (*LINKS, "users_in", "sheet", "encoding")
+_READING_ANTENNAS = ("antennas", "antenna_axes")
 _FLAGS = tuple(name for name in (*PER_DRAW, *PER_USER) if name not in (*LINKS, "offload"))
 _EXAMPLES = """\
 A power carries its unit: dBm, dBW, W or mW. A ratio is linear unless it ends in dB. A LIST is
@@ -30,6 +34,7 @@ examples:
   wpcn solve channels.xlsx --p-avg 20dBm --noise -100dBm --min-rates 0.5,0.5,1
   wpcn solve channels.csv --p-avg 1W --p-peak 4W --noise -60dBm --harvester rectifier.csv \\
       --circuit-power 50uW --max-transmit-power 10dBm --causal
+  wpcn solve array.mat --antennas H --uplink G --p-avg 1W --p-peak 2W --noise -70dBm --out beams.mat
 """
 
 
@@ -79,8 +84,10 @@ def _devices(args: argparse.Namespace) -> dict[str, Any]:
     return {name: x for name, x in (("harvester", harvester), ("causal", args.causal)) if x}
 
 
-def add_reading_flags(parser: argparse.ArgumentParser) -> None:
-    """The flags that are arguments of ``load``."""
+def add_reading_flags(parser: argparse.ArgumentParser, *, antennas: bool = False) -> None:
+    """The flags that are arguments of ``load``. Without ``antennas``, those that name them are
+    not listed, and are taken only so that ``refuse_antennas`` can say why they do not apply.
+    """
     group = parser.add_argument_group("reading the file")
     for link in LINKS:
         text = f"array or column of gains; NAME_db holds decibels (default: {link})"
@@ -90,6 +97,14 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--sheet", metavar="NAME", help="of a workbook")
     group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1251 or gbk")
+    for flag, metavar, text in (
+        ("--antennas", "NAME", "complex draws x users x antennas (default: antennas, if there)"),
+        ("--antenna-axes", "LIST", "another order of its axes, such as users,antennas,draws"),
+    ):
+        group.add_argument(flag, metavar=metavar, help=text if antennas else argparse.SUPPRESS)
+    group.add_argument(
+        "--no-antennas", action="store_true", help="leave out the file's channel vectors"
+    )
 
 
 def add_output_flags(parser: argparse.ArgumentParser) -> Any:
@@ -127,8 +142,10 @@ def add_parser(subparsers: Any) -> None:
     )
     options.add_tol(group)
     options.add_dtype(group)
-    add_reading_flags(parser)
-    add_output_flags(parser)
+    add_reading_flags(parser, antennas=True)
+    add_output_flags(parser).add_argument(
+        "--no-covariance", action="store_true", help="leave the antennas' covariances out of --out"
+    )
     parser.set_defaults(run=run)
 
 
@@ -147,7 +164,44 @@ def given_flags(args: argparse.Namespace) -> dict[str, Any]:
 
 def reading_flags(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of ``load`` that flags set."""
-    return {name: getattr(args, name) for name in READING}
+    given = {name: x for name in _READING_ANTENNAS if (x := getattr(args, name)) is not None}
+    return {name: getattr(args, name) for name in READING} | given
+
+
+def read_channels(args: argparse.Namespace, given: Iterable[str], **options: Any) -> Channels:
+    """The file, without the fields that are ``given``. ``options`` are more of ``load``."""
+    if args.antennas is not None and args.antennas.isdecimal():
+        raise ValueError(
+            "--antennas names an array of the file here, and is no count; for seeded draws with "
+            f"{args.antennas} antennas, see wpcn generate"
+        )
+    ignore = [*given, *[ANTENNAS] * args.no_antennas]
+    return load(args.file, ignore=ignore, **reading_flags(args), **options)
+
+
+def refuse_antennas(args: argparse.Namespace, channels: Channels | None = None) -> None:
+    """For a command whose model has no array: refuse its flags, and a file that has one."""
+    refusal = f"wpcn {args.command} does not support antennas"
+    if any(getattr(args, name) is not None for name in _READING_ANTENNAS):
+        raise ValueError(f"{refusal}; wpcn solve, compare and sweep do")
+    if channels is not None and ANTENNAS in channels.fields:
+        raise ValueError(
+            f"{refusal}, and {args.file} has channel vectors; use wpcn solve, or pass "
+            "--no-antennas to use its gains alone"
+        )
+
+
+def _keeps_covariance(args: argparse.Namespace, channels: Channels) -> bool:
+    """Whether the results need the covariances. Says so now if they cannot hold them."""
+    if ANTENNAS not in channels.fields or args.out is None or args.no_covariance:
+        return False
+    if not holds_covariance(args.out):
+        note(no_covariance_in(args.out))
+        return False
+    draws, users, antennas = channels.fields[ANTENNAS].shape
+    size = draws * covariance_entries(users, antennas) * complex_of(args.dtype).itemsize
+    check_covariance_size(args.out, size, "split the file, or pass --no-covariance")
+    return True
 
 
 def checked_inputs(
@@ -211,7 +265,8 @@ def _plot(args: argparse.Namespace, channels: Channels, solution: Any, problem: 
 def settings_used(args: argparse.Namespace, channels: Channels, **more: Any) -> dict[str, Any]:
     """What a result file records."""
     settings = {"file": args.file, **reading_flags(args), **more}
-    return settings | {name: "from the file" for name in channels.fields if name not in LINKS}
+    named = LINKS if args.antennas is None else (*LINKS, ANTENNAS)
+    return settings | {name: "from the file" for name in channels.fields if name not in named}
 
 
 def write_outputs(
@@ -243,10 +298,18 @@ def run(args: argparse.Namespace) -> int:
     given = given_flags(args)
     check_before_reading(args)
     devices = _devices(args)
-    channels = load(args.file, ignore=given, **reading_flags(args))
+    channels = read_channels(args, given)
+    if "harvester" in devices and ANTENNAS in channels.fields:
+        raise ValueError(
+            f"--harvester is not supported with antennas, which {args.file} has; leave it out, or "
+            "pass --no-antennas"
+        )
     inputs = checked_inputs(args, channels, given)
     problem = {name: getattr(args, name) for name in ("protocol", "objective", "tol", "dtype")}
-    solution = solve_all(inputs, progress=not args.quiet, **problem, **devices)
+    kept = _keeps_covariance(args, channels)
+    solution = solve_all(
+        inputs, progress=not args.quiet, keep_covariance=kept, **problem, **devices
+    )
 
     settings = settings_used(args, channels, **problem, **(DEFAULTS | given), **devices)
     title = f"{args.protocol}, {args.objective}"

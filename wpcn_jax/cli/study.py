@@ -18,6 +18,9 @@ DRAWS = (
     "reference_gain",
     "rician_k",
     "reciprocal",
+    "spacing",
+    "angle_range",
+    "angles",
 )
 NETWORK = ("noise", "snr_gap", "efficiency", "weights")
 DEVICES = ("harvester", "circuit_power", "stored_energy", "max_transmit_power", "causal")
@@ -28,6 +31,7 @@ _HELP = {
     "peak_ratio": ("RATIO", "peak power over mean power; may be inf", "2"),
     "si": ("RATIO", "residual self-interference per watt", "0"),
     "users": ("K", "number of users", "10"),
+    "antennas": ("M", "number of antennas in a linear array at the access point", "no array"),
     "protocol": ("NAME", "fd, hd or split", "fd"),
     "objective": ("NAME", "wsr, max-min or proportional-fair", "wsr"),
     "noise": ("POWER", "receiver noise power", "-100dBm"),
@@ -48,6 +52,9 @@ _HELP = {
     "reference_gain": ("RATIO", "mean gain at one metre", "-30dB"),
     "rician_k": ("RATIO", "direct over scattered power; inf is no fading", "0, Rayleigh"),
     "reciprocal": ("", "give both links the same gain", "independent fading"),
+    "spacing": ("X", "between antennas, in wavelengths", "0.5"),
+    "angle_range": ("FROM,TO", "from the array's broadside; angles are uniform in it", "-90,90deg"),
+    "angles": ("LIST", "fixed angles in deg or rad, one for each user", "random"),
     "percentiles": ("LIST", "of the objective's value", "5,50,95"),
     "outage_rate": ("RATE", "a draw is in outage below this sum rate", "1"),
     "user_outage_rate": ("RATE", "a user is in outage below this rate", "0.1"),

@@ -23,6 +23,7 @@ every second, and the same command resumes an interrupted sweep.
 examples:
   wpcn sweep --p-avg 0:5:30dBm --protocol hd,fd --out power.csv --plot power.png
   wpcn sweep --si 0,-130:5:-100dB --users 2,10 --draws 1e6 --out si.csv
+  wpcn sweep --antennas 1,2,4,8 --rician-k 3 --users 4 --draws 1000 --plot antennas.png
   wpcn sweep study.toml --out study.csv
   srun wpcn sweep study.toml --out study.csv
   wpcn sweep study.toml --out study.csv --coordinator node1:9876 --num-processes 2 --process-id 0
@@ -67,7 +68,7 @@ def add_parser(subparsers: Any) -> None:
 
 def _summary(table: Mapping[str, np.ndarray]) -> str:
     """The axes that vary and the main statistics."""
-    axes = [axis for axis in Point._fields if len(np.unique(table[axis])) > 1] or ["protocol"]
+    axes = [x for x in Point._fields if x in table and len(np.unique(table[x])) > 1] or ["protocol"]
     columns = {
         axis: [x if isinstance(x, str) else report.quantity(axis, x) for x in table[axis].tolist()]
         for axis in axes

@@ -9,8 +9,8 @@ import numpy as np
 
 from . import droo
 from .channels import (
+    ANTENNAS,
     LINKS,
-    MAX_GAINS,
     PER_USER,
     Channels,
     InputError,
@@ -23,27 +23,20 @@ from .names import (
     Wanted,
     check_columns,
     drop_ignored,
+    is_beside,
+    match_arrays,
     match_names,
     refuse_decibels,
     to_linear,
 )
+from .shapes import draws_and_users, fit, squeezed, users_in_rows
 from .variables import MAX_TEXT, TEXT, Variable, Variables, gathered
+from .vectors import Vectors, arrange, notice_double_loss, plain_vectors, read_vectors
 
-_MANY_USERS = 100
-"""More users than this, and than there are draws, is more often a transposed array."""
-CURE = "say which with --users-in rows or --users-in columns"
 _TABLES = {
     "a MATLAB table": "save it with writetable(T, 'channels.csv'), or save its columns as arrays",
     "a pandas table": "save it with to_csv",
 }
-
-
-def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """A shape of more than two axes without those of length 1. A first axis stays the draws."""
-    if len(shape) <= 2:
-        return shape
-    long = tuple(size for size in shape if size != 1)
-    return long if len(long) > 1 else (shape[0], math.prod(shape[1:]))
 
 
 def _refuse_other(place: str, variable: Variable) -> None:
@@ -55,105 +48,75 @@ def _refuse_other(place: str, variable: Variable) -> None:
         raise InputError(f"{place}: must be a numeric matrix, but is {variable.other or 'empty'}")
 
 
-def _find(source: str, variables: Variables, wanted: Wanted) -> dict[str, Column]:
-    """Each field's variable. The gains may be in any struct, and the rest beside or above them."""
-    names = list(variables)
-    leaves = [name.rpartition(".")[2] for name in names]
-    found = {}
-    chosen = [] if wanted.offload is None else [("offload", wanted.offload)]
-    for link, asked in [*zip(LINKS, wanted.links, strict=True), *chosen]:
-        if asked not in names and asked.strip("/").replace("/", ".") in names:
-            asked = asked.strip("/").replace("/", ".")
-        flag = f"--{link}" if link in LINKS else "--score or --offload"
-        spelt = names if "." in asked else leaves
-        columns = match_names(spelt, Wanted((asked, asked))).get("downlink", [])
-        columns = [column for column in columns if column.user is None]
-        columns = [column for column in columns if names[column.index] == asked] or columns
+def _only(
+    source: str, variables: Variables, field: str, asked: str, columns: list[Column]
+) -> Column:
+    """The one array that a field must have, out of the ``columns`` that spell its name."""
+    flag = "--score or --offload" if field == "offload" else f"--{field}"
+    if not columns:
+        for name, variable in variables.items():
+            if isinstance(variable, Variable) and variable.other in _TABLES:
+                _refuse_other(f"{source}, {name!r}", variable)
+        stacks = any(len(x.shape) > 2 for x in variables.values())
+        if field == "downlink" and stacks:
+            flag += ", or channel vectors with --antennas"
+        elif field == "uplink" and stacks:
+            flag += "; for reciprocal channels, name the downlink's array again"
+        raise InputError(
+            f"{source}: there is no array {asked!r}; the arrays found are "
+            f"{listing(list(variables), 30)}. Name one with {flag}"
+        )
+    if len(columns) > 1:
+        raise InputError(
+            f"{source}: {listing([column.name for column in columns])} could each be the {field}; "
+            f"name one with {flag}"
+        )
+    return columns[0]
+
+
+def _find_vectors(
+    source: str, variables: Variables, wanted: Wanted, notices: list[str]
+) -> Vectors | None:
+    """The channel vectors that are asked for, or else any that the file plainly has."""
+    asked = wanted.antennas or ANTENNAS
+    columns = match_arrays(list(variables), asked)
+    if wanted.antennas is None and wanted.antenna_axes is None:
+        columns = plain_vectors(variables, columns, wanted, notices)
         if not columns:
-            for name, variable in variables.items():
-                if isinstance(variable, Variable) and variable.other in _TABLES:
-                    _refuse_other(f"{source}, {name!r}", variable)
-            raise InputError(
-                f"{source}: there is no array {asked!r}; the arrays found are "
-                f"{listing(names, 30)}. Name one with {flag}"
-            )
-        if len(columns) > 1:
-            raise InputError(
-                f"{source}: {listing([names[column.index] for column in columns])} could each be "
-                f"the {link}; name one with {flag}"
-            )
-        found[link] = columns
-    home = names[found["downlink"][0].index].split(".")[:-1]
-    gains = {columns[0].index for columns in found.values()}
-    near = [
-        leaf if n not in gains and name.split(".")[:-1] == home[: name.count(".")] else ""
-        for n, (name, leaf) in enumerate(zip(names, leaves, strict=True))
+            return None
+    return read_vectors(source, variables, _only(source, variables, ANTENNAS, asked, columns))
+
+
+def _find(
+    source: str, variables: Variables, wanted: Wanted, vectors: Vectors | None
+) -> dict[str, Column]:
+    """Each field's variable. The gains may be in any struct, and the rest beside or above them."""
+    names, found = list(variables), {}
+    chosen = [] if wanted.offload is None else [("offload", wanted.offload)]
+    for field, asked in [*zip(LINKS, wanted.links, strict=True), *chosen]:
+        columns = match_arrays(names, asked)
+        if vectors is not None and field == asked == "downlink":
+            columns = [c for c in columns if c.name != vectors.name]
+            # That of another struct may be another run's, since this one need have none.
+            uplinks = match_arrays(names, wanted.links[1])
+            homes = [vectors.name, *(c.name for c in uplinks)]
+            columns = [c for c in columns if any(is_beside(c.name, home) for home in homes)]
+            if not columns:
+                continue
+        found[field] = _only(source, variables, field, asked, columns)
+    home = next(iter(found.values())).name
+    taken = {column.name for column in found.values()} | ({vectors.name} if vectors else set())
+    leaves = [
+        name.rpartition(".")[2] if name not in taken and is_beside(name, home) else ""
+        for name in names
     ]
-    for field, columns in match_names(near, Wanted(LINKS, wanted.workload)).items():
+    named = {field: [column] for field, column in found.items()}
+    for field, columns in match_names(leaves, Wanted(LINKS, wanted.workload)).items():
         if field not in (*LINKS, "draw") and columns[0].user is None:
-            found[field] = columns
-    named = {
-        field: [Column(c.index, names[c.index], c.unit, None) for c in columns]
-        for field, columns in found.items()
-    }
+            named[field] = [Column(c.index, names[c.index], c.unit, None) for c in columns]
     for field, columns in named.items():
         check_columns(source, field, columns)
     return {field: columns[0] for field, columns in named.items()}
-
-
-def _transposed(
-    place: str, shape: tuple[int, ...], users_in: str | None, matlab: bool, notices: list[str]
-) -> bool:
-    """Whether the users are in the rows of the gains."""
-    if len(shape) > 2:
-        raise InputError(f"{place}: has shape {shape}, but must be draws × users")
-    if math.prod(shape) > MAX_GAINS:
-        raise InputError(
-            f"{place}: shape {shape} passes the limit of {MAX_GAINS:,} gains per link; split it"
-        )
-    if users_in or len(shape) < 2 or shape[0] == 1:
-        return users_in == "rows" and len(shape) == 2
-    rows, columns = shape
-    if columns == 1 and matlab:
-        if rows > _MANY_USERS:
-            raise InputError(
-                f"{place}: a column of {rows:,} could be one draw of {rows:,} users or {rows:,} "
-                f"draws of one user; {CURE}"
-            )
-        notices.append(f"the column vector is read as one draw of {rows} users; if not, {CURE}")
-        return True
-    if columns > max(rows, _MANY_USERS):
-        raise InputError(
-            f"{place}: looks transposed, since its shape {shape} would be {rows:,} draws of "
-            f"{columns:,} users; {CURE}"
-        )
-    if columns == 1 or columns > 4 * rows:
-        notices.append(f"read as {rows:,} draws × {columns} users; if transposed, --users-in rows")
-    return False
-
-
-def _fit(
-    place: str, field: str, given: tuple[int, ...], shape: tuple[int, int], transposed: bool
-) -> tuple[int, ...]:
-    """The shape, ready to broadcast, of a variable that goes with gains of ``shape``."""
-    draws, users = shape
-    size = math.prod(given)
-    vector = len(given) <= 2 and size == max(given, default=1)
-    if size == 1:
-        return ()
-    if field not in PER_USER:
-        if vector and size == draws:
-            return (draws,)
-    elif vector and size == users:
-        return (users,)
-    elif (given[::-1] if transposed else given) == shape:
-        return shape
-    wanted = "one per user, or the shape of the gains" if field in PER_USER else "one per draw"
-    swapped = size == (draws if field in PER_USER else users) or size == draws * users
-    raise InputError(
-        f"{place}: has shape {given}, but with {draws:,} draws of {users:,} users it needs one "
-        f"value, or {wanted}" + ("; is an array transposed?" if swapped else "")
-    )
 
 
 def _user_names(variable: Variable, users: int) -> list[str] | None:
@@ -172,17 +135,18 @@ def _user_names(variable: Variable, users: int) -> list[str] | None:
 
 @dataclasses.dataclass(frozen=True)
 class _Places:
-    """``stored`` has each field's array in words, and its shape in the file."""
+    """``stored`` has each field's array in words, and its shape in the file; vectors have none."""
 
-    stored: dict[str, tuple[str, tuple[int, ...]]]
+    stored: dict[str, tuple[str, tuple[int, ...] | None]]
     users: int
     transposed: bool
     matlab: bool
 
     def locate(self, field: str, draw: int, user: int) -> str:
-        place, given = self.stored[field]
-        size, first = math.prod(given), int(self.matlab)
-        if size == 1:
+        (place, given), first = self.stored[field], int(self.matlab)
+        if given is None:
+            return f"{place}, draw {draw + first}, user {user + first} (counted from {first})"
+        if (size := math.prod(given)) == 1:
             return place
         index: tuple[Any, ...] = (user, draw) if self.transposed else (draw, user)
         if len(given) != 2 or min(given) == 1:
@@ -246,6 +210,28 @@ def _refuse_long_table(source: str, variables: Variables, gains: tuple[int, ...]
                 )
 
 
+def _size_of_gains(
+    places: dict[str, str],
+    arrays: dict[str, Variable],
+    downlink: str,
+    users_in: str | None,
+    matlab: bool,
+    notices: list[str],
+) -> tuple[int, int, bool]:
+    """The draws and users of a file without antennas, and whether the users are in rows."""
+    down, up = (arrays[link].shape for link in LINKS)
+    transposed = users_in_rows(places["downlink"], down, users_in, matlab, notices)
+    draws, users = draws_and_users(down, transposed)
+    if up != down and not (draws == 1 and math.prod(up) == max(up, default=1) == users):
+        cause = "it looks transposed" if up == down[::-1] else "they must be equal"
+        if len(up) > 2:
+            cause += ", unless --antennas names the downlink's channel vectors"
+        raise InputError(
+            f"{places['uplink']}: has shape {up}, but {downlink!r} has {down}; {cause}"
+        )
+    return draws, users, transposed
+
+
 def read_arrays(
     variables: Variables,
     matlab: bool,
@@ -261,33 +247,44 @@ def read_arrays(
     if from_droo:
         wanted = droo.wanted_in(variables, wanted)
         users_in = users_in or ("columns" if wanted.links[0] == droo.GAINS else None)
-    every = _find(source, variables, wanted)
+    vectors = None if ANTENNAS in ignore else _find_vectors(source, variables, wanted, notices)
+    every = _find(source, variables, wanted, vectors)
     kept = drop_ignored({field: [column] for field, column in every.items()}, ignore, notices)
     found = {field: columns[0] for field, columns in kept.items()}
     used = {LAYOUT, "metadata", *(column.name for column in every.values())}
-    used |= set(droo.LABELS if from_droo else ())
+    used |= set(droo.LABELS if from_droo else ()) | ({vectors.name} if vectors else set())
     if extra := [name for name in variables if name not in used]:
         notices.append(f"arrays not used: {listing(extra)}")
     user = found.pop("user", None)
     places = {field: f"{source}, array {column.name!r}" for field, column in found.items()}
-    arrays = {
-        field: _matrix(places[field], gathered(places[field], variables[column.name]), notices)
-        for field, column in found.items()
-    }
-    present = _present(places, arrays, users_in)
-    down, up = (arrays[link].shape for link in LINKS)
-    users_in = users_in or ("columns" if LAYOUT in variables or present is not None else None)
-    transposed = _transposed(places["downlink"], down, users_in, matlab, notices)
-    draws, users = (1, 1, *(down[::-1] if transposed else down))[-2:]
-    if up != down and not (draws == 1 and math.prod(up) == max(up, default=1) == users):
-        cause = "it looks transposed" if up == down[::-1] else "they must be equal"
-        raise InputError(
-            f"{places['uplink']}: has shape {up}, but {found['downlink'].name!r} has {down}; "
-            + cause
+    arrays = {field: gathered(places[field], variables[c.name]) for field, c in found.items()}
+    for field, array in arrays.items():
+        # An uplink in the shape of the vectors keeps its axes, and is arranged as they are.
+        if not (vectors and field == "uplink" and vectors.is_like(array)):
+            arrays[field] = _matrix(places[field], array, notices)
+    marked, present = LAYOUT in variables, None
+    fields: dict[str, np.ndarray] = {}
+    if vectors is None:
+        present = _present(places, arrays, users_in)
+        users_in = users_in or ("columns" if marked or present is not None else None)
+        draws, users, transposed = _size_of_gains(
+            places, arrays, found["downlink"].name, users_in, matlab, notices
         )
-    check_size(places["downlink"], draws, users)
+    else:
+        users_in = users_in or ("columns" if marked else None)
+        fields, transposed = arrange(
+            vectors, found, places, arrays, wanted.antenna_axes, users_in, matlab, notices
+        )
+        draws, users, _ = fields[ANTENNAS].shape
+    first = next(link for link in LINKS if link in arrays)
+    gains = arrays[first]
+    check_size(places[first], draws, users)
     if draws == 1:
-        _refuse_long_table(source, variables, down)
+        _refuse_long_table(source, variables, gains.shape)
+    stored: dict[str, Any] = {field: (places[field], x.shape) for field, x in arrays.items()}
+    if vectors is not None:
+        stored |= {field: (places.get(field, vectors.place), None) for field in fields}
+        arrays = {field: x for field, x in arrays.items() if field not in fields}
 
     names = None
     if user:
@@ -297,14 +294,13 @@ def read_arrays(
             notices.append(f"{user.name!r} is not one name for each user, so it is not used")
         elif len(set(names)) < users:
             raise InputError(f"{place}: a user appears twice")
-    fields = {}
     for field, array in arrays.items():
         # A struct array's entry holds the values of one draw, even if it has one for all users.
-        by_entry = array.lengths is not None and arrays["downlink"].lengths is not None
-        if by_entry and field in PER_USER and array.shape == (down[0], 1) and not transposed:
+        by_entry = array.lengths is not None and gains.lengths is not None
+        if by_entry and field in PER_USER and array.shape == (draws, 1) and not transposed:
             shape: tuple[int, ...] = (draws, 1)
         else:
-            shape = _fit(places[field], field, array.shape, (draws, users), transposed)
+            shape = fit(places[field], field, array.shape, (draws, users), transposed)
         if shape == (users,) == (draws,) and field in PER_USER:
             notices.append(
                 f"with as many draws as users, {found[field].name!r} is read as one value per "
@@ -319,7 +315,8 @@ def read_arrays(
     index = np.broadcast_to(np.arange(users, dtype=np.int32), (draws, users))
     if present is not None:
         notices.append("shorter entries are read as smaller draws")
-    stored = {field: (places[field], array.shape) for field, array in arrays.items()}
+    if vectors is not None and "downlink" in found:
+        notice_double_loss(vectors.name, found["downlink"].name, fields, notices)
     return Channels(
         source=source,
         fields=fields,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arguments import as_real_array
+from .._arguments import as_complex_array, as_real_array
 
 if TYPE_CHECKING:
     from .._network import Network
@@ -16,9 +16,13 @@ if TYPE_CHECKING:
 MAX_USERS = 10_000
 MAX_GAINS = 50_000_000
 """Draws times the users of the largest draw."""
+MAX_ANTENNAS = 1024
+"""One slot's covariance then takes 16 MiB."""
 MAX_BYTES = 2**31
 
 LINKS = ("downlink", "uplink")
+ANTENNAS = "antennas"
+"""The one field that is complex, and has a third axis."""
 _DIVISORS = ("cycles_per_bit", "capacitance", "overhead")
 WORKLOAD = ("bandwidth", *_DIVISORS, "max_frequency")
 """The arguments of ``offloading.solve`` that a file may hold, as it may a choice, ``offload``."""
@@ -37,7 +41,7 @@ class InputNotice(UserWarning):
     """A file was read in a way that its author should know about."""
 
 
-def check_size(place: str, draws: int, users: int) -> None:
+def check_size(place: str, draws: int, users: int, antennas: int = 1) -> None:
     """Refuse a problem past the limits, before any memory is spent on it."""
     if users > MAX_USERS:
         raise InputError(f"{place}: a draw has {users:,} users; the limit is {MAX_USERS:,}")
@@ -46,6 +50,19 @@ def check_size(place: str, draws: int, users: int) -> None:
             f"{place}: {draws:,} draws of up to {users:,} users pass the limit of {MAX_GAINS:,} "
             "gains per link; split the file"
         )
+    if antennas > MAX_ANTENNAS:
+        raise InputError(f"{place}: there are {antennas:,} antennas; the limit is {MAX_ANTENNAS:,}")
+    if draws * users * antennas > MAX_GAINS:
+        raise InputError(
+            f"{place}: {draws:,} draws of {users:,} users and {antennas:,} antennas pass the limit "
+            f"of {MAX_GAINS:,} entries; split the file"
+        )
+
+
+def power_of(coefficients: np.ndarray) -> np.ndarray:
+    """|h|² of each, in float64."""
+    with np.errstate(over="ignore"):
+        return np.square(coefficients.real, dtype=float) + np.square(coefficients.imag, dtype=float)
 
 
 def listing(items: Sequence[object], most: int = 12) -> str:
@@ -56,6 +73,8 @@ def listing(items: Sequence[object], most: int = 12) -> str:
 
 def in_range(field: str, values: np.ndarray) -> np.ndarray:
     """Where ``values`` are valid for a field, by the solvers' rules."""
+    if field == ANTENNAS:
+        return np.isfinite(values)
     if field == "offload":
         return (values == 0) | (values == 1)
     above = values > 0 if field in ("noise", "snr_gap", *_DIVISORS) else values >= 0
@@ -71,7 +90,8 @@ class Channels:
     Attributes:
         source: the file.
         fields: the ``Network`` fields that it holds, and the solvers' arguments; each is
-            ``(draws, K)`` or ``(draws,)``. K is the size of the largest draw.
+            ``(draws, K)`` or ``(draws,)``, but ``antennas`` is complex and ``(draws, K, M)``. K is
+            the size of the largest draw.
         draws: each draw's label; ``None`` if they are only numbered, from 0.
         users: the distinct users' names.
         user_index: ``(draws, K)`` which of ``users`` has each slot; −1 pads a smaller draw.
@@ -145,10 +165,24 @@ class Channels:
             )
         return np.broadcast_to(array, draws)
 
+    def per_antenna(self, name: str, value: Any) -> np.ndarray:
+        """``(draws, K, M)`` from a channel vector for each user, or a full array."""
+        if isinstance(value, np.ndarray) and value is self.fields.get(name):
+            return value
+        array, index = np.array(as_complex_array(name, value), complex), self.user_index
+        if array.ndim == 2 and len(array) == len(self.users):
+            array = array[index]
+        elif array.ndim != 3 or array.shape[:2] != index.shape:
+            raise ValueError(
+                f"{name} has shape {array.shape}, but {self.source} has {len(index):,} draws of "
+                f"{len(self.users)} users; give users × antennas, or draws × users × antennas"
+            )
+        return np.where(index[..., None] >= 0, array, 0)
+
     def inputs(self, **settings: Any) -> dict[str, np.ndarray]:
         """Every field as a numpy array over the draws. A setting replaces the file's values."""
         given = {name: value for name, value in settings.items() if value is not None}
-        if unknown := [name for name in given if name not in (*PER_USER, *PER_DRAW)]:
+        if unknown := [name for name in given if name not in (*PER_USER, *PER_DRAW, ANTENNAS)]:
             raise TypeError(f"unknown setting {listing(unknown)}")
         for name in [name for name in given if name in self.fields]:
             message = f"{self.source}: the {name} given replaces the one in the file"
@@ -156,10 +190,8 @@ class Channels:
         merged = {**DEFAULTS, **self.fields, **given}
         if missing := [name for name in ("p_avg", "noise") if name not in merged]:
             raise ValueError(f"{self.source} has no {' or '.join(missing)}; give it in watts")
-        return {
-            name: (self.per_user if name in PER_USER else self.per_draw)(name, value)
-            for name, value in merged.items()
-        }
+        spread = {**dict.fromkeys(PER_USER, self.per_user), ANTENNAS: self.per_antenna}
+        return {name: spread.get(name, self.per_draw)(name, x) for name, x in merged.items()}
 
     def network(self, **settings: Any) -> "Network":
         """The draws as a ``Network``. ``settings`` are its fields, and replace the file's.
@@ -174,5 +206,6 @@ class Channels:
         if foreign := [name for name in settings if name in (*WORKLOAD, "offload")]:
             raise TypeError(f"{foreign[0]} is an argument of offloading.solve, not of Network")
         static = {name: settings.pop(name) for name in ("harvester", "causal") if name in settings}
-        arrays = {n: x for n, x in self.inputs(**settings).items() if n in (*FIELDS, *DEVICES)}
+        own = (*FIELDS, *DEVICES, ANTENNAS)
+        arrays = {name: x for name, x in self.inputs(**settings).items() if name in own}
         return Network(**arrays, **static)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .channels import LINKS, PER_USER, WORKLOAD, InputError, listing
+from .channels import LINKS, PER_USER, WORKLOAD, InputError, listing, power_of
 from .quantities import HERTZ, JOULES
 
 LAYOUT = "wpcn_layout"
@@ -56,11 +56,15 @@ class Wanted(NamedTuple):
         links: the names of the gains.
         workload: whether the fields of the offloading model count.
         offload: the name of a choice of who offloads, if one is to be read.
+        antennas: the name of the channel vectors, if they must be there.
+        antenna_axes: what each of their axes holds, if that is known.
     """
 
     links: tuple[str, str]
     workload: bool = False
     offload: str | None = None
+    antennas: str | None = None
+    antenna_axes: tuple[str, ...] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,6 +128,21 @@ def match_names(names: Sequence[str], wanted: Wanted) -> dict[str, list[Column]]
     return {field: columns for field, columns in found.items() if columns}
 
 
+def match_arrays(names: Sequence[str], asked: str) -> list[Column]:
+    """The arrays that ``asked`` spells, by their own name or by their path through structs."""
+    if asked not in names and asked.strip("/").replace("/", ".") in names:
+        asked = asked.strip("/").replace("/", ".")
+    spelt = names if "." in asked else [name.rpartition(".")[2] for name in names]
+    columns = match_names(spelt, Wanted((asked, asked))).get("downlink", [])
+    found = [Column(c.index, names[c.index], c.unit, None) for c in columns if c.user is None]
+    return [column for column in found if column.name == asked] or found
+
+
+def is_beside(name: str, other: str) -> bool:
+    """Whether an array is in the struct of ``other``, or in one that encloses it."""
+    return name.split(".")[:-1] == other.split(".")[:-1][: name.count(".")]
+
+
 def check_columns(place: str, field: str, columns: Sequence[Column]) -> None:
     """Refuse a field that is given twice, or in a unit that does not suit it."""
     seen: dict[int | None, Column] = {}
@@ -160,7 +179,7 @@ def to_linear(
                 raise InputError(f"{place}: {column.name!r} is complex, but must be real")
             name = column.name if column.user is None else field
             notices.append(f"{name!r} holds complex coefficients h; the gains are |h|^2")
-            return np.square(values.real, dtype=float) + np.square(values.imag, dtype=float)
+            return power_of(values)
         values = np.array(values, float)
         if column.unit in ("db", "dbw", "dbm"):
             return 10.0 ** ((values - (30 if column.unit == "dbm" else 0)) / 10)

@@ -77,6 +77,14 @@ def parse_frequency(text: str) -> float:
     return number * HERTZ.get(unit.lower(), 1.0)
 
 
+def parse_angle(text: str) -> float:
+    """Radians from ``30deg`` or ``-0.5rad``; 0 needs no unit."""
+    number, unit = _split(text, "30deg or -0.5rad")
+    if not math.isfinite(number) or (unit.lower() not in ("deg", "rad") and (unit or number)):
+        raise ValueError(f"{text!r} must be a finite angle with its unit, as in 30deg or -0.5rad")
+    return math.radians(number) if unit.lower() == "deg" else number
+
+
 def parse_number(text: str) -> float:
     """A plain number that is finite and not negative."""
     number, unit = _split(text, "1.5")

@@ -3,15 +3,16 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from .._status import check_choice
+from .antenna_axes import parse_axes
 from .arrays import read_arrays
 from .atomic import PathLike
-from .channels import LINKS, MAX_BYTES, Channels, InputError, InputNotice
+from .channels import ANTENNAS, LINKS, MAX_BYTES, Channels, InputError, InputNotice
 from .containers import is_container, with_variables
 from .names import Wanted
 from .numpy_files import npy_array
@@ -63,6 +64,13 @@ def _table(
     return text_table(file, wanted, encoding, sure, notices)
 
 
+def _cannot_hold_vectors(file: Path) -> InputError:
+    return InputError(
+        f"{file}: channel vectors are read from named arrays only; save antennas and uplink as "
+        ".npz, .mat or .h5"
+    )
+
+
 def load(
     path: PathLike,
     *,
@@ -74,6 +82,8 @@ def load(
     ignore: Collection[str] = (),
     offloading: bool = False,
     offload: str | None = None,
+    antennas: str | None = None,
+    antenna_axes: str | Sequence[str] | None = None,
 ) -> Channels:
     """Read channel draws; ``load(path).network(p_avg=..., noise=...)`` is ready for ``solve``.
 
@@ -86,9 +96,13 @@ def load(
         users_in: ``"columns"`` or ``"rows"``, for an array or a table without a header.
         sheet: the sheet of a workbook, if several hold channels.
         encoding: of a text file that is in neither Unicode nor Windows-1252.
-        ignore: fields not to read, because the caller gives them.
+        ignore: fields not to read, because the caller gives them or wants no ``antennas``.
         offloading: read the ``workload`` too, and know the array names of DROO's files.
         offload: the name of an array or column that says who offloads. It implies ``offloading``.
+        antennas: the name of an array of channel vectors, draws × users × antennas. By default one
+            named ``antennas`` is read if it is complex or has three axes. With it the downlink is
+            1 if absent, and a complex uplink of the same shape gives the gain ‖g‖².
+        antenna_axes: the order of that array's axes, as in ``"users,antennas,draws"``.
 
     Raises:
         InputError: a ``ValueError`` with the place and cause of what is wrong or ambiguous.
@@ -98,7 +112,16 @@ def load(
         InputNotice: for each choice made, such as turning complex coefficients into gains.
     """
     file, links, sure = Path(path), (downlink, uplink), users_in is not None
-    wanted = Wanted(links, offloading or offload is not None, offload)
+    if not isinstance(antennas, str | None):
+        raise TypeError(
+            f"antennas must be the name of an array in the file; got {type(antennas).__name__}. To "
+            "add channel vectors of your own, pass them to network"
+        )
+    axes = None if antenna_axes is None else parse_axes(antenna_axes)
+    wanted = Wanted(links, offloading or offload is not None, offload, antennas, axes)
+    needs_vectors = antennas is not None or axes is not None
+    if needs_vectors and ANTENNAS in ignore:
+        raise ValueError("the antennas cannot be both asked for and ignored")
     check_readable(file)
     if users_in is not None:
         check_choice("users_in", users_in, ("columns", "rows"))
@@ -114,7 +137,12 @@ def load(
         if is_container(file):
             return with_variables(file, functools.partial(arrays, wanted=wanted), notices)
         if file.suffix.lower() == ".npy":
-            return npy_array(file)
+            array = npy_array(file)
+            if needs_vectors and not array.dtype.names:
+                raise _cannot_hold_vectors(file)
+            return array
+        if needs_vectors:
+            raise _cannot_hold_vectors(file)
         with _table(file, wanted, sheet, encoding, sure, notices) as table:
             if not table.header.complete:
                 return bare_array(table, sure, notices)

@@ -7,6 +7,7 @@ import importlib
 import itertools
 import json
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,11 +18,12 @@ from .._arguments import is_jax_array
 from .._fork import refuse_if_forked
 from .._status import Status
 from .atomic import PathLike, check_writable
-from .channels import MAX_GAINS, Channels, InputError
+from .channels import MAX_BYTES, MAX_GAINS, Channels, InputError
 from .containers import with_variables
 from .streams import damage
 from .variables import Variables, gathered
 from .writing import (
+    ARRAY_SUFFIXES,
     BLOCK_ROWS,
     FORMAT_VERSION,
     SUFFIXES,
@@ -119,6 +121,42 @@ def _scores(given: Any, best: Any) -> dict[str, np.ndarray]:
     return dict(zip(_SCORES, scores, strict=True))
 
 
+def holds_covariance(path: PathLike) -> bool:
+    """Whether a result file's format can."""
+    return Path(path).suffix.lower() in ARRAY_SUFFIXES
+
+
+def no_covariance_in(path: PathLike) -> str:
+    """The notice for one that cannot."""
+    return (
+        f"{path}: a table cannot hold the covariances, so they are left out; for them, write "
+        f"{' or '.join(ARRAY_SUFFIXES)}"
+    )
+
+
+def check_covariance_size(path: PathLike, size: int, cure: str) -> None:
+    """Refuse covariances of ``size`` bytes if they could not be read back."""
+    if size >= MAX_BYTES:
+        raise ValueError(
+            f"cannot write {path}: the covariances take {size / 2**30:.1f} GiB, and the limit is "
+            f"{MAX_BYTES >> 30} GiB; {cure}"
+        )
+
+
+def _covariance_for(path: PathLike, solution: Any, padding: np.ndarray) -> np.ndarray | None:
+    """The covariances that a file is to hold."""
+    if (covariance := getattr(solution, "covariance", None)) is None:
+        return None
+    if not holds_covariance(path):
+        warnings.warn(no_covariance_in(path), stacklevel=3)
+        return None
+    check_covariance_size(path, covariance.nbytes, "save the draws in parts")
+    covariance = np.asarray(covariance)
+    if padding.any():
+        return np.where(np.pad(padding, ((0, 0), (1, 0)))[..., None, None], 0, covariance)
+    return covariance
+
+
 def save_results(
     path: PathLike,
     solution: "Solution | offloading.Solution",
@@ -131,7 +169,8 @@ def save_results(
 
     Args:
         path: the file; never the one that ``channels`` came from.
-        solution: of ``solve`` or ``offloading.solve``, of any batch shape.
+        solution: of ``solve`` or ``offloading.solve``, of any batch shape. A ``.csv`` file
+            cannot hold its ``covariance``, which is then left out with a warning.
         settings: numbers, text and lists to record with it.
         channels: what ``load`` returned, for the names of draws and users. The entries that pad
             a smaller draw are 0 in arrays, and have no row in a table.
@@ -142,7 +181,7 @@ def save_results(
     if is_jax_array(solution.status):
         refuse_if_forked()
     check_writable(path, suffixes=SUFFIXES, inputs=[channels.source] if channels else [])
-    fields = {name: np.asarray(x) for name, x in vars(solution).items()}
+    fields = {name: np.asarray(x) for name, x in vars(solution).items() if name != "covariance"}
     fields |= {} if given is None else _scores(given, solution)
     batch, users = fields["status"].shape, fields["rates"].shape[-1]
     count = math.prod(batch)
@@ -170,6 +209,10 @@ def save_results(
     draws = channels.draws if channels else None
     table = Path(path).suffix.lower() == ".csv"
     described = {"shape": [*batch, users], "rows": rows, "fields": layout}
+    # Not listed among the fields, so that a release without antennas still reads the rest.
+    if (covariance := _covariance_for(path, solution, padding)) is not None:
+        described["covariance"] = [covariance.dtype.name, covariance.shape[-1]]
+        fields["covariance"] = covariance
     if table and needs_inner_marks([*names, *(draws or ())]):
         described["inner_marks"] = True
     kind = _OFFLOADING if "offload" in fields else _SUM_RATE
@@ -253,7 +296,7 @@ def _named_arrays(
         return gathered(f"{path}, array {name!r}", variables[name], MAX_GAINS).read()
 
     about = _read_metadata(path, read("metadata").item() if "metadata" in variables else None)
-    wanted = [*about["fields"], "user", "user_index", "draw"]
+    wanted = [*about["fields"], "covariance", "user", "user_index", "draw"]
     return about, {name: read(name) for name in wanted if name in variables}
 
 
@@ -264,7 +307,7 @@ def _read_arrays(path: Path) -> _Contents:
     index = arrays.get("user_index", np.broadcast_to(np.arange(users), (count, users)))
     names = np.array([*arrays["user"].tolist(), ""], object)[index]
     draws = arrays["draw"].tolist() if "draw" in arrays else [str(n) for n in range(count)]
-    return about, {name: arrays[name] for name in about["fields"]}, draws, names
+    return about, arrays, draws, names
 
 
 def _solution_type(name: str) -> Any:
@@ -291,6 +334,10 @@ def load_results(path: PathLike) -> Results:
                 name: arrays[name].astype(dtype).reshape(batch + [users + axis - 1] * (axis > 0))
                 for name, (dtype, axis) in about["fields"].items()
             }
+            if "covariance" in about:
+                dtype, antennas = about["covariance"]
+                shape = (*batch, users + 1, antennas, antennas)
+                fields["covariance"] = arrays["covariance"].astype(dtype, copy=False).reshape(shape)
             scores = {name: fields.pop(name) for name in _SCORES if name in fields}
             solution = _solution_type(about["format"])(**fields)
     finally:

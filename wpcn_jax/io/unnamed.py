@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .arrays import CURE, squeezed
 from .channels import InputError
 from .columns import parse
 from .names import normalise
 from .rows import Table
+from .shapes import CURE, squeezed
 from .streams import PACKED
 from .variables import Variables, held
 

@@ -79,6 +79,11 @@ def _opened(node: Node) -> Node:
     return node
 
 
+def first_entry(node: Node) -> Node | None:
+    """That of a cell array or a struct array; anything else is its own."""
+    return next(map(_opened, node.entries()), None) if isinstance(node, Cells) else node
+
+
 def _field(cells: Cells, name: str) -> Iterator[Node]:
     for entry in map(_opened, cells.entries()):
         yield entry[name] if isinstance(entry, dict) and name in entry else unreadable("missing")

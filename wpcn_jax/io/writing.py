@@ -15,7 +15,9 @@ from .atomic import PathLike, atomic_write
 from .names import LAYOUT
 
 FORMAT_VERSION = 1
-SUFFIXES = (".csv", ".npz", ".mat")
+ARRAY_SUFFIXES = (".npz", ".mat")
+"""The formats that can hold complex arrays of any rank."""
+SUFFIXES = (".csv", *ARRAY_SUFFIXES)
 FIGURES = (".png", ".pdf", ".svg")
 BLOCK_ROWS = 2**14
 """Rows turned into text at a time."""
@@ -142,14 +144,18 @@ def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray], about: str) -
 
 
 def save_channels(
-    path: PathLike, downlink: np.ndarray, uplink: np.ndarray, settings: Mapping[str, Any]
+    path: PathLike, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]
 ) -> None:
-    """Write ``(draws, K)`` gains in a form that ``load`` reads back exactly."""
+    """Write ``(draws, K)`` gains in a form that ``load`` reads back exactly.
+
+    ``arrays`` has both links, and for one of ``ARRAY_SUFFIXES`` perhaps ``antennas``.
+    """
     about = metadata("channels", settings)
     if Path(path).suffix.lower() != ".csv":
         layout = np.array(["draws x users"])
-        write_arrays(path, {"downlink": downlink, "uplink": uplink, LAYOUT: layout}, about)
+        write_arrays(path, {**arrays, LAYOUT: layout}, about)
         return
+    downlink, uplink = arrays.values()
     rows = (
         map(str, (draw, user, *gains))
         for draw, (down, up) in enumerate(zip(downlink, uplink, strict=True))

@@ -14,6 +14,7 @@ _AXES = {
     "si_db": ("self-interference γ (dB)", "γ = {:.4g} dB"),
     "peak_ratio": ("peak power / average power", "peak ratio {:.4g}"),
     "users": ("users", "{} users"),
+    "antennas": ("antennas", "{} antennas"),
     "protocol": ("protocol", "{}"),
 }
 _MEANS = {
@@ -25,14 +26,15 @@ _LEGEND_ROWS = 18
 
 
 def _text(form: str, value: object) -> str:
+    form = form.replace("antennas", "antenna") if value == 1 else form
     return form.format(value).replace("γ = -inf dB", "no SI").replace("inf", "∞")
 
 
 def plot_sweep(table: Mapping[str, np.ndarray]) -> Figure:
     """Means and their 95% intervals against the longest axis, with one panel per objective."""
-    lengths = {axis: len(np.unique(table[axis])) for axis in _AXES}
-    along = max(_AXES, key=lambda axis: (lengths[axis] > 1, axis != "protocol", lengths[axis]))
-    others = [axis for axis in reversed(_AXES) if axis != along and lengths[axis] > 1]
+    lengths = {axis: len(np.unique(table[axis])) for axis in _AXES if axis in table}
+    along = max(lengths, key=lambda axis: (lengths[axis] > 1, axis != "protocol", lengths[axis]))
+    others = [axis for axis in reversed(lengths) if axis != along and lengths[axis] > 1]
     labels = np.array(
         [
             ", ".join(_text(_AXES[axis][1], table[axis][row]) for axis in others)
@@ -62,7 +64,7 @@ def plot_sweep(table: Mapping[str, np.ndarray]) -> Figure:
         if spaced:
             ticks = [_text("{}" if along == "protocol" else "{:.4g}", level) for level in levels]
             ax.set_xticks(range(len(levels)), ticks)
-        elif along == "users":
+        elif along in ("users", "antennas"):
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.set(xlabel=_AXES[along][0], ylabel=_MEANS[objective])
         ax.set_title(f"{table['draws'][0]:,} draws; bars are 95% intervals", fontsize=10)

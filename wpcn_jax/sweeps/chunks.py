@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._arguments import complex_of
+from ..io.channels import ANTENNAS
 from ..io.harvester_settings import from_record
 
 if TYPE_CHECKING:
@@ -17,29 +19,44 @@ if TYPE_CHECKING:
 # progress to show. An accelerator needs enough to fill its lanes.
 _CPU_GAINS = 2**16
 _ACCELERATOR_GAINS = 2**21
+_COVARIANCE_ENTRIES_PER_GAIN = 16
+"""So a chunk's covariances take up to 16 MiB on a core, and 512 MiB on an accelerator."""
 
 
-def draws_per_chunk(users: int, platform: str, devices: int) -> int:
+def covariance_entries(users: int, antennas: int) -> int:
+    """Of one draw."""
+    return (users + 1) * antennas**2
+
+
+def draws_per_chunk(users: int, platform: str, devices: int, antennas: int | None = None) -> int:
     """The size of a chunk for ``devices`` devices of one platform, such as ``"cpu"``."""
     gains = _CPU_GAINS if platform == "cpu" else _ACCELERATOR_GAINS
-    return devices * 2 ** (max(gains // max(users, 8), 1).bit_length() - 1)
+    each = max(users, 8)
+    if antennas is not None:
+        covariances = covariance_entries(users, antennas) // _COVARIANCE_ENTRIES_PER_GAIN
+        each = max(each * antennas, covariances)
+    return devices * 2 ** (max(gains // each, 1).bit_length() - 1)
 
 
-def local_chunk_size(users: int) -> int:
+def local_chunk_size(users: int, antennas: int | None = None) -> int:
     """The size of a chunk on this host."""
     import jax
 
     from .._host import default_device
 
-    return draws_per_chunk(users, default_device().platform, jax.local_device_count())
+    return draws_per_chunk(users, default_device().platform, jax.local_device_count(), antennas)
 
 
 def in_dtype(inputs: Mapping[str, Any], dtype: str) -> dict[str, np.ndarray]:
     """Arrays in the precision that they are to be solved in."""
     from .._host import own_copy
 
+    def converted(array: Any, to: Any) -> Any:
+        fits = hasattr(array, "dtype") and array.dtype == to
+        return array if fits else own_copy(array, np.shape(array), to)
+
     return {
-        name: x if getattr(x, "dtype", None) == dtype else own_copy(x, np.shape(x), dtype)
+        name: converted(x, complex_of(dtype) if name == ANTENNAS else dtype)
         for name, x in inputs.items()
     }
 
@@ -53,11 +70,13 @@ def solve_chunk(
     dtype: str,
     harvester: Mapping[str, Any] | None = None,
     causal: bool = False,
+    keep_covariance: bool = False,
 ) -> "Solution":
     """Solve some draws. The result holds numpy arrays.
 
     ``inputs`` are the fields of a ``Network`` and perhaps ``min_rates``, as arrays that broadcast
-    to the gains, which are ``(draws, K)``. ``harvester`` is a harvester's record.
+    to the gains, which are ``(draws, K)``. ``harvester`` is a harvester's record. Covariances
+    are left out unless they are asked for, since they outweigh all other results.
     """
     import jax
 
@@ -69,6 +88,8 @@ def solve_chunk(
     curve = harvester and from_record(harvester, fields["downlink"].shape[-1])
     network = Network(**fields, harvester=curve, causal=causal)
     found = solve(network, protocol, objective=objective, min_rates=min_rates, tol=tol)
+    if not keep_covariance:
+        found = dataclasses.replace(found, covariance=None)
     return jax.tree.map(np.asarray, found)
 
 
@@ -83,7 +104,7 @@ def solve_all(
     from .._engine.plain import expecting
 
     draws, users = inputs["downlink"].shape
-    size = local_chunk_size(users)
+    size = local_chunk_size(users, inputs[ANTENNAS].shape[-1] if ANTENNAS in inputs else None)
     whole: dict[str, Any] = {}
     with expecting(draws * users), progress_bar(draws, shown=progress and draws > size) as bar:
         for start in range(0, draws, size):

@@ -16,11 +16,11 @@ from .._arguments import as_count
 from .._fork import refuse_if_forked
 from .._version import __version__
 from ..io.atomic import PathLike, check_writable
-from ..io.channels import DEVICES, MAX_GAINS
+from ..io.channels import ANTENNAS, DEVICES, LINKS, MAX_GAINS
 from ..io.writing import FIGURES, SUFFIXES, metadata, write_arrays, write_csv
 from . import checkpoint
 from .checkpoint import Journal
-from .chunks import local_chunk_size, progress_bar, solve_chunk
+from .chunks import covariance_entries, local_chunk_size, progress_bar, solve_chunk
 from .revisions import REVISION
 from .settings import Point, Settings, make_settings
 from .state import State
@@ -34,16 +34,22 @@ _OPTIMISED_ENTRIES = 100_000
 """Users times draws from which a sweep is compiled well. It is low, since studies are run again."""
 
 
+def make_channels(settings: Settings, point: Point, start: int, count: int) -> dict[str, Any]:
+    """The gains of ``count`` draws from ``start``, and the channel vectors of any antennas."""
+    from ..scenarios import channels, linear_array
+
+    options = {"start": start, **settings.channel_options(point.users)}
+    if point.antennas is None:
+        return dict(zip(LINKS, channels(count, point.users, **options), strict=True))
+    network = linear_array(count, point.users, point.antennas, **options)
+    return {name: getattr(network, name) for name in (*LINKS, ANTENNAS)}
+
+
 def measure_chunk(settings: Settings, point: Point, start: int, size: int) -> np.ndarray:
     """Make and solve the chunk of ``size`` draws from ``start``, or as many as are left."""
-    from ..scenarios import channels
-
     users = point.users
-    count = min(size, settings.draws - start)
-    downlink, uplink = channels(count, users, start=start, **settings.channel_options(users))
     inputs = {
-        "downlink": downlink,
-        "uplink": uplink,
+        **make_channels(settings, point, start, min(size, settings.draws - start)),
         "p_avg": point.p_avg,
         "p_peak": math.inf if point.peak_ratio == math.inf else point.p_avg * point.peak_ratio,
         "noise": settings.noise,
@@ -66,16 +72,29 @@ def measure_chunk(settings: Settings, point: Point, start: int, size: int) -> np
     return measure(solution, demands, settings.user_outage_rate, settings.log_scale(point))
 
 
+def _shapes(settings: Settings) -> list[tuple[int, int | None]]:
+    """Each pair of a number of users and one of antennas."""
+    return list(dict.fromkeys((point.users, point.antennas) for point in settings.points))
+
+
 def chunk_sizes(settings: Settings, chunk_size: int | None) -> list[int]:
-    """Draws per chunk for each user count."""
-    return [chunk_size or min(local_chunk_size(users), settings.draws) for users in settings.users]
+    """Draws per chunk for each of ``_shapes``."""
+    return [chunk_size or min(local_chunk_size(*x), settings.draws) for x in _shapes(settings)]
+
+
+def _largest_chunk(settings: Settings) -> int:
+    """The most draws that a caller may ask to be solved at a time."""
+    users, antennas = max(settings.users), settings.antennas
+    entries = covariance_entries(users, max(antennas)) if antennas else users
+    return min(max(MAX_GAINS // entries, 1), 2**24)
 
 
 def _chunks(settings: Settings, state: State, sizes: list[int]) -> Iterator[tuple[int, int, int]]:
     """The point's number, the first draw and the size of every chunk still to do, in order."""
-    size_for = dict(zip(settings.users, sizes, strict=True))
+    size_for = dict(zip(_shapes(settings), sizes, strict=True))
     for number in state.unfinished(settings):
-        size = size_for[settings.points[number].users]
+        point = settings.points[number]
+        size = size_for[point.users, point.antennas]
         for start in range(state.tally(number).draws, settings.draws, size):
             yield number, start, size
 
@@ -171,8 +190,9 @@ def sweep(
         chunk_size: draws solved at a time; it suits the devices by default.
         progress: show progress and time left on standard error.
         **settings: the fields of ``sweeps.settings.Settings``, which replace the file's. The axes
-            are ``p_avg``, ``peak_ratio``, ``si``, ``users``, ``protocol`` and ``objective``. Each
-            value is a number in linear SI units, text such as ``"0:5:30dBm"``, or a list.
+            are ``p_avg``, ``peak_ratio``, ``si``, ``users``, ``antennas``, ``protocol`` and
+            ``objective``. Each value is a number in linear SI units, text such as
+            ``"0:5:30dBm"``, or a list.
 
     Returns:
         The table's columns by name, with one entry per grid point.
@@ -184,8 +204,7 @@ def sweep(
     refuse_if_forked()
     study = make_settings(config, settings)
     if chunk_size is not None:
-        most = min(MAX_GAINS // max(study.users), 2**24)
-        chunk_size = as_count("chunk_size", chunk_size, 1, most)
+        chunk_size = as_count("chunk_size", chunk_size, 1, _largest_chunk(study))
     first, alone = jax.process_index() == 0, jax.process_count() == 1
     saved = None if out is None else Path(f"{os.fspath(out)}.checkpoint")
     read = [x for x in (config, settings.get("harvester")) if isinstance(x, str | os.PathLike)]

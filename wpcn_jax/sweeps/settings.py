@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 from .._arguments import as_float_dtype, unwrapped
 from .._status import FAULTS, OBJECTIVES, PROTOCOLS, SPLIT_IMPULSE
 from ..io.atomic import PathLike
-from ..io.channels import DEVICES, MAX_USERS
+from ..io.channels import DEVICES, MAX_ANTENNAS, MAX_USERS
 from ..io.harvester_settings import Record, read_harvester
 from ..io.quantities import (
     expand,
+    parse_angle,
     parse_count,
     parse_energy,
     parse_number,
@@ -35,6 +36,7 @@ class Point(NamedTuple):
     """One point of the grid. The fields that need a new compilation vary slowest."""
 
     users: int
+    antennas: int | None
     objective: str
     protocol: str
     si: float
@@ -73,7 +75,13 @@ def _key(default: Any, parse: Callable[[str], Any], *, many: bool = False) -> An
 _TINY, _HUGE = math.ulp(0.0), math.nextafter(math.inf, 0)
 _FINITE_RATIO = _within(parse_ratio, 0, _HUGE)
 _POSITIVE = _within(parse_number, _TINY, _HUGE)
-_POWERS = ("p_avg", "noise", *DEVICES)
+_SI_UNITS = {
+    **dict.fromkeys(("p_avg", "noise", *DEVICES), "W"),
+    **dict.fromkeys(("angle_range", "angles"), "rad"),
+}
+"""Of the settings whose text must carry a unit."""
+_GEOMETRY = ("spacing", "angle_range", "angles")
+_OPTIONAL = ("harvester", *DEVICES, "causal", "antennas", *_GEOMETRY)
 _CHANNELS = (
     "seed",
     "distance_range",
@@ -94,6 +102,7 @@ class Settings:
     peak_ratio: tuple[float, ...] = _key((2.0,), parse_ratio, many=True)
     si: tuple[float, ...] = _key((0.0,), _FINITE_RATIO, many=True)
     users: tuple[int, ...] = _key((10,), _within(parse_count, 1, MAX_USERS), many=True)
+    antennas: tuple[int, ...] | None = _key(None, _within(parse_count, 1, MAX_ANTENNAS), many=True)
     protocol: tuple[str, ...] = _key(("fd",), _choice(*PROTOCOLS), many=True)
     objective: tuple[str, ...] = _key(("wsr",), _choice(*OBJECTIVES), many=True)
 
@@ -117,6 +126,9 @@ class Settings:
     reference_gain: float = _key(1e-3, _FINITE_RATIO)
     rician_k: float = _key(0.0, parse_ratio)
     reciprocal: bool = _key(False, _truth)
+    spacing: float | None = _key(None, _POSITIVE)
+    angle_range: tuple[float, ...] | None = _key(None, parse_angle, many=True)
+    angles: tuple[float, ...] | None = _key(None, parse_angle, many=True)
 
     percentiles: tuple[float, ...] = _key(
         (5.0, 50.0, 95.0), _within(parse_number, 0, 100), many=True
@@ -127,7 +139,7 @@ class Settings:
     dtype: str = _key("float64", _choice("float64", "float32"))
 
     def __post_init__(self) -> None:
-        for name in ("efficiency", "weights", "min_rates", "distances", *DEVICES):
+        for name in ("efficiency", "weights", "min_rates", "distances", "angles", *DEVICES):
             if (values := getattr(self, name)) and len(values) not in (1, max(self.users)):
                 raise ValueError(
                     f"{name} has {len(values)} values; give one, or one for each of the "
@@ -136,25 +148,38 @@ class Settings:
         if len(self.distance_range) != 2 or self.distance_range[0] > self.distance_range[1]:
             raise ValueError("distance_range must be the least and the greatest distance, as 5,10")
         for name in (*Point._fields, "percentiles"):
-            if len(set(values := getattr(self, name))) < len(values):
+            if len(set(values := getattr(self, name) or ())) < len(values):
                 raise ValueError(f"{name} lists a value twice")
-        if (count := math.prod(len(getattr(self, axis)) for axis in Point._fields)) > MAX_POINTS:
+        if (count := math.prod(map(len, self._axes()))) > MAX_POINTS:
             raise ValueError(f"the grid has {count:,} points; the limit is {MAX_POINTS:,}")
         if self.min_rates and self.objective != ("wsr",):
             raise ValueError("min_rates goes with the objective wsr only")
         if self.harvester and "split" in self.protocol and math.inf in self.peak_ratio:
             raise ValueError(FAULTS[SPLIT_IMPULSE])
+        self._check_array()
+
+    def _check_array(self) -> None:
+        if self.antennas and self.harvester:
+            raise ValueError("antennas with a non-linear harvester are not supported")
+        if not self.antennas and (given := [name for name in _GEOMETRY if getattr(self, name)]):
+            raise ValueError(f"{given[0]} needs antennas, the number of them in the array")
+        if self.angles and self.angle_range:
+            raise ValueError("give angles or angle_range, not both")
+        if (ends := self.angle_range) and (len(ends) != 2 or ends[0] > ends[1]):
+            raise ValueError("angle_range must be the least and the greatest angle, as -60,60deg")
+
+    def _axes(self) -> list[tuple[Any, ...]]:
+        return [getattr(self, axis) or (None,) for axis in Point._fields]
 
     def recorded(self) -> dict[str, Any]:
-        """As files hold them. Those of real devices are there only if they are set."""
-        given, optional = dataclasses.asdict(self), ("harvester", *DEVICES, "causal")
-        return {name: x for name, x in given.items() if x or name not in optional}
+        """As files hold them. Those of real devices and antennas are there only if they are set."""
+        given = dataclasses.asdict(self)
+        return {name: x for name, x in given.items() if x or name not in _OPTIONAL}
 
     @functools.cached_property
     def points(self) -> list[Point]:
         """The grid, in the order of the table's rows."""
-        axes = (getattr(self, axis) for axis in Point._fields)
-        return list(itertools.starmap(Point, itertools.product(*axes)))
+        return list(itertools.starmap(Point, itertools.product(*self._axes())))
 
     def log_scale(self, point: Point) -> float | None:
         """The total weight, where the objective is that times the logarithm of a mean rate."""
@@ -164,16 +189,19 @@ class Settings:
         return sum(weights) * point.users / len(weights) or 1.0
 
     def channel_options(self, users: int) -> dict[str, Any]:
-        """Keywords of ``scenarios.channels`` for the first ``users`` users."""
+        """Keywords of ``scenarios.channels`` or ``linear_array``, for the first ``users`` users."""
         options = {name: getattr(self, name) for name in _CHANNELS}
+        options |= {name: x for name in _GEOMETRY if (x := getattr(self, name))}
+        if self.angles:
+            options["angles"] = self.angles[:users]
         return {**options, "distances": self.distances and self.distances[:users]}
 
 
 KEYS = {field.name: field.metadata for field in dataclasses.fields(Settings)}
 
 
-def read_value(key: str, value: Any, *, watts: bool = True) -> Any:
-    """One setting from text with units, a number or a list. ``watts`` lets a power be a number."""
+def read_value(key: str, value: Any, *, si_units: bool = True) -> Any:
+    """One setting from text with units, a number or a list. ``si_units`` lets any be a number."""
     if key == "harvester":
         return read_harvester(value)
     if key == "dtype" and not isinstance(value, str | list | tuple):
@@ -181,26 +209,26 @@ def read_value(key: str, value: Any, *, watts: bool = True) -> Any:
     if hasattr(value := unwrapped(value), "tolist"):
         value = value.tolist()
     listed = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-    items: list[str | numbers.Real] = []  # A power in watts stays a number, and shares no unit.
+    items: list[str | numbers.Real] = []  # A number in SI units stays one, and shares no unit.
     for item in value if listed else [value]:
         item = item.tolist() if hasattr(item, "tolist") else item
         if isinstance(item, str):
             items += expand(item)
         elif isinstance(item, numbers.Real):
-            items.append(item if watts and key in _POWERS else str(item))
+            items.append(item if si_units and key in _SI_UNITS else str(item))
         else:
             raise ValueError(f"{item!r} is not a number or text")
     if not items or (len(items) > 1 and not KEYS[key]["many"]):
         raise ValueError(f"needs {'at least ' * KEYS[key]['many']}one value; got {len(items)}")
     texts = [item for item in items if isinstance(item, str)]
-    if key in _POWERS:
+    if unit := _SI_UNITS.get(key):
         typed = iter(share_unit(texts))
-        texts = [next(typed) if isinstance(item, str) else f"{item}W" for item in items]
+        texts = [next(typed) if isinstance(item, str) else f"{item}{unit}" for item in items]
     values = tuple(map(KEYS[key]["parse"], texts))
     return values if KEYS[key]["many"] else values[0]
 
 
-def read_values(given: Mapping[str, Any], *, watts: bool = True) -> dict[str, Any]:
+def read_values(given: Mapping[str, Any], *, si_units: bool = True) -> dict[str, Any]:
     """Every setting that is not ``None``, checked and in linear SI units."""
     values = {}
     for key, value in given.items():
@@ -210,14 +238,14 @@ def read_values(given: Mapping[str, Any], *, watts: bool = True) -> dict[str, An
             raise ValueError(f"unknown key {key!r}; {cure}")
         try:
             if value is not None:
-                values[key] = read_value(key, value, watts=watts)
+                values[key] = read_value(key, value, si_units=si_units)
         except ValueError as error:
             raise ValueError(f"{key}: {error}") from None
     return values
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
-    """The settings in a TOML file, where every power carries its unit."""
+    """The settings in a TOML file, where every power and angle carries its unit."""
     start = check_readable(Path(path))
     encoding = "utf-16" if start.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
     try:
@@ -228,7 +256,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             raise ValueError("a key is given twice, once with - and once with _")
         if isinstance(curve := given.get("harvester"), str):  # A file lies beside this one.
             given["harvester"] = read_harvester(curve, Path(path).parent)
-        return read_values(given, watts=False)
+        return read_values(given, si_units=False)
     except tomllib.TOMLDecodeError as error:
         hint = 'each line is like draws = 1000 or p_avg = "20dBm", with text in quotes'
         raise ValueError(f"{path}: not valid TOML: {error}; {hint}") from None
@@ -244,4 +272,6 @@ def make_settings(config: PathLike | None, given: Mapping[str, Any]) -> Settings
             raise ValueError("give distances or distance_range, not both")
         if len(values["distances"]) > 1:
             values.setdefault("users", (len(values["distances"]),))
+    if len(values.get("angles", ())) > 1:
+        values.setdefault("users", (len(values["angles"]),))
     return Settings(**values)

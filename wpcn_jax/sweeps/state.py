@@ -17,7 +17,7 @@ Row = dict[str, Any]
 def table_row(settings: Settings, point: Point, tally: Tally) -> Row:
     """A finished point."""
     return {
-        **point._asdict(),
+        **{axis: x for axis, x in point._asdict().items() if x is not None},
         "p_avg_dbm": round(watts_to_dbm(point.p_avg), 9),
         "si_db": round(linear_to_db(point.si), 9),
         **tally.summary(settings.percentiles, settings.log_scale(point)),
