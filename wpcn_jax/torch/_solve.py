@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .. import _solve, offloading
-from .._arguments import as_real_array
+from .._arguments import as_complex_array, as_real_array
 from .._models.offloading.problem import Workload
 from .._network import Network
 from ._bridge import call
@@ -32,11 +32,13 @@ def solve(
     Args:
         protocol, objective, min_rates, tol, max_nodes: as for ``wpcn_jax.solve``.
         **fields: those of ``Network``, as tensors, arrays or numbers. So may be the parameters
-            of a ``harvester``.
+            of a ``harvester``. ``antennas`` is complex, and its gradient is PyTorch's: the
+            conjugate of JAX's.
 
     Returns:
         A ``Solution`` of tensors on the inputs' device: float64 if an input tensor is, whatever
-        JAX's setting. A draw with bad values is flagged in ``status`` and affects no other.
+        JAX's setting. A draw with bad values is flagged in ``status`` and affects no other. Its
+        ``covariance`` is ``None`` without antennas.
     """
     options = {"protocol": protocol, "objective": objective, "max_nodes": max_nodes}
     return Solution(**_on_tensors(_solve.solve, fields, {"min_rates": min_rates}, tol, options))
@@ -94,5 +96,7 @@ def _as_leaf(name: str, value: Any) -> Any:
     """A tensor, a number or a numpy array."""
     if torch.is_tensor(value) or isinstance(value, int | float):
         return value
-    array = as_real_array(name, value)
+    array = (as_complex_array if name == "antennas" else as_real_array)(name, value)
+    if type(value) is complex:  # Like any other number, it has no say in the precision.
+        return value
     return array.tolist() if getattr(array, "weak_type", False) else np.asarray(array)
