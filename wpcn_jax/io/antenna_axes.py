@@ -125,7 +125,8 @@ class Evidence:
             shapes = " and ".join(f"the {link} has shape {x}" for link, x in self.gains.items())
             raise InputError(
                 f"{self.place}: has shape {self.shape}, but {shapes}; it must be "
-                f"{' × '.join(AXES)}, with the draws and users of the gains"
+                f"{' × '.join(AXES)}, with the draws and users of the gains. If it holds no "
+                "channel vectors, pass --no-antennas"
             )
         return list(readings.values())
 

@@ -58,7 +58,7 @@ def _only(
             if isinstance(variable, Variable) and variable.other in _TABLES:
                 _refuse_other(f"{source}, {name!r}", variable)
         stacks = any(len(x.shape) > 2 for x in variables.values())
-        if field == "downlink" and stacks:
+        if field == "downlink" and (stacks or ANTENNAS in variables):
             flag += ", or channel vectors with --antennas"
         elif field == "uplink" and stacks:
             flag += "; for reciprocal channels, name the downlink's array again"
