@@ -24,10 +24,10 @@ def hears(network):
     return slot <= user if network.causal else slot != user + 1
 
 
-def plain_rates(network, solution):
+def plain_rates(network, tau, covariance):
     """Under ``"hd"`` and ``"fd"``, without circuits, stores or caps."""
     n = {name: np.asarray(x) for name, x in vars(network).items()}
-    h, tau, covariance = n["antennas"], np.asarray(solution.tau), np.asarray(solution.covariance)
+    h = n["antennas"]
     aimed = np.einsum("dkm,djmn,dkn->djk", h.conj(), covariance, h).real
     held = n["efficiency"] * n["downlink"] * (aimed * hears(network)).sum(1)
     own, time = np.einsum("djmm->dj", covariance).real[:, 1:], tau[:, 1:]

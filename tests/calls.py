@@ -94,6 +94,13 @@ DIFFERENTIABLE = {
         network(a), "hd", trace="weights", directions=a["directions"]
     ),
     "channels": lambda a: wpcn.scenarios.channels(DRAWS, rician_k=a["weights"], **_geometry(a)),
+    "steering": lambda a: wpcn.scenarios.steering(a["efficiency"], 3).real,
+    "linear_array": lambda a: (
+        wpcn.scenarios.linear_array(DRAWS, None, 2, rician_k=a["weights"], **_geometry(a)).uplink
+    ),
+    "beams": lambda a: (
+        wpcn.beams(a["tau"][:, None, None, :] * np.eye(USERS + 1), a["p_avg"][:, None]).powers
+    ),
     "droo": lambda a: wpcn.scenarios.droo(DRAWS, **_geometry(a)),
     "paper": lambda a: wpcn.scenarios.paper(DRAWS, USERS, p_avg=a["p_avg"], weights=a["weights"]),
 }

@@ -13,7 +13,7 @@ from wpcn_jax.io import InputError
 from wpcn_jax.io.atomic import atomic_write, check_writable
 
 formats = pytest.mark.parametrize("suffix", [".csv", ".npz", ".mat"])
-FIELDS = [field.name for field in dataclasses.fields(wpcn.Solution) if field.name != "covariance"]
+FIELDS = [field.name for field in dataclasses.fields(wpcn.Solution)]
 
 
 def awkward_solution(batch, users, dtype=np.float64):

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from . import offloading as offloading
     from . import scenarios as scenarios
     from . import torch as torch
+    from ._beams import Beams as Beams
+    from ._beams import beams as beams
     from ._configure import configure as configure
     from ._network import Network as Network
     from ._rates import harvested_energy as harvested_energy
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
 
 _SUBMODULES = ("baselines", "harvesters", "landscape", "offloading", "scenarios")
 _NAMES = {
+    "_beams": ("Beams", "beams"),
     "_configure": ("configure",),
     "_rates": (
         "harvested_energy",

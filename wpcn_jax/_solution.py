@@ -1,7 +1,7 @@
 """The result of a solver of the sum-rate models, and the way to one from any allocation."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from ._rates import unmasked_rates
 from ._status import OUT_OF_RANGE
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Solution(Certified):
     """An allocation per draw, with its certificate.
@@ -64,11 +64,25 @@ class Solution(Certified):
     rate_price: Array
     demand_scale: Array
     nodes: Array
-    covariance: Array | None = None
+    # No field, so that a loop over the fields or over vars() meets only arrays.
+    covariance: dataclasses.InitVar[Array | None] = None
 
-    def __post_init__(self) -> None:
-        if self.covariance is None:  # As for Network, a loop over vars() then meets only arrays.
-            del vars(self)["covariance"]
+    def __post_init__(self, covariance: Array | None) -> None:
+        if covariance is not None:
+            vars(self)["covariance"] = covariance
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        return list(vars(self).values()), tuple(vars(self))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        pairs = [(jax.tree_util.GetAttrKey(name), x) for name, x in vars(self).items()]
+        return pairs, tuple(vars(self))
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], children: Any) -> Self:
+        solution = object.__new__(cls)
+        vars(solution).update(zip(names, children, strict=True))
+        return solution
 
 
 ALLOCATION_FIELDS = (

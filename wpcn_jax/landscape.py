@@ -19,7 +19,7 @@ from ._engine import rowwise
 from ._engine.kept import kept_jit
 from ._engine.layout import Layout
 from ._fields import find_fault
-from ._network import Network, as_network
+from ._network import Network, as_network, refuse_antennas
 from ._objectives import objective_named
 from ._solve import solve
 from ._status import FAULTS
@@ -302,6 +302,7 @@ def census(
 
 def _one_draw(network: Network) -> Network:
     network = as_network(network)
+    refuse_antennas(network, "a landscape", "put the gains of a fixed beam in downlink")
     if np.prod(network.batch_shape) != 1:
         raise ValueError(
             f"a landscape is of one draw, but the network has batch shape {network.batch_shape}; "

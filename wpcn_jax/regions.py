@@ -63,7 +63,8 @@ def _two_user_directions(network: Network, position: Array, trace: str) -> Array
     """Directions from user 1 alone (``position`` 0) to user 2 alone (1), scaled to their rates."""
     n = jax.lax.stop_gradient(network)
     scale = jnp.minimum(n.p_avg, n.p_peak) / n.noise / n.snr_gap
-    reach = jnp.log1p(scale[..., None] * n.downlink * n.uplink * n.efficiency)
+    gain = n.downlink if n.antennas is None else n.downlink * (abs(n.antennas) ** 2).sum(-1)
+    reach = jnp.log1p(scale[..., None] * gain * n.uplink * n.efficiency)
     reach = jnp.where(((reach > 0) & (reach < jnp.inf)).all(-1, keepdims=True), reach, 1)
     reach = reach if trace == "profiles" else reach[..., ::-1]
     blend = jnp.stack([1 - position, position], -1)

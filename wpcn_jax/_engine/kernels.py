@@ -24,7 +24,7 @@ BY_ATTRIBUTES = jax.__version_info__ < (0, 11)
 
 Attributes that are internal to it mend both. Later releases need neither.
 """
-KERNEL_ENTRIES = 4000
+KERNEL_ENTRIES = 4095
 """From 4,096 entries XLA hands sums to a library, which a single kernel cannot call."""
 MANY_USERS = 16
 """From here LLVM's higher levels double the time to compile, and the code runs no faster."""

@@ -12,6 +12,9 @@ from .loops import row_numbers
 
 Matrix = Sequence[Sequence[Any]]
 
+UNROLLED_ROWS = 24
+"""Terms of a sum that are formed in one pass. A pass for each is four times slower."""
+
 
 def solve_small(matrix: Matrix, right: Sequence[Array], *, pivot: bool) -> list[Array]:
     """Gaussian elimination. Which row is the pivot depends on the matrix alone."""
@@ -60,6 +63,15 @@ def dot(row: Sequence[Any], column: Sequence[Any]) -> Array:
     return sum(others, first)
 
 
+def less_rows(first: Array, rows: Array, factors: Array) -> Array:
+    """``first`` less each of ``rows`` times its factor, in a loop that is partly written out."""
+
+    def subtract(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        return total - term[0] * term[1], None
+
+    return jax.lax.scan(subtract, first, (rows, factors), unroll=UNROLLED_ROWS)[0]
+
+
 def factorise(matrix: Array) -> tuple[Array, Array]:
     """L and 1/D of LDLᵀ, for an ``(n, n, draws)`` matrix that is positive definite.
 
@@ -71,14 +83,15 @@ def factorise(matrix: Array) -> tuple[Array, Array]:
     noise = jnp.finfo(matrix.dtype).eps * diagonal
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, inverses = state
-        row = stored(matrix[k])
+        done, inverses = state
+        row = stored(less_rows(matrix[k], done, stored(done[:, k] * inverses)))
         inverse = jnp.where(row[k] > noise[k], 1 / row[k], 0)
-        column = stored(jnp.where(rows > k, row * inverse, 0))
-        matrix = jnp.where((rows == k)[:, None], column, matrix - column[:, None] * row)
-        return matrix, jnp.where(rows == k, inverse, inverses)
+        done = jax.lax.dynamic_update_index_in_dim(done, jnp.where(rows > k, row, 0), k, 0)
+        return done, jnp.where(rows == k, inverse, inverses)
 
-    return jax.lax.fori_loop(0, size, eliminate, (matrix, jnp.zeros_like(noise)))
+    blank = jnp.zeros_like(matrix), jnp.zeros_like(noise)
+    done, inverses = jax.lax.fori_loop(0, size, eliminate, blank)
+    return stored(done * inverses[:, None]), inverses
 
 
 def substitute(factors: tuple[Array, Array], right: Array) -> Array:

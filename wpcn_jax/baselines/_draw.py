@@ -14,7 +14,7 @@ from .._engine.kept import kept_jit
 from .._faults import find_solver_fault
 from .._fields import mask_draws
 from .._host import expecting_nans
-from .._network import Network, as_network, refuse_devices
+from .._network import Network, as_network, refuse_antennas, refuse_devices
 from .._objectives import WEIGHTED_SUM
 from .._rates import snr_per_watt
 from .._solution import Solution, score
@@ -65,6 +65,7 @@ def baseline(*static: str) -> Callable[[Method], Method]:
         def call(network: Network, *args: Any, **kwargs: Any) -> Solution:
             network = as_network(network)
             refuse_devices(network, f"baselines.{method.__name__}", "use solve or optimize")
+            refuse_antennas(network, f"baselines.{method.__name__}")
             with expecting_nans():
                 return compiled(network, *args, **kwargs)
 

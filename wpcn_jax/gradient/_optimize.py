@@ -16,7 +16,7 @@ from .._engine.layout import Layout
 from .._engine.plain import expecting
 from .._fields import find_fault
 from .._host import expecting_nans, numpy_will_do, to_jax
-from .._network import Network
+from .._network import Network, refuse_antennas
 from .._rates import as_allocation, network_under
 from .._solution import Solution, check_tolerance, score
 from .._solve import solve
@@ -96,6 +96,7 @@ def optimize(
         ``STALLED`` where the objective or its gradient stayed non-finite.
     """
     network = network_under(protocol, network)
+    refuse_antennas(network, "optimize")
     plan, read = make_plan(
         network, protocol, method, optimizer, steps, starts, objective, init is not None
     )
@@ -118,6 +119,7 @@ def trajectory(
 ) -> Trajectory:
     """The run that ``optimize`` makes with the same arguments, with every iterate kept."""
     network = network_under(protocol, network)
+    refuse_antennas(network, "trajectory")
     plan, read = make_plan(
         network, protocol, method, optimizer, steps, starts, objective, init is not None
     )

@@ -10,7 +10,7 @@ from .._engine import primitive
 from .._host import is_known
 from .._models.offloading.model import OffloadingModel
 from .._models.offloading.problem import Inputs, Task, Workload
-from .._network import Network, as_network, beside, refuse_devices
+from .._network import Network, as_network, beside, refuse_antennas, refuse_devices
 from .._solution import tolerance_per_draw
 from ._solution import Solution
 
@@ -57,6 +57,7 @@ def solve(
     """
     network, partial = as_network(network), as_flag("partial", partial)
     refuse_devices(network, "offloading.solve", "leave those fields out")
+    refuse_antennas(network, "offloading.solve", "put the gains of a fixed beam in downlink")
     max_nodes = as_count("max_nodes", max_nodes, 1, 2**31 - 1)
     if partial and offload is not None:
         raise ValueError(

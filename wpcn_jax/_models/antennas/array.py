@@ -23,6 +23,7 @@ from .matrices import (
     of_unit_norm,
     product,
     to_complex,
+    weighted_square,
 )
 from .spectrum import folded, top
 
@@ -49,7 +50,7 @@ class Antennas(NamedTuple):
 
     def worth(self, weights: Array) -> Array:
         """Σ weight·ddᴴ over the directions d, for ``(K, slots)`` weights."""
-        return product(self._columns * weights, adjoint(self._columns))
+        return weighted_square(self._columns, weights)
 
     def any_beams(self) -> Array:
         _, antennas, users, draws = self.directions.shape
@@ -69,7 +70,7 @@ class Antennas(NamedTuple):
     def blended(self, beams: Array, other: Array, share: Array) -> Array:
         share = share[: len(self.slots)]
         both = jnp.concatenate([beams * jnp.sqrt(1 - share), other * jnp.sqrt(share)], 2)
-        return of_unit_norm(adjoint(cholesky(product(both, adjoint(both)))[0]))
+        return of_unit_norm(adjoint(cholesky(weighted_square(both, 1))[0]))
 
     def radiated(self, beams: Array, energy: Array) -> tuple[Array, Array]:
         shape = hermitian_part(product(beams, adjoint(beams)))

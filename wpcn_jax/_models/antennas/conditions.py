@@ -1,9 +1,9 @@
 """The beams' share of the optimality conditions: S·V = 0, with S = νI − Σ μ·aaᴴ.
 
 In S's eigenvectors the change of V has two parts. A row with a positive eigenvalue follows the
-change of the prices, and is eliminated. The *level* rows, of the top eigenspace, are held by nothing
-but the users' balances, and in return keep the top eigenvalue repeated. At most K combinations of
-them reach a user, and those join the unknowns of the solver of real devices.
+change of the prices, and is eliminated. The *level* rows, of the top eigenspace, are held by
+nothing but the users' balances, and in return keep the top eigenvalue repeated. At most K
+combinations of them reach a user, and those join the unknowns of the solver of real devices.
 """
 
 from collections.abc import Callable

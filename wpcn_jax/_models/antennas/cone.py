@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._engine.kernels import stored
-from ..._engine.loops import row_numbers
 from .matrices import (
     adjoint,
     cholesky,
@@ -21,6 +20,7 @@ from .matrices import (
     of_unit_norm,
     product,
     scalar,
+    weighted_square,
 )
 from .spectrum import steepest_fall
 
@@ -34,13 +34,14 @@ class Cone(NamedTuple):
     """X and S of each slot in a basis of its own, or a step in them.
 
     Attributes:
-        vectors: as columns, the users' channels and then the antennas' axes, in that basis. They are
-            0 in a slot that cannot radiate, whose X and S then touch nothing else.
+        channels, axes: the users' channels and the antennas' axes, as columns in that basis. They
+            are 0 in a slot that cannot radiate, whose X and S then touch nothing else.
     """
 
     covariance: Array
     slack: Array
-    vectors: Array
+    channels: Array
+    axes: Array
 
     @property
     def size(self) -> int:
@@ -55,18 +56,20 @@ class Cone(NamedTuple):
         return inner(self.covariance, self.slack).sum(0)
 
     def beams(self) -> Array:
-        axes = self.vectors[:, :, -self.size :]
-        return of_unit_norm(adjoint(product(cholesky(self.covariance)[0], axes)))
+        return of_unit_norm(adjoint(product(cholesky(self.covariance)[0], self.axes)))
 
     def linearised(self) -> "Linearised":
-        slots = self.slack.shape[3]
-        upper, inverse = cholesky(jnp.concatenate([self.slack, self.covariance], 3))
-        upper, inverse, whitening = upper[:, :, :, :slots], *jnp.split(inverse, 2, 3)
-        covariance = hermitian_part(product(product(upper, self.covariance), adjoint(upper)))
-        slack = scalar(jnp.ones_like(self.slack[0, 0, 0]), self.size)
-        at = Cone(stored(covariance), slack, product(inverse, self.vectors))
-        whitening = product(whitening, adjoint(inverse))
-        return Linearised(at, whitening, product(at.covariance, at.vectors))
+        upper, inverses = cholesky(jnp.concatenate([self.slack, self.covariance], 3))
+        upper, inverse, whitening = stored((jnp.split(upper, 2, 3)[0], *jnp.split(inverses, 2, 3)))
+        covariance = stored(hermitian_part(_congruent(upper, self.covariance)))
+        channels, axes = (product(inverse, x) for x in (self.channels, self.axes))
+        at = Cone(covariance, scalar(jnp.ones_like(axes[0, 0, 0]), self.size), channels, axes)
+        whitening, metric = product(whitening, adjoint(inverse)), product(axes, adjoint(axes))
+        return Linearised(at, whitening, metric, product(covariance, channels))
+
+
+def _congruent(basis: Array, matrix: Array) -> Array:
+    return product(product(basis, matrix), adjoint(basis))
 
 
 def first_prices(channels: Array, energy_price: Array) -> Array:
@@ -79,10 +82,10 @@ def first_cone(
     channels: Array, radiates: Array, energy_price: Array, price: Array, barrier: Array
 ) -> Cone:
     """Beams in all directions alike."""
-    size, channels = channels.shape[1], jnp.where(radiates, channels, 0)
-    slack = scalar(price, size) - product(channels * energy_price[:, None], adjoint(channels))
-    vectors = jnp.concatenate([channels, scalar(radiates.astype(price.dtype), size)], 2)
-    return Cone(scalar(barrier / price, size), slack, vectors)
+    size, channels = channels.shape[1], stored(jnp.where(radiates, channels, 0))
+    slack = scalar(price, size) - weighted_square(channels, energy_price[:, None])
+    axes = scalar(radiates.astype(price.dtype), size)
+    return Cone(scalar(barrier / price, size), slack, channels, axes)
 
 
 class Linearised(NamedTuple):
@@ -90,33 +93,32 @@ class Linearised(NamedTuple):
 
     Attributes:
         whitening: a basis in which X is.
-        lit: X times the vectors.
+        metric: the identity of the antennas' basis, whose product with X is the slot's energy.
+        lit: X times the channels.
     """
 
     at: Cone
     whitening: Array
+    metric: Array
     lit: Array
 
-    def _by_price(self, lit: Array) -> tuple[Array, Array]:
-        forms = column_products(self.at.vectors, lit)
-        return -forms[: -self.at.size].sum(1), forms[-self.at.size :].sum(0)
+    def _spent(self, covariance: Array, lit: Array) -> tuple[Array, Array]:
+        return -column_products(self.at.channels, lit).sum(1), inner(self.metric, covariance)
 
-    @property
-    def spent(self) -> tuple[Array, Array]:
-        """Of the users' energy and of the slots', by X."""
-        return self._by_price(self.lit)
-
-    def spent_by(self, wish: Array | None) -> tuple[Array, Array]:
-        """Likewise, by a change in X."""
-        return self._by_price(-self.lit if wish is None else product(wish, self.at.vectors))
+    def spent(self, change: Array | None = None) -> tuple[Array, Array]:
+        """Of the users' energy and of the slots', by X or by a ``change`` in it."""
+        if change is None:
+            return self._spent(self.at.covariance, self.lit)
+        return self._spent(change, product(change, self.at.channels))
 
     def blocks(self) -> tuple[Array, Array, Array]:
         """Its part of Newton's matrix: between μ and μ, between μ and ν, and ν's diagonal."""
-        vectors, users = self.at.vectors, self.lit.shape[2] - self.at.size
-        by_slack, by_covariance = (product(adjoint(vectors), x) for x in (vectors, self.lit))
-        both = stored(by_slack[0] * by_covariance[0] + by_slack[1] * by_covariance[1])
-        across = both[:, users:].sum(1)
-        return both[:users, :users].sum(2), -across[:users], across[users:].sum(0)
+        channels, rows = self.at.channels, adjoint(self.at.channels)
+        by_slack, by_covariance = product(rows, channels), product(rows, self.lit)
+        users = (by_slack[0] * by_covariance[0] + by_slack[1] * by_covariance[1]).sum(2)
+        weighted = product(self.metric, self.at.covariance)
+        across = column_products(channels, product(weighted, channels))
+        return users, -across, inner(self.metric, weighted)
 
     def wish(self, barrier: Array, guess: Cone, trust: Array) -> Array:
         """The change in X at fixed prices, with a share of the second order of ``guess``."""
@@ -125,16 +127,18 @@ class Linearised(NamedTuple):
 
     def move(self, wish: Array | None, energy_price: Array, price: Array) -> Cone:
         """For these changes of μ and ν. Without a ``wish`` it aims at a barrier of 0."""
-        vectors, size = self.at.vectors, self.at.size
-        by_user = jnp.pad(energy_price, [(0, size), (0, 0)])[:, None]
-        is_user = row_numbers(len(by_user))[:, None] < len(energy_price)
-        slack = product(vectors * stored(jnp.where(is_user, -by_user, price)), adjoint(vectors))
-        wish = -self.at.covariance if wish is None else wish
-        covariance = wish - hermitian_part(product(self.at.covariance, slack))
-        return Cone(stored(covariance), slack, jnp.zeros_like(price[0]))
+        slack = price * self.metric - weighted_square(self.at.channels, energy_price[:, None])
+        wish, still = -self.at.covariance if wish is None else wish, jnp.zeros_like(price[0])
+        covariance = wish - hermitian_part(product(self.at.covariance, slack := stored(slack)))
+        return Cone(covariance, slack, still, still)
 
     def steepest_fall(self, move: Cone, exact: bool) -> Array:
-        """At least one over the longest step that keeps X and S positive definite."""
-        whitened = product(product(self.whitening, move.covariance), adjoint(self.whitening))
-        both = jnp.concatenate([whitened, move.slack], 3)
-        return steepest_fall(both, SQUARINGS[exact]).max(0)
+        """One over the longest step that keeps X and S positive definite; at least that, if exact.
+
+        Otherwise the move is the predictor's, and X is taken to commute with it.
+        """
+        if exact:
+            whitened = _congruent(self.whitening, move.covariance)
+        else:
+            whitened = -self.at.slack - move.slack
+        return steepest_fall(jnp.concatenate([whitened, move.slack], 3), SQUARINGS[exact]).max(0)

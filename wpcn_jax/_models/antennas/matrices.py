@@ -4,6 +4,7 @@ Real and imaginary parts lie apart and the draws last, so that every operation v
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._engine.kernels import stored
+from ..._engine.linear import less_rows
 from ..._engine.loops import row_numbers
 
 UNROLLED = 16
@@ -47,16 +49,25 @@ def scalar(value: Array, size: int) -> Array:
     return jnp.where(is_real & on_diagonal(size, size), value, 0)
 
 
+def _signs(like: Array) -> Array:
+    """1 for the real part, and −1 for the imaginary one."""
+    return 1 - 2 * jax.lax.broadcasted_iota(like.dtype, (2, *[1] * (like.ndim - 1)), 0)
+
+
+def _mirrored(x: Array) -> Array:
+    return x.swapaxes(1, 2) * _signs(x)
+
+
 def adjoint(x: Array) -> Array:
-    return jnp.stack([x[0], -x[1]]).swapaxes(1, 2)
+    return stored(_mirrored(x))
 
 
 def hermitian_part(x: Array) -> Array:
-    return (x + adjoint(x)) / 2
+    return (x + _mirrored(x)) / 2
 
 
 def times_i(x: Array) -> Array:
-    return jnp.stack([-x[1], x[0]])
+    return -x[::-1] * _signs(x)
 
 
 def real_product(left: Array, right: Array) -> Array:
@@ -67,7 +78,7 @@ def real_product(left: Array, right: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    left, right = stored((left, right))
+    """Each entry of the factors is read many times, so they should be ``stored``."""
     if left.shape[2] > UNROLLED:
         both = to_complex(left), to_complex(right)
         return to_parts(jnp.einsum("ik...,kj...->ij...", *both, precision="highest"))
@@ -80,9 +91,14 @@ def product(left: Array, right: Array) -> Array:
     )
 
 
+def weighted_square(columns: Array, weights: Array | float) -> Array:
+    """Σ weight·ccᴴ over the columns c."""
+    return product(stored(columns * weights), adjoint(columns))
+
+
 def column_products(left: Array, right: Array) -> Array:
     """The real part of each column's inner product with its fellow."""
-    return stored(summed(stored(left[0] * right[0] + left[1] * right[1])))
+    return stored(summed(left[0] * right[0] + left[1] * right[1]))
 
 
 def inner(left: Array, right: Array) -> Array:
@@ -94,23 +110,22 @@ def of_unit_norm(x: Array) -> Array:
     """In Frobenius' norm. A matrix without one becomes the first unit vector."""
     size = inner(x, x)
     sound = (size > 0) & (size < jnp.inf)
-    first = jnp.zeros((*x.shape[:3], 1, 1), x.dtype).at[0, 0, 0].set(1)
+    first = (row_numbers(math.prod(x.shape[:3])) == 0).reshape(*x.shape[:3], 1, 1).astype(x.dtype)
     return jnp.where(sound, x * jax.lax.rsqrt(jnp.where(sound, size, 1)), first)
 
 
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """U and U⁻ᴴ, where UᴴU is the matrix. A pivot lost to rounding leaves a row of 0 in both."""
     size = matrix.shape[1]
-    rows = row_numbers(size)[:, None, None]
     noise = jnp.finfo(matrix.dtype).eps * jnp.where(on_diagonal(size, size), matrix[0], 0).sum(0)
+    beside = stored(jnp.concatenate([matrix, scalar(jnp.ones_like(noise[0]), size)], 2))
 
     def eliminate(k: Array, both: Array) -> Array:
-        pivot = both[0, k, k]
-        row = stored(both[:, k] * stored(jnp.where(pivot > noise[k], jax.lax.rsqrt(pivot), 0)))
-        below = stored(jnp.where(rows > k, row[:, :size, None], 0))
-        row, turned = row[:, None], stored(times_i(row))[:, None]
-        return jnp.where(rows == k, row, both - below[0] * row + below[1] * turned)
+        above = stored(both[:, :, k])
+        row = less_rows(beside[:, k], both.swapaxes(0, 1), above[0])
+        row = stored(less_rows(row, times_i(both).swapaxes(0, 1), -above[1]))
+        row *= stored(jnp.where(row[0, k] > noise[k], jax.lax.rsqrt(row[0, k]), 0))
+        return jax.lax.dynamic_update_index_in_dim(both, row, k, 1)
 
-    beside = jnp.concatenate([matrix, scalar(jnp.ones_like(noise[0]), size)], 2)
-    both = jax.lax.fori_loop(0, size, eliminate, beside)
-    return both[:, :, :size], both[:, :, size:]
+    both = jax.lax.fori_loop(0, size, eliminate, jnp.zeros_like(beside))
+    return stored((both[:, :, :size], both[:, :, size:]))

@@ -5,8 +5,10 @@ import functools
 from typing import Any
 
 import jax
+import numpy as np
 
 from ..._engine.stages import Lockstep, Stage, Step
+from ..._host import is_known
 from ..._network import Network
 from ..._objectives import Objective
 from ..devices.model import ENTRIES_PER_USER, DeviceModel
@@ -68,8 +70,12 @@ def model_for(
 ) -> tuple[AntennaModel, int]:
     """The solver of ``network``, and the size of one draw for the engine."""
     task = Task(objective, network.causal, protocol == "split", one_price=False)
-    slots = 1 if protocol == "hd" else network.num_users + 1
+    # Without a limit on the peak, an impulse in slot 0 does all that any other slot could.
+    pulsed = is_known(network.p_peak) and bool((np.asarray(network.p_peak) == np.inf).all())
+    slots = 1 if protocol == "hd" or pulsed else network.num_users + 1
     smooth = network.stored_energy is None and network.max_transmit_power is None
     one_beam = slots == 1 and smooth and not objective.finds_multipliers
-    model = AntennaModel(task, protocol, max_nodes if interferes else None, slots, one_beam)
+    model = AntennaModel(
+        task, protocol, max_nodes if interferes and not pulsed else None, slots, one_beam
+    )
     return model, ENTRIES_PER_USER * network.num_users

@@ -1,9 +1,9 @@
 """The weighted sum under half duplex, where one beam nearly always suffices.
 
-Without stores and caps, the price λ of time fixes each user's μ, and with them the best beam and its
-worth ν. As in the paper's model, λ is the lower of two roots: the users fill what slot 0 leaves of
-the block, or ν just pays for slot 0. Where the top eigenvalue is repeated there is no such root, and
-the draw is left to the interior-point method.
+Without stores and caps, the price λ of time fixes each user's μ, and with them the best beam and
+its worth ν. As in the paper's model, λ is the lower of two roots: the users fill what slot 0 leaves
+of the block, or ν just pays for slot 0. Where the top eigenvalue is repeated there is no such root,
+and the draw is left to the interior-point method.
 """
 
 from typing import Any, NamedTuple
@@ -28,8 +28,6 @@ MAX_STEPS = 14
 """Draws take about 5. One that takes more than this is circling a repeated eigenvalue."""
 LAST_STEP = 0.65
 """A relative step of eps to this power is not taken."""
-FIRST_STEPS = 2
-"""With fixed beams, which cost little."""
 BEAM_ACCURACY = 1e-4
 """Times the square of the last step: the error in a beam that the next step will not feel."""
 GAP_SHARE = 1 / 2
@@ -37,11 +35,19 @@ GAP_SHARE = 1 / 2
 
 
 class _State(NamedTuple):
-    """At the last price: the beam's projector, the bound on ν, each user's slope under the beam,
-    μ and time, and whether the block is filled with all energy spent."""
+    """What is known at the last price.
+
+    Attributes:
+        step: to the next price, relative to this one.
+        accuracy: of the next beam.
+        projector, worth: the ``top`` of the users' worth.
+        gain, energy_price, time: each user's slope under the beam, its μ, and its time.
+        fills: the root ahead is the one that fills the block.
+    """
 
     price: Array
     step: Array
+    accuracy: Array
     projector: Array
     worth: Array
     gain: Array
@@ -71,35 +77,33 @@ def _search(problem: Problem, array: Antennas) -> _State:
     outer = real[:, :, None] * (real - imaginary)[:, None]
     outer = stored(outer + imaginary[:, :, None] * (real + imaginary)[:, None])
 
-    def users_at(price: Array) -> Any:
-        return stored(break_even(problem.devices, weight, 1.0, price))
-
     def advance(last: _State) -> tuple[_State, Array]:
         price = jnp.maximum(last.price * (1 + last.step), least_price(last.price))
-        users = users_at(price)
+        users = stored(break_even(problem.devices, weight, 1.0, price))
         matrix = stored(summed(outer * stored(users.price * slope)[:, None, None]))
-        accuracy = BEAM_ACCURACY * jnp.minimum(last.step**2, 1)
-        bound, projector = top(matrix[:, :, None], accuracy)
+        bound, projector = top(matrix[:, :, None], last.accuracy)
         shares = stored(summed((outer * projector[:, :, 0]).swapaxes(0, 1)))
         gain = stored(slope * summed(shares.swapaxes(0, 1)))
         # The beam turns as the price moves, and the last step tells by how much.
         turn = (users.time * (last.gain - gain)).sum(0) / (price - last.price)
-        fall = (users.fall * gain).sum(0) + jnp.where(turn > 0, turn, 0) * (last.step != 0)
+        fall = (users.fall * gain).sum(0) + jnp.where((price != last.price) & (turn > 0), turn, 0)
         time = users.time * gain
         step, fills = _newton(price, pulse, (users.price * gain).sum(0), time.sum(0), fall)
-        done = ~(jnp.abs(step) > small) & (accuracy < small)
-        found = _State(price, step, projector, bound[0], gain, users.price, time, fills, done)
-        found = select(last.done, last, found)
-        return found, found.done
+        done = ~(jnp.abs(step) > small) & (last.accuracy < small)
+        accuracy = BEAM_ACCURACY * jnp.minimum(step * step, 1)
+        found = price, step, accuracy, projector, bound[0], gain, users.price, time, fills, done
+        state = select(last.done, last, _State(*found))
+        return state, state.done
 
+    # As if all users were one, and the beam matched to it.
     total = jnp.maximum(slope.sum(0), least_rate(slope.dtype))
     price = (slope * weight).sum(0) / total * exp_terms(jnp.log1p(total))[2]
-    price = jnp.maximum(price, least_price(price))
-    blank = jnp.zeros_like(outer[0, :, :, None])
-    idle = ~problem.live.any(0)
-    first = _State(
-        price, 0 * price + 1e-300, blank, price, slope * jnp.nan, slope, slope, idle, idle
+    zero, blank, idle = (
+        jnp.zeros_like(price),
+        jnp.zeros_like(outer[0, :, :, None]),
+        ~problem.live.any(0),
     )
+    first = _State(price, zero, zero + BEAM_ACCURACY, blank, zero, slope, slope, slope, idle, idle)
     return iterate(advance, first, MAX_STEPS)
 
 

@@ -15,7 +15,8 @@ def _reflected(normal: Array, columns: Array) -> Array:
 def basis_of(directions: Array) -> Array | None:
     """K orthonormal columns that span K unit vectors, or ``None`` if they have no more rows.
 
-    Householder's reflections need no decision on the rank, so parallel channels are no special case.
+    Householder's reflections need no decision on the rank, so parallel channels are no special
+    case.
     """
     _, antennas, users, _ = directions.shape
     if antennas <= users:

@@ -162,7 +162,7 @@ def _with_products(matrix: Array, terms: list[tuple[Array, Array]]) -> Array:
                 matrix += x[:, None] * y
         return matrix
 
-    return jax.lax.fori_loop(0, terms[0][0].shape[1], add, matrix)
+    return jax.lax.fori_loop(0, terms[0][0].shape[1], add, matrix, unroll=2)
 
 
 class _System(NamedTuple):
@@ -204,7 +204,8 @@ class _System(NamedTuple):
             slope = stored(climb.slope - climb.yields * push[ENDS:])
             right -= total(climb.rows, time[ENDS:] * climb.give * slope)
         if beams is not None:
-            right += program.of_beams(*beams.spent_by(of_beams))
+            sign = -1 if of_beams is None else 1  # The predictor wishes X away.
+            right += sign * program.of_beams(*beams.spent(of_beams))
         change = substitute(factors, jnp.where(program.free, right, 0))
 
         longer, users = stored(wish - pairs.firmness * priced(rows, change)), program.named(change)
@@ -305,7 +306,7 @@ def step(program: Program, at: Iterate, least: Array, patience: Array, careful: 
     rows = program.rows(at.power, usage.harvest, drain, rate)
     lack = program.stack(one, one, problem.devices.store, -asked) - at.spare
     if (beams := None if at.cone is None else at.cone.linearised()) is not None:
-        at, lack = at._replace(cone=beams.at), lack - program.of_beams(*beams.spent)
+        at, lack = at._replace(cone=beams.at), lack - program.of_beams(*beams.spent())
     lack = stored(jnp.where(free, lack - _spent(program, pairs, rows, time, time * pairs.tilt), 0))
 
     # Under proportional fairness a rate times its multiplier tends to its weight, and not to 0.

@@ -129,11 +129,11 @@ def _by_all_prices(task: Task, problem: Problem, node: Node, cutoff: Array, cuts
     modes, matters = branching.modes_of(task, problem, node)
     relaxed, found, refit = _relax_and_refit(task, problem, node, modes, cutoff, cuts)
     mixture, interval = relaxed.mixture, (node.low, jnp.where(matters, node.high, node.low))
-    fixed = aimed(problem, relaxed.beams)
-    prices = pricing.with_users_priced(task, fixed, mixture.prices, mixture.modes)
+    steered = at_best(task, problem, mixture.prices.energy)
+    prices = pricing.with_users_priced(task, steered, mixture.prices, mixture.modes)
     slack, best = _slack(task, problem, prices), at_best(task, problem, prices.energy)
     excess = pricing.excess(task, best, prices, mixture.modes, interval, slack, cutoff < jnp.inf)
-    loss = _merging_loss(task, fixed, node, mixture, refit)
+    loss = _merging_loss(task, aimed(problem, relaxed.beams), node, mixture, refit)
     return _Solved(
         found, _bound(task, problem, prices, excess.proven.max(0)), mixture, loss, excess, slack
     )
