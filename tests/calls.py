@@ -22,6 +22,7 @@ def arrays():
         "params": rng.normal(size=(DRAWS, 2, USERS + 1)),
         "min_rates": np.full((DRAWS, USERS), 1e-3),
         "directions": rng.uniform(0.5, 1, (2, USERS)),
+        "covariance": tau[:, :2, None] * np.eye(2),
         "positions": rng.uniform(3, 7, (USERS, 2)),
         "access_point": rng.uniform(0, 1, (DRAWS, 2)),
     }
@@ -98,9 +99,7 @@ DIFFERENTIABLE = {
     "linear_array": lambda a: (
         wpcn.scenarios.linear_array(DRAWS, None, 2, rician_k=a["weights"], **_geometry(a)).uplink
     ),
-    "beams": lambda a: (
-        wpcn.beams(a["tau"][:, None, None, :] * np.eye(USERS + 1), a["p_avg"][:, None]).powers
-    ),
+    "beams": lambda a: wpcn.beams(a["covariance"], a["p_avg"]).powers,
     "droo": lambda a: wpcn.scenarios.droo(DRAWS, **_geometry(a)),
     "paper": lambda a: wpcn.scenarios.paper(DRAWS, USERS, p_avg=a["p_avg"], weights=a["weights"]),
 }

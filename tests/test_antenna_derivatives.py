@@ -27,7 +27,7 @@ def direction(tree):
 
 def alike(**options):
     """Users at one distance, among whom max-min often needs a second beam."""
-    return arrays(draws=DRAWS, downlink=1e-3, uplink=1e-3, **options)
+    return arrays(draws=DRAWS, **options).replace(downlink=1e-3, uplink=1e-3)
 
 
 def spread_out():

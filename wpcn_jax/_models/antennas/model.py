@@ -75,7 +75,6 @@ def model_for(
     slots = 1 if protocol == "hd" or pulsed else network.num_users + 1
     smooth = network.stored_energy is None and network.max_transmit_power is None
     one_beam = slots == 1 and smooth and not objective.finds_multipliers
-    model = AntennaModel(
-        task, protocol, max_nodes if interferes and not pulsed else None, slots, one_beam
-    )
+    branches = interferes and not pulsed
+    model = AntennaModel(task, protocol, max_nodes if branches else None, slots, one_beam)
     return model, ENTRIES_PER_USER * network.num_users

@@ -60,7 +60,7 @@ class _State(NamedTuple):
 def _newton(
     price: Array, pulse: Array, worth: Array, time: Array, fall: Array
 ) -> tuple[Array, Array]:
-    """The relative step towards the lower root, and whether that is the one that fills the block."""
+    """The relative step towards the lower root, and whether that one fills the block."""
     tiny = jnp.finfo(price.dtype).tiny
     worth, time, fall = (jnp.maximum(x, tiny) for x in (worth, time, fall))
     fill = jnp.log(time / jnp.maximum(1 - pulse, tiny)) * time / (fall * price)
@@ -98,11 +98,8 @@ def _search(problem: Problem, array: Antennas) -> _State:
     # As if all users were one, and the beam matched to it.
     total = jnp.maximum(slope.sum(0), least_rate(slope.dtype))
     price = (slope * weight).sum(0) / total * exp_terms(jnp.log1p(total))[2]
-    zero, blank, idle = (
-        jnp.zeros_like(price),
-        jnp.zeros_like(outer[0, :, :, None]),
-        ~problem.live.any(0),
-    )
+    zero, blank = jnp.zeros_like(price), jnp.zeros_like(outer[0, :, :, None])
+    idle = ~problem.live.any(0)
     first = _State(price, zero, zero + BEAM_ACCURACY, blank, zero, slope, slope, slope, idle, idle)
     return iterate(advance, first, MAX_STEPS)
 

@@ -27,10 +27,15 @@ class Span(NamedTuple):
     directions: Array
 
 
+def _channels(network: Network) -> Array:
+    assert network.antennas is not None
+    return to_parts(network.antennas).swapaxes(1, 2)
+
+
 def _matched(inputs: Inputs, fault: Array, slots: int) -> tuple[Inputs, Antennas]:
     """A network whose downlink is that of a beam matched to each user, and the directions."""
     network = mask_draws(inputs.network, fault == 0, axis=0)
-    channels = to_parts(network.antennas).swapaxes(1, 2)
+    channels = _channels(network)
     strength = column_products(channels, channels)
     directions = stored(channels / jnp.sqrt(jnp.where(strength > 0, strength, 1)))
     network = with_arrays(network, {"downlink": network.downlink * strength})
@@ -50,7 +55,7 @@ def normalise(
 
 def _leaves_the_range(network: Network) -> Array:
     """Whether ‖h‖², or its product with the downlink, may be wrong."""
-    squared = 2 * exponent(to_parts(network.antennas)).max((0, 2))
+    squared = 2 * exponent(_channels(network)).max((0, 1))
     gain = exponent(network.downlink)
     sizes = jnp.stack([squared, gain, squared + gain])
     return faults.is_extreme(sizes, network.dtype).any((0, 1))

@@ -5,7 +5,7 @@ It has the same norm and inner products, and is squared in half the time.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ def top(matrix: Array, accuracy: Array | float = 0.0) -> Top:
     eps, trace = float(jnp.finfo(matrix.dtype).eps), stored(_trace(matrix))
     close = jnp.maximum(accuracy, eps**EXACT)
 
-    def advance(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+    def advance(state: Any) -> tuple[Any, Array]:
         power, log_bound, root, done = state
         squared, purity = _squared(power)
         # The next square's error is about the square of this one's, which is 1 − purity.
