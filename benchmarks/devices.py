@@ -6,7 +6,6 @@ CVXPY cannot solve these problems with a curved harvester or with self-interfere
 on the paper's convex ones for ten users: half duplex, and full duplex without self-interference.
 """
 
-import collections
 import functools
 import itertools
 from typing import Any
@@ -62,19 +61,8 @@ def warm(_: int) -> None:
 
 
 def processes(repeats: int) -> None:
-    limits, times = {"empty cache": 0.25, "later": 1}, collections.defaultdict(list)
     script = PROCESS.format(folder=first_answer.FOLDER, seed=SEED)
-    for _ in range(repeats):
-        times["CVXPY"].append(first_answer.peer("fd")[0])
-        cache = first_answer.empty()
-        for state in limits:
-            times[state].append(first_answer.python(cache, "-c", script)[0])
-    median = {key: np.median(x) for key, x in times.items()}
-    header("CVXPY, s", *(x for state in limits for x in (f"{state}, s", "speed-up")))
-    cells = [f"{median['CVXPY']:.2f}"]
-    for state, least in limits.items():
-        cells += [f"{median[state]:.2f}", against(median["CVXPY"] / median[state], least)]
-    row(*cells)
+    first_answer.beside_peer({"30 draws": ("fd", script)}, 4, repeats)
 
 
 def _open_draws(harvester: str, objective: str, dtype: str) -> tuple[int, int, int]:

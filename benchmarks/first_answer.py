@@ -111,6 +111,25 @@ def empty() -> str:
     return tempfile.mkdtemp(dir=".")
 
 
+def beside_peer(scripts: dict[str, tuple[str, str]], slower: float, repeats: int) -> None:
+    """Time scripts, each beside CVXPY's process of a protocol. They may be ``slower`` at first."""
+    limits, times = {"empty cache": 1 / slower, "later": 1}, collections.defaultdict(list)
+    for _ in range(repeats):
+        for name, (protocol, script) in scripts.items():
+            times[name, "CVXPY"].append(peer(protocol)[0])
+            cache = empty()
+            for state in limits:
+                times[name, state].append(python(cache, "-c", script)[0])
+    median = {key: np.median(x) for key, x in times.items()}
+    header("a whole process", "CVXPY, s", *(x for y in limits for x in (f"{y}, s", "speed-up")))
+    for name in scripts:
+        cells = [f"{median[name, 'CVXPY']:.2f}"]
+        for state, least in limits.items():
+            ratio = median[name, "CVXPY"] / median[name, state]
+            cells += [f"{median[name, state]:.2f}", against(ratio, round(least, 2))]
+        row(name, *cells)
+
+
 def processes(repeats: int) -> None:
     times = collections.defaultdict(list)
     for _ in range(repeats):

@@ -64,6 +64,45 @@ def cvxpy_loop(snr: np.ndarray, protocol: str, objective: str = "wsr") -> Timing
     return time_pieces(lambda rows: [one(row) for row in rows], snr)
 
 
+def _semidefinite(outer: list[Any], antennas: int, protocol: str, objective: str) -> Any:
+    """``outer`` has the real and the imaginary parts of each user's hhᴴ, flattened."""
+    import cvxpy as cp
+
+    users = outer[0].shape[0]
+    slots = 1 if protocol == "hd" else users + 1
+    beams = [cp.Variable((antennas, antennas), hermitian=True) for _ in range(slots)]
+    tau, energy = cp.Variable(users + 1), cp.hstack([cp.real(cp.trace(x)) for x in beams])
+    heard = 0
+    for slot, covariance in enumerate(beams):
+        real, imaginary = (cp.vec(part(covariance), order="C") for part in (cp.real, cp.imag))
+        heard += cp.multiply(np.arange(users) + 1 != slot, outer[0] @ real + outer[1] @ imaginary)
+    rates = -cp.rel_entr(tau[1:], tau[1:] + heard) / LN2
+    limits = [cp.sum(tau) <= 1, cp.sum(energy) <= 1, energy <= PEAK_RATIO * tau[:slots]]
+    goal = cp.sum(rates) if objective == "wsr" else cp.min(rates)
+    return cp.Problem(cp.Maximize(goal), [*limits, *(x >> 0 for x in beams)])
+
+
+def semidefinite_loop(channels: np.ndarray, protocol: str, objective: str, rebuilt: bool) -> Timing:
+    """For vectors whose squared length is the SNR. ``rebuilt`` builds each draw's program anew."""
+    import cvxpy as cp
+
+    _, users, antennas = channels.shape
+    parameters = [cp.Parameter((users, antennas**2)) for _ in range(2)]
+    kept = _semidefinite(parameters, antennas, protocol, objective)
+
+    def one(h: np.ndarray) -> float:
+        outer = (h[:, :, None] * h[:, None].conj()).reshape(users, -1)
+        parameters[0].value, parameters[1].value = parts = [outer.real, outer.imag]
+        problem = _semidefinite(parts, antennas, protocol, objective) if rebuilt else kept
+        try:
+            problem.solve("CLARABEL", enforce_dpp=True, **TOLERANCES)
+        except cp.SolverError:
+            return np.nan
+        return problem.solution.opt_val
+
+    return time_pieces(lambda rows: [one(row) for row in rows], channels)
+
+
 def _sum_rate(snr: np.ndarray, tau: np.ndarray, energy: np.ndarray) -> np.ndarray:
     time = np.maximum(tau[..., 1:], 1e-300)
     heard = np.maximum(energy.sum(-1, keepdims=True) - energy[..., 1:], 0)

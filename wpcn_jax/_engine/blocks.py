@@ -104,6 +104,8 @@ class Pipeline:
         by_column = PartitionSpec(None, AXIS)
         for stage, keep in with_needs(job.stages(bulk), _RETURNED):
             effort = self.effort if bulk or isinstance(stage, Search) else Effort.QUICK
+            if isinstance(stage, Search) and stage.costly:
+                effort = max(effort, Effort.LOOPS)
             target = Target(CPU, job.users, effort)
             function = functools.partial(_apply, stage, target, keep)
             function = placement.on_each(function, (by_column, PartitionSpec(AXIS)), by_column)

@@ -51,6 +51,7 @@ class Effort(enum.IntEnum):
 _effort: contextvars.ContextVar[Effort | None] = contextvars.ContextVar("effort", default=None)
 """That of the CPU code being traced."""
 _in_kernel = contextvars.ContextVar("in_kernel", default=False)
+_unrolls = contextvars.ContextVar("unrolls", default=False)
 
 
 def cpu_options(effort: Effort, users: int) -> dict[str, Any]:
@@ -82,6 +83,11 @@ def with_effort(effort: Effort | None) -> contextlib.AbstractContextManager[None
 def in_inner_loop() -> contextlib.AbstractContextManager[None]:
     """What is traced here runs many times."""
     return with_effort(None if _effort.get() is None else Effort.WHOLE)
+
+
+def unrolling_pays() -> bool:
+    """Whether a short sum is worth writing out, as it is in optimised code for a CPU."""
+    return _unrolls.get()
 
 
 class Target(NamedTuple):
@@ -133,7 +139,8 @@ def as_kernel(
     reference, (layout, users, effort) = next(iter(parts.values())).matrix, target
 
     def on_packed(parts: dict[str, Packed]) -> dict[str, Packed]:
-        with with_effort(effort if layout.cpu else None):
+        unrolls = layout.cpu and effort is not Effort.QUICK
+        with with_effort(effort if layout.cpu else None), setting(_unrolls, unrolls):
             results = function(**{name: part.unpack() for name, part in parts.items()})
         return {name: pack(tree, reference.dtype) for name, tree in results.items()}
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .kernels import stored
+from .kernels import stored, unrolling_pays
 from .loops import row_numbers
 
 Matrix = Sequence[Sequence[Any]]
@@ -64,7 +64,11 @@ def dot(row: Sequence[Any], column: Sequence[Any]) -> Array:
 
 
 def less_rows(first: Array, rows: Array, factors: Array) -> Array:
-    """``first`` less each of ``rows`` times its factor, in a loop that is partly written out."""
+    """``first`` less each of ``rows`` times its factor."""
+    if not unrolling_pays():
+        return first - (
+            rows * jnp.expand_dims(factors, range(1, 1 + rows.ndim - factors.ndim))
+        ).sum(0)
 
     def subtract(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
         return total - term[0] * term[1], None

@@ -100,6 +100,7 @@ class Search:
         solves_roots: ``node`` is not yet solved, and ``result.nodes`` is 0. The first call for a
             draw then has the cutoff ``-inf``, and must solve ``parent`` itself. This is slower
             than a stage for the roots, and compiles the solver only once.
+        costly: even a few draws take longer on quick code than compiling it well does.
     """
 
     expand: Callable[..., tuple[Any, Any]]
@@ -107,6 +108,7 @@ class Search:
     max_nodes: int
     objective: Objective = WEIGHTED_SUM
     solves_roots: bool = False
+    costly: bool = False
 
     reads = frozenset({"problem", "node", "result", "grace"})
 

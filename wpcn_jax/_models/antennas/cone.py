@@ -20,14 +20,15 @@ from .matrices import (
     of_unit_norm,
     product,
     scalar,
+    summed,
     weighted_square,
 )
 from .spectrum import steepest_fall
 
 FIRST_LIFT = 1.2
 """The first ν, over the trace of what it must exceed."""
-SQUARINGS = {False: 3, True: 7}
-"""For the longest step of the predictor, and of the corrector: exact to a factor 8^(1/128)."""
+SQUARINGS = {False: 2, True: 5}
+"""For the longest step of the predictor, and of the corrector. More save no step."""
 
 
 class Cone(NamedTuple):
@@ -115,7 +116,8 @@ class Linearised(NamedTuple):
         """Its part of Newton's matrix: between μ and μ, between μ and ν, and ν's diagonal."""
         channels, rows = self.at.channels, adjoint(self.at.channels)
         by_slack, by_covariance = product(rows, channels), product(rows, self.lit)
-        users = (by_slack[0] * by_covariance[0] + by_slack[1] * by_covariance[1]).sum(2)
+        users = by_slack[0] * by_covariance[0] + by_slack[1] * by_covariance[1]
+        users = stored(summed(jnp.moveaxis(users, 2, 0)))
         weighted = product(self.metric, self.at.covariance)
         across = column_products(channels, product(weighted, channels))
         return users, -across, inner(self.metric, weighted)

@@ -12,12 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
+from ..._engine.kernels import stored, unrolling_pays
 from ..._engine.linear import less_rows
 from ..._engine.loops import row_numbers
 
 UNROLLED = 16
 """A product's terms are written out up to this many, which runs four times as fast as a call."""
+
+
+def _unrolled(terms: int) -> bool:
+    return terms <= UNROLLED and unrolling_pays()
 
 
 def added(terms: Iterable[Array]) -> Array:
@@ -27,7 +31,7 @@ def added(terms: Iterable[Array]) -> Array:
 
 def summed(x: Array) -> Array:
     """Along the first axis."""
-    return added(x) if len(x) <= UNROLLED else x.sum(0)
+    return added(x) if _unrolled(len(x)) else x.sum(0)
 
 
 def to_parts(z: Array) -> Array:
@@ -41,6 +45,12 @@ def to_complex(x: Array) -> Array:
 def on_diagonal(rows: int, columns: int) -> Array:
     """A mask for one part of a matrix."""
     return (row_numbers(rows)[:, None] == row_numbers(columns))[..., None]
+
+
+def diagonal(part: Array) -> Array:
+    """Of one part of a square matrix."""
+    size = len(part)
+    return jax.lax.slice_in_dim(part.reshape(size * size, *part.shape[2:]), 0, None, size + 1)
 
 
 def scalar(value: Array, size: int) -> Array:
@@ -70,25 +80,24 @@ def times_i(x: Array) -> Array:
     return -x[::-1] * _signs(x)
 
 
-def real_product(left: Array, right: Array) -> Array:
-    """Of matrices with one part."""
-    if len(right) > UNROLLED:
-        return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
-    return added(left[:, k, None] * row for k, row in enumerate(right))
+def sum_of_products(*pairs: tuple[Array, Array]) -> Array:
+    """Of real matrices. Each right one may have an axis of parts in front."""
+    terms = pairs[0][0].shape[1]
+    if _unrolled(terms):
+        return added(
+            left[:, k, None] * right[..., k, None, :, :, :]
+            for k in range(terms)
+            for left, right in pairs
+        )
+    if terms * pairs[0][0].shape[0] > UNROLLED**2:
+        form = "iksd,...kjsd->...ijsd"
+        return added(jnp.einsum(form, *pair, precision="highest") for pair in pairs)
+    return added(left[:, :, None] * right[..., None, :, :, :, :] for left, right in pairs).sum(-4)
 
 
 def product(left: Array, right: Array) -> Array:
     """Each entry of the factors is read many times, so they should be ``stored``."""
-    if left.shape[2] > UNROLLED:
-        both = to_complex(left), to_complex(right)
-        return to_parts(jnp.einsum("ik...,kj...->ij...", *both, precision="highest"))
-    turned = stored(times_i(right))
-    return stored(
-        added(
-            left[0, :, k, None] * right[:, None, k] + left[1, :, k, None] * turned[:, None, k]
-            for k in range(left.shape[2])
-        )
-    )
+    return stored(sum_of_products((left[0], right), (left[1], stored(times_i(right)))))
 
 
 def weighted_square(columns: Array, weights: Array | float) -> Array:
@@ -103,7 +112,7 @@ def column_products(left: Array, right: Array) -> Array:
 
 def inner(left: Array, right: Array) -> Array:
     """Re tr(leftᴴ·right)."""
-    return column_products(left, right).sum(0)
+    return summed(column_products(left, right))
 
 
 def of_unit_norm(x: Array) -> Array:
@@ -117,7 +126,7 @@ def of_unit_norm(x: Array) -> Array:
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """U and U⁻ᴴ, where UᴴU is the matrix. A pivot lost to rounding leaves a row of 0 in both."""
     size = matrix.shape[1]
-    noise = jnp.finfo(matrix.dtype).eps * jnp.where(on_diagonal(size, size), matrix[0], 0).sum(0)
+    noise = jnp.finfo(matrix.dtype).eps * diagonal(matrix[0])
     beside = stored(jnp.concatenate([matrix, scalar(jnp.ones_like(noise[0]), size)], 2))
 
     def eliminate(k: Array, both: Array) -> Array:

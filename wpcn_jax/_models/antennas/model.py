@@ -16,6 +16,13 @@ from ..devices.problem import Normaliser, Task
 from ..paper.problem import Inputs
 from . import one_price, problem
 
+LARGE_WORK = 1000
+"""Slots times the cube of the beams' dimension, from which a node takes 10 ms on quick code."""
+ALL_SLOTS = 3
+"""With beams in every slot a draw counts this many times, so that blocks take seconds at most."""
+RESULTS_PER_ENTRY = 16
+"""Numbers of the covariances that count as an entry, which bounds a block's memory if M is large."""
+
 
 @dataclasses.dataclass(frozen=True)
 class AntennaModel(DeviceModel):
@@ -24,10 +31,12 @@ class AntennaModel(DeviceModel):
     Attributes:
         slots: how many of the first slots can radiate, and have a covariance in the results.
         one_beam: whether to try a single beam and a single price first.
+        large: whether the covariances are most of a node's work.
     """
 
     slots: int
     one_beam: bool
+    large: bool
 
     @property
     def first_step(self) -> Step:
@@ -40,6 +49,10 @@ class AntennaModel(DeviceModel):
     @property
     def normaliser(self) -> Normaliser:
         return functools.partial(problem.normalise, self.slots, self.task, self.protocol)
+
+    def is_costly(self, task: Task) -> bool:
+        # A fair objective takes some twenty nodes, and two solves in each.
+        return self.large and task.objective.pins_rates
 
     def optimise(self, task: Task, before: list[Step]) -> list[Stage]:
         if not self.one_beam:
@@ -76,5 +89,9 @@ def model_for(
     smooth = network.stored_energy is None and network.max_transmit_power is None
     one_beam = slots == 1 and smooth and not objective.finds_multipliers
     branches = interferes and not pulsed
-    model = AntennaModel(task, protocol, max_nodes if branches else None, slots, one_beam)
-    return model, ENTRIES_PER_USER * network.num_users
+    assert network.antennas is not None
+    users, antennas = network.antennas.shape[-2:]
+    large = slots * min(users, antennas) ** 3 >= LARGE_WORK
+    model = AntennaModel(task, protocol, max_nodes if branches else None, slots, one_beam, large)
+    size = ENTRIES_PER_USER * users * (1 if slots == 1 else ALL_SLOTS)
+    return model, max(size, slots * antennas**2 // RESULTS_PER_ENTRY)

@@ -138,5 +138,6 @@ def is_left(_: None, problem: Problem, result: Result) -> Array:
 def solve_the_rest(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
     """With any number of beams."""
     left = is_left(None, problem, result) > 0
-    found = relaxation.solve_convex(task, problem._replace(live=problem.live & left))["result"]
-    return {"result": select(left, found, result)}
+    problem = problem._replace(live=problem.live & left)
+    found = relaxation.solve_convex(task, problem, **relaxation.relax_root(task, problem))
+    return {"result": select(left, found["result"], result)}

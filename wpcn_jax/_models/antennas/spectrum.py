@@ -14,7 +14,7 @@ from jax import Array
 
 from ..._engine.kernels import stored
 from ..._engine.loops import iterate, select
-from .matrices import on_diagonal, real_product, summed, to_complex, to_parts
+from .matrices import diagonal, on_diagonal, sum_of_products, summed, to_complex, to_parts
 
 EXACT = 0.85
 """Squaring stops within eps to this power of the top eigenvalue, relative to it."""
@@ -33,11 +33,11 @@ def unfolded(matrix: Array) -> Array:
 
 
 def _trace(matrix: Array) -> Array:
-    return summed(jnp.stack([matrix[k, k] for k in range(len(matrix))]))
+    return summed(diagonal(matrix))
 
 
 def _squared_norm(matrix: Array) -> Array:
-    return stored(summed(matrix * matrix)).sum(0)
+    return summed(stored(summed(matrix * matrix)))
 
 
 def _squared(matrix: Array) -> tuple[Array, Array]:
@@ -45,7 +45,7 @@ def _squared(matrix: Array) -> tuple[Array, Array]:
     trace, mirrored = stored(_squared_norm(matrix)), stored(matrix.swapaxes(0, 1))
     half = stored(jnp.where(trace > 0, 0.5 / trace, 0))
     real, imaginary = stored(((matrix + mirrored) * half, (matrix - mirrored) * half))
-    return stored(real_product(real, matrix) + real_product(imaginary, mirrored)), trace
+    return stored(sum_of_products((real, matrix), (imaginary, mirrored))), trace
 
 
 class Top(NamedTuple):
@@ -143,5 +143,5 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
 
     padded = jnp.pad(to_complex(matrix), [(0, even - size)] * 2 + [(0, 0)] * 2)
     first = padded, jnp.where(eye, 1, jnp.zeros_like(padded))
-    diagonal, vectors = iterate(sweep, first, MOST_SWEEPS)
-    return jnp.where(eye, diagonal.real, 0).sum(0)[:size], to_parts(vectors[:size, :size])
+    turned_in, vectors = iterate(sweep, first, MOST_SWEEPS)
+    return diagonal(turned_in.real)[:size], to_parts(vectors[:size, :size])

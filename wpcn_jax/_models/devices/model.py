@@ -55,6 +55,10 @@ class DeviceModel:
     def allocation_fields(self) -> tuple[str, ...]:
         return ALLOCATION_FIELDS
 
+    def is_costly(self, task: Task) -> bool:
+        """``Search.costly``."""
+        return False
+
     def stages(self, bulk: bool) -> Sequence[Stage]:
         task, first = self.task, [self.first_step]
         stages: list[Stage] = []
@@ -67,11 +71,17 @@ class DeviceModel:
     def optimise(self, task: Task, before: list[Step]) -> list[Stage]:
         """The stages from ``"problem"`` to ``"result"``. The protocols share the costly ones."""
         if self.max_nodes is None:
-            return [Lockstep(tuple(before)), Lockstep((Step(relaxation.solve_convex, task),))]
+            steps = [*[relaxation.relax_root] * (not task.one_price), relaxation.solve_convex]
+            return [Lockstep(tuple(before)), *(Lockstep((Step(x, task),)) for x in steps)]
         return [
             Lockstep((*before, Step(relaxation.plant, task))),
             Search(
-                relaxation.root_or_child, task, self.max_nodes, task.objective, solves_roots=True
+                relaxation.root_or_child,
+                task,
+                self.max_nodes,
+                task.objective,
+                solves_roots=True,
+                costly=self.is_costly(task),
             ),
             Lockstep((Step(polish.polish, task),), Step(polish.is_needed, None)),
         ]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._curves import Smooth
-from ..._engine.kernels import stored
+from ..._engine.kernels import stored, unrolling_pays
 from ..._engine.linear import factorise, substitute
 from ..._engine.loops import row_numbers
 from .modes import (
@@ -162,7 +162,7 @@ def _with_products(matrix: Array, terms: list[tuple[Array, Array]]) -> Array:
                 matrix += x[:, None] * y
         return matrix
 
-    return jax.lax.fori_loop(0, terms[0][0].shape[1], add, matrix, unroll=2)
+    return jax.lax.fori_loop(0, terms[0][0].shape[1], add, matrix, unroll=1 + unrolling_pays())
 
 
 class _System(NamedTuple):

@@ -92,19 +92,23 @@ def _at_one_power(
     return Modes(power + 0 * modes.power, (column == 0) & live, enabled), power
 
 
+def _relax(task: Task, problem: Problem, node: Node, modes: Modes, cutoff: Array) -> Relaxed:
+    program = pose(task, problem, modes, (node.low, node.high))
+    return interior.relax(program, cutoff, node.bound < jnp.inf, node.tries)
+
+
 def _relax_and_refit(
-    task: Task, problem: Problem, node: Node, modes: Modes, cutoff: Array, cuts: bool
+    task: Task, problem: Problem, node: Node, modes: Modes, cutoff: Array
 ) -> tuple[Relaxed, Allocation, Prices | None]:
     """Merging breaks a balance of rates, so the times are then found again for its powers."""
 
     @jax.jit  # One trace serves the shapes and the loop.
     def solve(modes: Modes, low: Array, high: Array, cutoff: Array) -> tuple[Relaxed, Allocation]:
-        program = pose(task, problem, modes, (low, high))
-        relaxed = interior.relax(program, cutoff, node.bound < jnp.inf, node.tries)
+        relaxed = _relax(task, problem, node._replace(low=low, high=high), modes, cutoff)
         return relaxed, merge(task, problem, relaxed, (low, high))
 
     given = modes, node.low, node.high, cutoff
-    if not (cuts and task.objective.finds_multipliers):
+    if not task.objective.finds_multipliers:
         relaxed, found = solve(*given)
         return relaxed, found, None
 
@@ -125,9 +129,14 @@ def _relax_and_refit(
     return iterate(one_pass, first, 2)[2]
 
 
-def _by_all_prices(task: Task, problem: Problem, node: Node, cutoff: Array, cuts: bool) -> _Solved:
+def _by_all_prices(
+    task: Task, problem: Problem, node: Node, cutoff: Array, relaxed: Relaxed | None
+) -> _Solved:
     modes, matters = branching.modes_of(task, problem, node)
-    relaxed, found, refit = _relax_and_refit(task, problem, node, modes, cutoff, cuts)
+    if relaxed is None:
+        relaxed, found, refit = _relax_and_refit(task, problem, node, modes, cutoff)
+    else:
+        found, refit = merge(task, problem, relaxed, (node.low, node.high)), None
     mixture, interval = relaxed.mixture, (node.low, jnp.where(matters, node.high, node.low))
     steered = at_best(task, problem, mixture.prices.energy)
     prices = pricing.with_users_priced(task, steered, mixture.prices, mixture.modes)
@@ -161,12 +170,18 @@ def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _S
 
 
 def _solve(
-    task: Task, problem: Problem, best: Allocation, node: Node, cutoff: Array, cuts: bool
+    task: Task,
+    problem: Problem,
+    best: Allocation,
+    node: Node,
+    cutoff: Array,
+    cuts: bool,
+    relaxed: Relaxed | None = None,
 ) -> _Solved:
     if task.one_price:
         solved = _by_one_price(task, problem, node, cutoff)
     else:
-        solved = _by_all_prices(task, problem, node, cutoff, cuts)
+        solved = _by_all_prices(task, problem, node, cutoff, relaxed)
     found = solved.found
     if cuts:
         is_cut = (node.low > 0) | (node.high < problem.highest[: len(node.low)])
@@ -200,8 +215,17 @@ def root_or_child(
     return found, branching.next_move(problem, node, mixture, loss, excess, slack)
 
 
-def solve_convex(task: Task, problem: Problem, known: Allocation | None = None) -> dict[str, Any]:
+def relax_root(task: Task, problem: Problem) -> dict[str, Any]:
+    """The costly half of ``solve_convex``. As a stage of its own it compiles beside the other."""
+    node, first = branching.root(task, problem), jnp.full_like(problem.tol, -jnp.inf)
+    modes = branching.modes_of(task, problem, node)[0]
+    return {"relaxed": _relax(task, problem, node, modes, first)}
+
+
+def solve_convex(
+    task: Task, problem: Problem, known: Allocation | None = None, relaxed: Relaxed | None = None
+) -> dict[str, Any]:
     """The result, where the root's relaxation is the problem itself."""
     planted, first = plant(task, problem, known), jnp.full_like(problem.tol, -jnp.inf)
-    solved = _solve(task, problem, planted["result"].best, planted["node"], first, False)
+    solved = _solve(task, problem, planted["result"].best, planted["node"], first, False, relaxed)
     return {"result": Result(solved.found, solved.bound, jnp.ones_like(problem.tol, jnp.int32))}
