@@ -62,9 +62,9 @@ def test_the_access_point_ends_no_worse_than_the_grid(capsys, tmp_path, monkeypa
 
 
 @pytest.mark.exhaustive
-def test_the_tuned_beam_beats_its_baselines(capsys):
-    rate = figures(capsys, "examples/beamformer.py --draws 16")
-    assert rate["tuned beam"] > 1.2 * max(rate["eigen-beam"], rate["one antenna"])
+def test_the_tuned_surface_beats_its_baselines(capsys):
+    rate = figures(capsys, "examples/reflecting_surface.py --draws 8 --steps 20")
+    assert rate["tuned phases"] > 1.5 * rate["equal phases"] > 1.5 * rate["no surface"]
 
 
 @pytest.mark.exhaustive

@@ -21,7 +21,7 @@ LARGE_WORK = 1000
 ALL_SLOTS = 3
 """With beams in every slot a draw counts this many times, so that blocks take seconds at most."""
 RESULTS_PER_ENTRY = 16
-"""Numbers of the covariances that count as an entry, which bounds a block's memory if M is large."""
+"""Numbers of the covariances that count as an entry, which bounds a block's memory."""
 
 
 @dataclasses.dataclass(frozen=True)
