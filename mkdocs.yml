@@ -11,6 +11,7 @@ nav:
       - Derivatives: derivatives.md
       - Fairness: fairness.md
       - Real devices: real-devices.md
+      - Antennas: antennas.md
       - Offloading: offloading.md
       - Rate regions: regions.md
       - Gradient solvers: gradient-solvers.md

@@ -35,6 +35,9 @@ BEYOND = "test_fairness.py::test_demands_inside_on_and_beyond_the_boundary[hd]"
 OFFLOADING, RANKS = "_models/offloading/", "test_offloading.py::test_ranking_users_loses_no_optimum"
 VERDICT, DEVICES = "_models/verdict.py", "_models/devices/"
 SCANNED = "test_devices.py::test_a_search_cut_short_still_bounds_the_optimum"
+ANTENNAS = "_models/antennas/"
+CUT_OFF = "test_antennas.py::test_a_solver_cut_off_early_still_bounds_the_optimum"
+TOP = "test_antennas.py::test_the_bounds_on_eigenvalues_hold_and_are_tight"
 
 # fmt: off
 GUARDS = [
@@ -107,6 +110,12 @@ GUARDS = [
           "test_devices.py::test_no_curve_rises_further_above_its_chord_than_its_sag"),
     Guard("faint-device", DEVICES + "faults.py", "(at_stake > 0) & (", "(at_stake < 0) & (",
           "test_devices.py::test_float32_is_accurate_or_flagged"),
+    Guard("best-beam", DEVICES + "relaxation.py", "at_best(task, problem, prices.energy)",
+          "aimed(problem, relaxed.beams)", CUT_OFF),
+    Guard("top-eigenvalue", ANTENNAS + "spectrum.py", "root / 2, settled", "root, settled", TOP),
+    Guard("eigenvalue-rounding", ANTENNAS + "spectrum.py", "ROUNDING = 4", "ROUNDING = 0", TOP),
+    Guard("faint-channel", ANTENNAS + "problem.py", "(fault == 0) & _leaves", "False & _leaves",
+          "test_antennas.py::test_a_bad_channel_is_named_and_touches_no_other_draw"),
 ]
 # fmt: on
 

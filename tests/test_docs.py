@@ -19,7 +19,7 @@ def code_of(page):
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
 
 
-SLOW = {"baselines", "gradient-solvers", "landscape", "paper", "pytorch", "regions"}
+SLOW = {"antennas", "baselines", "gradient-solvers", "landscape", "paper", "pytorch", "regions"}
 
 
 @pytest.mark.parametrize(
