@@ -99,7 +99,7 @@ DIFFERENTIABLE = {
     "linear_array": lambda a: (
         wpcn.scenarios.linear_array(DRAWS, None, 2, rician_k=a["weights"], **_geometry(a)).uplink
     ),
-    "beams": lambda a: wpcn.beams(a["covariance"], a["p_avg"]).powers,
+    "beams": lambda a: wpcn.beams(a["covariance"]).powers,
     "droo": lambda a: wpcn.scenarios.droo(DRAWS, **_geometry(a)),
     "paper": lambda a: wpcn.scenarios.paper(DRAWS, USERS, p_avg=a["p_avg"], weights=a["weights"]),
 }

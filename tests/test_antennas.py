@@ -25,6 +25,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status
+from wpcn_jax._engine.plain import pinned
 from wpcn_jax._models.antennas import spectrum
 from wpcn_jax._models.antennas.matrices import to_parts
 
@@ -274,6 +275,7 @@ def test_nearly_parallel_channels_in_physical_units_are_certified():
     ("value", "words"),
     [(np.nan, "antennas must be"), (complex(1, np.inf), "antennas must be"), (1e-200, "too small")],
 )
+@pinned(optimised=False)
 def test_a_bad_channel_is_named_and_touches_no_other_draw(value, words):
     network = arrays()
     h = np.array(network.antennas)

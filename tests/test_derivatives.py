@@ -194,7 +194,8 @@ def test_float32_finds_the_active_set_among_near_ties():
         assert (error <= 1e-2 * np.maximum(size, 0.1)).all()
 
 
-@pytest.mark.parametrize("protocol", ["hd", exhaustive("fd"), exhaustive("split")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("protocol", ["hd", "fd", "split"])
 def test_all_second_order_compositions_agree_with_differences_of_the_gradient(protocol):
     network = regimes()
 

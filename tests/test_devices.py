@@ -22,6 +22,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status
+from wpcn_jax._engine.plain import pinned
 from wpcn_jax._models.devices import pricing
 from wpcn_jax._models.devices.modes import Prices
 from wpcn_jax.harvesters import KINDS, Logistic, Rational, Table
@@ -235,6 +236,7 @@ def test_a_scan_bounds_the_profit_between_its_points_at_any_prices(harvester):
     assert (proven <= 1.06 * np.maximum(most, 1e-8)).all()
 
 
+@pytest.mark.exhaustive
 def test_half_duplex_is_no_better_than_full_duplex():
     network = devices(LOGISTIC, seed=1)
     half, full = (audited(network, protocol) for protocol in ("hd", "fd"))
@@ -352,6 +354,7 @@ def test_an_impulse_is_priced_where_a_user_at_its_cap_is_about_to_drop_out():
     assert_allclose(audited(network, "hd").value, audited(network, "split").value, rtol=1e-6)
 
 
+@pinned(optimised=False)  # Or the time that earlier tests took could bring on optimised code.
 def test_new_values_and_sizes_compile_nothing():
     solved(devices(LOGISTIC), "hd")
     with counting_compiles() as names:

@@ -91,9 +91,8 @@ def test_fair_goals_and_their_tangents_stay_in_float32(protocol, options):
     assert [x.dtype for x in jax.eval_shape(both, moderate().astype(np.float32))] == ["float32"] * 2
 
 
-@pytest.mark.parametrize(
-    "solver", ["solve", pytest.param("optimize", marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("solver", ["solve", "optimize"])
 def test_shards_are_solved_with_no_collectives(solver):
     run_python(str(Path(__file__).with_name("sharded.py")), solver, JAX_NUM_CPU_DEVICES="2")
 

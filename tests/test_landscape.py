@@ -61,6 +61,7 @@ def test_census_finds_true_local_optima_with_a_valley_between():
     assert middle < found.value[1]
 
 
+@pytest.mark.exhaustive
 def test_a_concave_problem_has_one_optimum_even_when_it_is_flat():
     twins = NETWORK.replace(downlink=np.full(3, 2e-5), uplink=np.full(3, 2e-5))
     for network in (NETWORK, twins, NETWORK.replace(p_peak=np.inf)):

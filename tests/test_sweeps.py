@@ -202,6 +202,7 @@ def launch():
         process.wait()
 
 
+@pytest.mark.exhaustive
 def test_a_sweep_resumes_after_sigkill_and_ctrl_c(uninterrupted, launch):
     for stop, expected in ((signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)):
         before, process = draws_saved(), launch("")
