@@ -36,7 +36,7 @@ OFFLOADING, RANKS = "_models/offloading/", "test_offloading.py::test_ranking_use
 VERDICT, DEVICES = "_models/verdict.py", "_models/devices/"
 SCANNED = "test_devices.py::test_a_search_cut_short_still_bounds_the_optimum"
 ANTENNAS = "_models/antennas/"
-CUT_OFF = "test_antennas.py::test_a_solver_cut_off_early_still_bounds_the_optimum"
+WRONG = "test_antennas.py::test_wrong_prices_and_beams_still_bound_the_optimum"
 TOP = "test_antennas.py::test_the_bounds_on_eigenvalues_hold_and_are_tight"
 
 # fmt: off
@@ -111,7 +111,7 @@ GUARDS = [
     Guard("faint-device", DEVICES + "faults.py", "(at_stake > 0) & (", "(at_stake < 0) & (",
           "test_devices.py::test_float32_is_accurate_or_flagged"),
     Guard("best-beam", DEVICES + "relaxation.py", "at_best(task, problem, prices.energy)",
-          "aimed(problem, relaxed.beams)", CUT_OFF),
+          "aimed(problem, relaxed.beams)", WRONG),
     Guard("top-eigenvalue", ANTENNAS + "spectrum.py", "root / 2, settled", "root, settled", TOP),
     Guard("eigenvalue-rounding", ANTENNAS + "spectrum.py", "ROUNDING = 4", "ROUNDING = 0", TOP),
     Guard("faint-channel", ANTENNAS + "problem.py", "(fault == 0) & _leaves", "False & _leaves",

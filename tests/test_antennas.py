@@ -27,7 +27,8 @@ import wpcn_jax as wpcn
 from wpcn_jax import Status
 from wpcn_jax._engine.plain import pinned
 from wpcn_jax._models.antennas import spectrum
-from wpcn_jax._models.antennas.matrices import to_parts
+from wpcn_jax._models.antennas.cone import Cone
+from wpcn_jax._models.antennas.matrices import of_unit_norm, to_parts
 
 
 def audited(network, protocol="fd", least_share=1.0, **options):
@@ -302,11 +303,15 @@ def test_float32_is_accurate_or_flagged(objective):
     assert "too small" in wpcn.solve(faint, "hd", objective=objective).explain(0)
 
 
-@pytest.mark.exhaustive
-def test_a_solver_cut_off_early_still_bounds_the_optimum(monkeypatch):
-    network = arrays(draws=32)
+def test_wrong_prices_and_beams_still_bound_the_optimum(monkeypatch):
+    network = arrays(draws=32, noise=1e-6, p_peak=8)
     expected = wpcn.solve(network, "hd").value
-    monkeypatch.setattr("wpcn_jax._models.devices.interior.MAX_STEPS", 4)
+
+    def with_free_power(task, problem, prices, modes):
+        return prices._replace(power=0 * prices.power)
+
+    monkeypatch.setattr("wpcn_jax._models.devices.pricing.with_users_priced", with_free_power)
+    monkeypatch.setattr(Cone, "beams", lambda cone: of_unit_norm(0 * cone.slack))
     monkeypatch.setattr("wpcn_jax._models.antennas.one_price.MAX_STEPS", 1)
     best = on_host(jax.jit(jax.vmap(lambda n: wpcn.solve(n, "hd")))(network))
     assert best.covariance.shape == (32, 5, 3, 3)
