@@ -76,11 +76,15 @@ def test_every_result_moves_as_its_differences_do(make, protocol, objective):
     values, slopes = on_host(jax.jvp(results, (given,), (along,)))
     if make is spread_out:
         assert (np.linalg.eigvalsh(values["covariance"][:, 0])[:, -2] > 0.01).all()
-    # Covariances repeat only to about 1e-7, so the differences need a longer step.
-    for name, tenfold in differences(results, given, jax.tree.map(lambda x: 10 * x, along)).items():
-        error, size = (
-            abs(x).reshape(DRAWS, -1).max(1) for x in (slopes[name] - tenfold / 10, values[name])
+    # A short step feels the covariances' error of about 1e-7, and a long one the curvature.
+    short = differences(results, given, along)
+    long = differences(results, given, jax.tree.map(lambda x: 100 * x, along))
+    for name, slope in slopes.items():
+        size, *errors = (
+            abs(x).reshape(DRAWS, -1).max(1)
+            for x in (values[name], slope - short[name], slope - long[name] / 100)
         )
+        error = np.minimum(*errors)
         assert (error <= 1e-3 * size + 1e-6).mean() >= (1 if name == "value" else 0.9), name
 
 
