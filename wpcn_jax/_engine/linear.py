@@ -63,6 +63,12 @@ def dot(row: Sequence[Any], column: Sequence[Any]) -> Array:
     return sum(others, first)
 
 
+def diagonal(matrix: Array) -> Array:
+    """Of a matrix that is square in its first two axes."""
+    size = len(matrix)
+    return jax.lax.slice_in_dim(matrix.reshape(size * size, *matrix.shape[2:]), 0, None, size + 1)
+
+
 def less_rows(first: Array, rows: Array, factors: Array) -> Array:
     """``first`` less each of ``rows`` times its factor."""
     if not unrolling_pays():
@@ -83,8 +89,7 @@ def factorise(matrix: Array) -> tuple[Array, Array]:
     to rounding gets 0, and so stays as it is.
     """
     size, rows = len(matrix), row_numbers(len(matrix))
-    diagonal = jax.lax.slice_in_dim(matrix.reshape(size * size, -1), 0, None, size + 1)
-    noise = jnp.finfo(matrix.dtype).eps * diagonal
+    noise = jnp.finfo(matrix.dtype).eps * diagonal(matrix)
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         done, inverses = state

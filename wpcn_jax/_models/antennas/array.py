@@ -43,6 +43,10 @@ class Antennas(NamedTuple):
     def _columns(self) -> Array:
         return self.directions[:, :, :, None]
 
+    def within(self, basis: Array) -> "Antennas":
+        """With the directions as coordinates in a basis of their span."""
+        return self._replace(directions=product(adjoint(basis), self._columns)[:, :, :, 0])
+
     def heard(self, task: Task, problem: Problem) -> Array:
         """``(K, slots)`` each listener's slope."""
         heard = jnp.where(listeners(task, problem), slopes(problem), 0)

@@ -42,8 +42,7 @@ class _Frame(NamedTuple):
 def _frame(array: "Antennas", weights: Array) -> _Frame:
     basis, total = basis_of(array.directions), weights.sum(0)
     if basis is not None:
-        within = product(adjoint(basis), array.directions[:, :, :, None])
-        array = array._replace(directions=within[:, :, :, 0])
+        array = array.within(basis)
     values, vectors = eigen(array.worth(weights / jnp.where(total > 0, total, 1)))
     most = values.max(0)
     vectors = vectors if basis is None else product(basis, vectors)

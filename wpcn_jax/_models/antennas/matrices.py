@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._engine.kernels import stored, unrolling_pays
-from ..._engine.linear import less_rows
+from ..._engine.linear import diagonal, less_rows
 from ..._engine.loops import row_numbers
 
 UNROLLED = 16
@@ -45,12 +45,6 @@ def to_complex(x: Array) -> Array:
 def on_diagonal(rows: int, columns: int) -> Array:
     """A mask for one part of a matrix."""
     return (row_numbers(rows)[:, None] == row_numbers(columns))[..., None]
-
-
-def diagonal(part: Array) -> Array:
-    """Of one part of a square matrix."""
-    size = len(part)
-    return jax.lax.slice_in_dim(part.reshape(size * size, *part.shape[2:]), 0, None, size + 1)
 
 
 def scalar(value: Array, size: int) -> Array:

@@ -19,7 +19,7 @@ from ..._level import exp_terms, least_price
 from ..devices import pricing, relaxation
 from ..devices.allocation import evaluated
 from ..devices.modes import Modes, Prices, break_even, budget
-from ..devices.problem import Problem, Task, least_rate, per_slot, slopes
+from ..devices.problem import Problem, Task, least_rate, per_slot, slopes, with_curve
 from .array import Antennas
 from .matrices import of_unit_norm, summed
 from .spectrum import top, unfolded
@@ -117,12 +117,12 @@ def solve(task: Task, problem: Problem) -> dict[str, Any]:
     settled = prices._replace(power=jnp.where(found.fills, prices.power, 0))
     best = evaluated(task, problem, time, power, settled, stored(beams))
 
-    matched, slope = (energy_price * slopes(problem)).sum(0), slopes(problem)
-    at_best = problem.devices._replace(curve=Line(slope * (found.worth / matched)))
+    slope = slopes(problem)
+    at_best = with_curve(problem, Line(slope * (found.worth / (energy_price * slope).sum(0))))
     prices, always = prices._replace(energy=pricing.with_margin(energy_price)), found.done | True
     modes = Modes(peak[None, None], ~always[None, None], always[None, None])
     excess = pricing.excess_of_first_slot(
-        problem._replace(devices=at_best), prices, modes, (0 * peak, peak), 0 * peak, always
+        at_best, prices, modes, (0 * peak, peak), 0 * peak, always
     )
     bound = jnp.where(problem.live.any(0), budget(problem, prices) + 2 * excess.proven[0], 0)
     nodes = jnp.ones_like(bound, jnp.int32)

@@ -16,7 +16,7 @@ from ..devices.problem import Problem, Task, Units
 from ..paper.problem import Inputs
 from ..verdict import Verdict
 from .array import Antennas
-from .matrices import adjoint, column_products, product, to_parts
+from .matrices import column_products, product, to_parts
 from .span import basis_of
 
 
@@ -70,8 +70,7 @@ def prepare(settings: tuple[int, Task, str], inputs: Inputs) -> dict[str, Any]:
     parts = faults.prepared(task, protocol, inputs, fault)
     if (basis := basis_of(array.directions)) is not None:
         parts["span"] = Span(basis, array.directions)
-        within = product(adjoint(basis), array.directions[:, :, :, None])
-        array = array._replace(directions=within[:, :, :, 0])
+        array = array.within(basis)
     return parts | {"problem": parts["problem"]._replace(array=array)}
 
 

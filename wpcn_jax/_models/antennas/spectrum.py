@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from ..._engine.kernels import stored
+from ..._engine.linear import diagonal
 from ..._engine.loops import iterate, select
-from .matrices import diagonal, on_diagonal, sum_of_products, summed, to_complex, to_parts
+from .matrices import on_diagonal, sum_of_products, summed, to_complex, to_parts
 
 EXACT = 0.85
 """Squaring stops within eps to this power of the top eigenvalue, relative to it."""

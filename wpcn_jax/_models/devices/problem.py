@@ -114,7 +114,8 @@ def slopes(problem: Problem) -> Array:
     return problem.devices.curve.slope
 
 
-def _with_curve(problem: Problem, curve: Line) -> Problem:
+def with_curve(problem: Problem, curve: Line) -> Problem:
+    """With these harvesters in place of any beams."""
     return problem._replace(devices=problem.devices._replace(curve=curve), array=None)
 
 
@@ -122,14 +123,14 @@ def aimed(problem: Problem, beams: Array | None) -> Problem:
     """The problem that is left once the beams are fixed."""
     if problem.array is None or beams is None:
         return problem
-    return _with_curve(problem, problem.array.aimed(problem, beams))
+    return with_curve(problem, problem.array.aimed(problem, beams))
 
 
 def at_best(task: Task, problem: Problem, energy_price: Array) -> Problem:
     """One without beams, in which no mode earns less at these prices."""
     if problem.array is None:
         return problem
-    return _with_curve(problem, problem.array.at_best(task, problem, energy_price))
+    return with_curve(problem, problem.array.at_best(task, problem, energy_price))
 
 
 def normalise(task: Task, protocol: str, inputs: Inputs, fault: Array) -> tuple[Problem, Units]:
