@@ -24,7 +24,7 @@ PROCESS = """
 import wpcn_jax as wpcn
 wpcn.configure(float64=True)
 network = wpcn.scenarios.linear_array(30, 10, 8, seed={seed}, rician_k=3.0, si={si})
-print(wpcn.solve(network, {protocol!r}, objective="max-min").check().value.mean())
+print(wpcn.solve(network, {protocol!r}, objective={objective!r}).check().value.mean())
 """
 CHECKED = 256
 
@@ -96,10 +96,15 @@ def full(_: int) -> None:
 
 
 def processes(repeats: int) -> None:
-    cases = {"half duplex": ("hd", 0), "full duplex": ("fd", 0), "with SI": ("fd", SI)}
+    cases = {
+        "half duplex, weighted sum": ("hd", "wsr", 0),
+        "half duplex, max-min": ("hd", "max-min", 0),
+        "full duplex, max-min": ("fd", "max-min", 0),
+        "the same, with SI": ("fd", "max-min", SI),
+    }
     scripts = {
-        name: (protocol, PROCESS.format(seed=SEED, protocol=protocol, si=si))
-        for name, (protocol, si) in cases.items()
+        name: (protocol, PROCESS.format(seed=SEED, protocol=protocol, objective=goal, si=si))
+        for name, (protocol, goal, si) in cases.items()
     }
     first_answer.beside_peer(scripts, 3, repeats)
 

@@ -34,7 +34,7 @@ sys.path.append({folder!r})
 import wpcn_jax as wpcn
 wpcn.configure(float64=True)
 from device_draws import draws
-print(wpcn.solve(draws(30, "logistic", True, {seed})).check().value.mean())
+print(wpcn.solve(draws(30, "logistic", True, {seed}), {protocol!r}).check().value.mean())
 """
 CHECKED = 256
 
@@ -61,8 +61,11 @@ def warm(_: int) -> None:
 
 
 def processes(repeats: int) -> None:
-    script = PROCESS.format(folder=first_answer.FOLDER, seed=SEED)
-    first_answer.beside_peer({"30 draws": ("fd", script)}, 4, repeats)
+    scripts = {
+        name: (protocol, PROCESS.format(folder=first_answer.FOLDER, seed=SEED, protocol=protocol))
+        for name, protocol in (("half duplex", "hd"), ("full duplex with SI", "fd"))
+    }
+    first_answer.beside_peer(scripts, 4, repeats)
 
 
 def _open_draws(harvester: str, objective: str, dtype: str) -> tuple[int, int, int]:

@@ -10,10 +10,8 @@ A row of ``gaps`` pools both weightings and every power given, and shows the wor
 
 import argparse
 import itertools
-import time
 from functools import partial
 
-import jax
 import jobs
 import numpy as np
 import peers
@@ -21,7 +19,6 @@ from tables import against, figure, header, row
 from timing import SEED, isolated, together
 
 import wpcn_jax as wpcn
-from wpcn_jax._engine.plain import pinned
 
 # Name, protocol and loopback gain in dB. Only full duplex with interference is not convex.
 PROBLEMS = (
@@ -68,23 +65,10 @@ def speed(draws: int) -> list[str]:
     return missed
 
 
-def timed(
-    network: wpcn.Network, protocol: str, objective: str, solver: str, warm: set
-) -> tuple[wpcn.Solution, float]:
-    """A solver's answer, and its seconds per draw once compiled."""
-
-    def run() -> wpcn.Solution:
-        if solver == "solve":
-            with pinned(optimised=True):  # The code that repeated calls settle on.
-                return jax.block_until_ready(wpcn.solve(network, protocol, objective=objective))
-        found = wpcn.optimize(network, protocol, objective=objective, method=solver)
-        return jax.block_until_ready(found)
-
-    if (program := (protocol, solver, network.dtype)) not in warm or solver == "solve":
-        warm.add(program)
-        run()
-    began = time.perf_counter()
-    return run(), (time.perf_counter() - began) / network.batch_shape[0]
+def solved(network: wpcn.Network, protocol: str, objective: str, solver: str) -> wpcn.Solution:
+    if solver == "solve":
+        return wpcn.solve(network, protocol, objective=objective)
+    return wpcn.optimize(network, protocol, objective=objective, method=solver)
 
 
 def gaps(
@@ -99,11 +83,8 @@ def gaps(
 
 
 def cells(figures: np.ndarray) -> str:
-    """Median, mean and 99th percentile of the gap, then the time, for each dtype."""
-    texts = []
-    for *statistics, seconds in figures:
-        texts.append(" / ".join(f"{x:.0e}" if x > 1e-9 else "0" for x in statistics))
-        texts.append(f"{float(f'{seconds * 1e6:.2g}'):,g}")
+    """Median, mean and 99th percentile of the gap, for each dtype."""
+    texts = (" / ".join(f"{x:.0e}" if x > 1e-9 else "0" for x in three) for three in figures)
     return " | ".join(texts).replace("e-0", "e-")
 
 
@@ -113,9 +94,8 @@ def gap_table(args: argparse.Namespace) -> list[str]:
 
     random = np.random.default_rng(0).uniform(size=(args.draws, args.users))
     weightings = {"equal": 1.0, "random": random}
-    warm: set = set()
     missed = []
-    header("problem", "solver", "float64 gap", "µs per draw", "float32 gap", "µs per draw")
+    header("problem", "solver", "float64 gap", "float32 gap")
     for name, protocol, loopback_db in (p for p in PROBLEMS if args.only in p[0]):
         results: dict[str, dict[str, np.ndarray]] = {solver: {} for solver in SOLVERS}
         for dbm, weighting in itertools.product(args.p_avg_dbm, weightings):
@@ -130,17 +110,16 @@ def gap_table(args: argparse.Namespace) -> list[str]:
             for solver in SOLVERS:
                 rows = []
                 for dtype in (np.float64, np.float32):
-                    cast = network.astype(dtype)
-                    found, seconds = timed(cast, protocol, args.objective, solver, warm)
+                    found = solved(network.astype(dtype), protocol, args.objective, solver)
                     gap = gaps(network, found, bound, protocol, args.objective)
-                    rows.append([np.median(gap), gap.mean(), np.percentile(gap, 99), seconds])
+                    rows.append([np.median(gap), gap.mean(), np.percentile(gap, 99)])
                 results[solver][f"{dbm:g} dBm, {weighting}"] = np.array(rows)
         for solver, cases in results.items():
             worst = np.max(list(cases.values()), axis=0)
             shown = {f"{name}, {k}": v for k, v in cases.items()} if args.all else {name: worst}
             for label, figures in shown.items():
                 print(f"| {label} | {solver} | {cells(figures)} |", flush=True)
-            median, mean, tail, _ = worst.max(0)
+            median, mean, tail = worst.max(0)
             convex = protocol != "fd" or loopback_db == -np.inf
             if not (median <= 1e-4 and tail <= 1e-3 if convex else mean <= 1e-3):
                 missed.append(f"{solver} on {name}")
