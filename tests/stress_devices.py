@@ -1,0 +1,113 @@
+"""Real devices: hard draws, and their audit."""
+
+import dataclasses
+
+import numpy as np
+from oracles import objective_of
+from stress_checks import breaks_limits, comparisons, false_claims, in_float64, per_draw
+from stress_dice import Dice
+from stress_rates import device_rates
+from stress_rivals import rival_values
+
+import wpcn_jax as wpcn
+from wpcn_jax.harvesters import Logistic, Rational, Table
+
+MAX_NODES = 300
+"""A hard draw can take a minute at the default. One that runs out is ``GAP``, and is audited."""
+TABLE_POINTS = 5
+
+
+def _received(dice):
+    """The watts at each user's rectifier, or a stand-in where there are none."""
+    downlink = dice.network.downlink
+    return np.where(downlink > 0, downlink, 1e-6) * dice.power
+
+
+def hard_harvester(dice, kind):
+    """Its knee is from 1e-4 of what a user receives to 1e3 times that."""
+    if kind == "linear":
+        return None
+    near, far = dice.decades(-1, 1), dice.decades(-4, 3)
+    knee = _received(dice) * np.where(dice.chance(0.5), near, far)
+    most = dice.sometimes(0, knee * dice.decades(-1, 0), 0.02)
+    if kind == "rational":
+        return Rational(most, knee)
+    if kind == "logistic":
+        return Logistic(most, dice.decades(-1, 2) / knee, dice.sometimes(0, knee))
+    steps = 1 + 10 ** (3 * dice.uniform(TABLE_POINTS) - 2)
+    inputs = np.cumprod(steps, -1) / steps[..., :2].prod(-1, keepdims=True)
+    outputs = inputs * dice.uniform(TABLE_POINTS)
+    outputs = np.where(dice.chance(0.5)[..., None], np.sort(outputs), outputs)
+    dead = np.arange(TABLE_POINTS) < dice.rng.integers(0, 3, (*dice.one, 1))
+    return Table(knee[..., None] * inputs, most[..., None] * np.where(dead, 0, outputs))
+
+
+def hard_extras(dice):
+    """Circuit powers, stores and caps, from negligible to far beyond what a user harvests."""
+    received = _received(dice)
+
+    def field(absent, low, high):
+        values = dice.sometimes(absent, received * dice.decades(low, high), 0.2)
+        return np.where(dice.chance(0.25), absent, values)
+
+    return {
+        "circuit_power": field(0, -6, 4),
+        "stored_energy": field(0, -6, 2),
+        "max_transmit_power": dice.sometimes(0, field(np.inf, -3, 4), 0.02),
+    }
+
+
+def audit(network, solution, protocol, objective="wsr"):
+    """Per draw, whether each kind of fault is present."""
+    n, s = in_float64((network, solution))
+    infeasible = breaks_limits(n, s, np.finfo(network.dtype).eps)
+    if protocol == "hd":
+        infeasible |= per_draw(s.energy[:, 1:] > 0)
+    with np.errstate(all="ignore"):
+        rates = device_rates(n, s.tau, s.energy, s.covariance, protocol)
+        value = objective_of(n.weights, rates, objective)
+        claims = false_claims(solution, n.weights, rates, value, objective)
+    return {"infeasible": infeasible} | claims
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Case:
+    protocol: str
+    users: int
+    share: float
+    harvester: str = "linear"
+    causal: bool = False
+    objective: str = "wsr"
+
+    def __str__(self):
+        return f"{self.protocol}, {self.harvester}, K 1-{self.users}" + ", causal" * self.causal
+
+    def draw(self, draws, seed=0):
+        dice = Dice(f"{self} {seed}", draws, self.users)
+        n, harvester = dice.network, hard_harvester(dice, self.harvester)
+        if harvester is not None and self.protocol == "split":  # It refuses an impulse.
+            n = n.replace(p_peak=np.where(np.isinf(n.p_peak), 1e3 * n.p_avg, n.p_peak))
+        return n.replace(harvester=harvester, causal=self.causal, **hard_extras(dice))
+
+    def solve(self, network):
+        return wpcn.solve(network, self.protocol, objective=self.objective, max_nodes=MAX_NODES)
+
+    def audit(self, network, solution):
+        return audit(network, solution, self.protocol, self.objective)
+
+    def rivals(self, network, solution):
+        return rival_values(network, solution, self.protocol, self.objective)
+
+    def compare(self, network, first, solution, rivals):
+        return comparisons(first, solution, rivals, network.weights, self.objective)
+
+
+CASES = [
+    Case(protocol="hd", harvester="linear", users=12, causal=True, share=0.1),
+    Case(protocol="hd", harvester="logistic", users=4, share=0.1),
+    Case(protocol="hd", harvester="table", users=4, share=0.1),
+    Case(protocol="split", harvester="rational", users=8, share=0.02),
+    Case(protocol="fd", harvester="linear", users=4, share=0.01),
+    Case(protocol="fd", harvester="logistic", users=4, causal=True, share=0.002),
+    Case(protocol="fd", harvester="table", users=3, share=0.002),
+]
