@@ -37,19 +37,21 @@ def in_rates(solution, weights, objective):
     return dataclasses.replace(solution, **changed)
 
 
-def false_claims(solution, weights, rates, value, objective="wsr"):
-    """Where a solution differs from the ``rates`` and the ``value`` that its allocation has."""
+def false_claims(solution, weights, rates, value, objective="wsr", doubt=0):
+    """Where a solution differs from the ``rates`` and the ``value`` that its allocation has.
+
+    Each rate may be off by its ``doubt``, but the value may not.
+    """
     tol = 1e-6 if solution.value.dtype == np.float64 else 1e-4
-    s, value = (
-        in_rates(in_float64(solution), weights, objective),
-        as_rate(value, weights, objective),
-    )
+    s = in_rates(in_float64(solution), weights, objective)
+    value = as_rate(value, weights, objective)
     good = (s.status == Status.OPTIMAL) | (s.status == Status.GAP)
     flagged = (s.status == Status.INVALID_INPUT) & np.isnan(s.value)
     largest = (weights * rates).max(-1, keepdims=True)
+    error = np.abs(rates - s.rates) - doubt
     faults = {
         "nan": np.any([per_draw(np.isnan(x)) for x in jax.tree.leaves(s)], 0),
-        "wrong rates": per_draw(~(weights * np.abs(rates - s.rates) <= tol / 4 * largest)),
+        "wrong rates": per_draw(~(weights * error <= tol / 4 * largest)),
         "wrong value": ~(np.abs(value - s.value) <= tol / 4 * value),
         "above bound": value > s.upper_bound * (1 + tol / 4),
         "open gap": (s.status == Status.OPTIMAL) & (s.upper_bound > value * (1 + 1.1 * tol)),

@@ -59,14 +59,18 @@ def hard_extras(dice):
 
 def audit(network, solution, protocol, objective="wsr"):
     """Per draw, whether each kind of fault is present."""
-    n, s = in_float64((network, solution))
-    infeasible = breaks_limits(n, s, np.finfo(network.dtype).eps)
+    eps, (n, s) = np.finfo(network.dtype).eps, in_float64((network, solution))
+    infeasible, doubt = breaks_limits(n, s, eps), 0
     if protocol == "hd":
         infeasible |= per_draw(s.energy[:, 1:] > 0)
     with np.errstate(all="ignore"):
         rates = device_rates(n, s.tau, s.energy, s.covariance, protocol)
         value = objective_of(n.weights, rates, objective)
-        claims = false_claims(solution, n.weights, rates, value, objective)
+        if s.covariance is not None:
+            # What a user in a null of the beams receives is lost in the covariance's last digit.
+            digit = eps * s.energy[..., None, None] * np.eye(n.antennas.shape[-1])
+            doubt = device_rates(n, s.tau, s.energy, s.covariance + digit, protocol) - rates
+        claims = false_claims(solution, n.weights, rates, value, objective, np.abs(doubt))
     return {"infeasible": infeasible} | claims
 
 
