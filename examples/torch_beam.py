@@ -3,7 +3,8 @@
     python examples/torch_beam.py [--epochs 5] [--workers 2]
 
 The module mixes the users' channels into one beam. The loss is minus the max-min rate that the
-best time allocation reaches with that beam, so no labels are needed.
+best time allocation reaches with that beam, so no labels are needed. The last line is the
+certified optimum over all beams, which the solver finds itself when it is given the vectors.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 import wpcn_jax.torch
 
 USERS, ANTENNAS, BATCH = 4, 8, 64
+POWERS = {"p_avg": 0.1, "p_peak": 0.2, "noise": 1e-13, "efficiency": 0.5}
 
 
 class Channels(Dataset):
@@ -49,19 +51,14 @@ class Beam(nn.Module):
         return beam / beam.norm(dim=-1, keepdim=True)
 
 
+def optimal_rate(**channels: Tensor | float) -> Tensor:
+    best = wpcn_jax.torch.solve(**channels, **POWERS, protocol="hd", objective="max-min")
+    return best.value[best.ok].mean()
+
+
 def mean_rate(module: Beam, h: Tensor, uplink: Tensor) -> Tensor:
     downlink = (h.conj() * module(h, uplink)[:, None]).sum(-1).abs() ** 2
-    best = wpcn_jax.torch.solve(
-        downlink=downlink,
-        uplink=uplink,
-        p_avg=0.1,
-        p_peak=0.2,
-        noise=1e-13,
-        efficiency=0.5,
-        protocol="hd",
-        objective="max-min",
-    )
-    return best.value[best.ok].mean()
+    return optimal_rate(downlink=downlink, uplink=uplink)
 
 
 def main() -> None:
@@ -94,6 +91,9 @@ def main() -> None:
             (-mean_rate(module, h, uplink)).backward()
             optimizer.step()
         report(f"epoch {epoch}")
+    h, uplink = unseen
+    best = optimal_rate(antennas=h, downlink=1.0, uplink=uplink)
+    print(f"{'optimum':10} {best:.3f} bit/s/Hz on unseen draws")
 
 
 if __name__ == "__main__":

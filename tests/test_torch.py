@@ -265,9 +265,9 @@ class TestLayer:
     def test_the_example_learns_over_several_epochs(self, torch):
         script = str(ROOT / "examples/torch_beam.py")
         out, err = run_python(script, "--epochs", "3", "--workers", "1")
-        untrained, *epochs = map(float, re.findall(r"(\d+\.\d+) bit", out))
+        untrained, *epochs, optimum = map(float, re.findall(r"(\d+\.\d+) bit", out))
         assert len(epochs) == 3
-        assert epochs[-1] > 1.02 * untrained
+        assert optimum > epochs[-1] > 1.02 * untrained
         assert "fork" not in err
 
 
