@@ -5,7 +5,6 @@
 CVXPY cannot solve the binary problem, so it is timed on ten users' half duplex, its fastest here.
 """
 
-import collections
 import functools
 from typing import Any
 
@@ -133,21 +132,8 @@ def warm(_: int) -> None:
 
 
 def processes(repeats: int) -> None:
-    limits, times = {"empty cache": 0.5, "later": 1}, collections.defaultdict(list)
-    for _ in range(repeats):
-        times["CVXPY"].append(first_answer.peer("hd")[0])
-        for users in TARGETS:
-            cache, script = first_answer.empty(), PROCESS.format(users=users, seed=SEED)
-            for state in limits:
-                times[users, state].append(first_answer.python(cache, "-c", script)[0])
-    median = {key: np.median(x) for key, x in times.items()}
-    header("users", "CVXPY, s", *(x for state in limits for x in (f"{state}, s", "speed-up")))
-    for users in TARGETS:
-        cells = [f"{median['CVXPY']:.2f}"]
-        for state, least in limits.items():
-            seconds = median[users, state]
-            cells += [f"{seconds:.2f}", against(median["CVXPY"] / seconds, least)]
-        row(users, *cells)
+    scripts = {f"{k} users": ("hd", PROCESS.format(users=k, seed=SEED)) for k in TARGETS}
+    first_answer.beside_peer(scripts, 2, repeats)
 
 
 if __name__ == "__main__":

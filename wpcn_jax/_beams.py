@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from ._arguments import as_complex_array, as_real_array, complex_of
+from ._broadcasting import common_dtype
 from ._host import copy_to_jax, expecting_nans, numpy_will_do, own_copy, to_jax
-from ._network import common_dtype
 
 SAME_POWER = 0.5
 """Powers that differ by less than eps to this power of the strongest are taken as equal."""

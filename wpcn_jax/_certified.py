@@ -9,7 +9,7 @@ from jax import Array
 from ._arguments import is_traced
 from ._fork import refuse_if_forked
 from ._host import numpy_will_do
-from ._network import index_batch
+from ._indexing import index_batch
 from ._status import FAULTS, Status, rounded_down
 
 _OBJECTIVE_FAILED = (

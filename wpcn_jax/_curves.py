@@ -38,6 +38,12 @@ class Line(NamedTuple):
         return self.slope * jnp.minimum(peak, 1)
 
 
+def _rising_ceiling(curve: "Smooth", peak: Array) -> Array:
+    """A user without gain has none, even where 0 times an infinite peak would be NaN."""
+    hears = curve.rate > 0
+    return jnp.where(hears, curve.at(jnp.where(hears, peak, 0)), 0)
+
+
 class Sigmoid(NamedTuple):
     """``height``·sigmoid(u − ``offset``)·(1 − exp(−u)), with u = ``rate``·p."""
 
@@ -75,7 +81,7 @@ class Sigmoid(NamedTuple):
 
     def ceiling(self, peak: Array) -> Array:
         """Its supremum up to ``peak``, which may be infinite."""
-        return jnp.where(self.rate > 0, self.at(jnp.where(self.rate > 0, peak, 0)), 0)
+        return _rising_ceiling(self, peak)
 
     def most(self, peak: Array) -> Array:
         return jnp.minimum(self.ceiling(peak), self._stretched() * self.rate / 4)
@@ -106,7 +112,7 @@ class Hyperbola(NamedTuple):
         return self.height * left * width * (width / 4)
 
     def ceiling(self, peak: Array) -> Array:
-        return jnp.where(self.rate > 0, self.at(jnp.where(self.rate > 0, peak, 0)), 0)
+        return _rising_ceiling(self, peak)
 
     def most(self, peak: Array) -> Array:
         return jnp.minimum(self.ceiling(peak), self.height * self.rate)

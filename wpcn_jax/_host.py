@@ -49,6 +49,11 @@ def is_known(x: Any) -> bool:
     return _is_local_cpu(x.sharding) if isinstance(x, Array) else True
 
 
+def is_known_to_be(x: Any, value: float) -> bool:
+    """Whether all of ``x`` is ``value``. What is on an accelerator is not fetched to find out."""
+    return is_known(x) and bool((np.asarray(x) == value).all())
+
+
 @functools.lru_cache(64)
 def _is_local_cpu(sharding: Any) -> bool:
     return sharding.is_fully_addressable and next(iter(sharding.device_set)).platform == "cpu"

@@ -1,9 +1,7 @@
-"""The problem as the user states it: shapes, dtypes and ranges are settled here, once."""
+"""The problem as the user states it. Its shapes and its dtype are settled here, once."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -12,21 +10,26 @@ import numpy as np
 from jax import Array
 
 from ._arguments import as_complex_array, as_flag, as_float_dtype, as_real_array, complex_of
+from ._broadcasting import (
+    at_full_shape,
+    common_dtype,
+    common_shape,
+    dtype_of,
+    full_shape,
+    is_per_draw,
+    without_points,
+)
+from ._field_names import (
+    ANTENNAS,
+    ANTENNAS_WITH_HARVESTER,
+    DEVICE_FIELDS,
+    OF_HARVESTER,
+    OPTIONAL_FIELDS,
+)
 from ._fork import refuse_if_forked
-from ._host import copy_to_jax, expecting_nans, is_known, numpy_will_do, own_copy
+from ._host import copy_to_jax, numpy_will_do, own_copy
+from ._indexing import index_batch
 from .harvesters import Harvester
-
-DEVICE_ARRAYS = ("circuit_power", "stored_energy", "max_transmit_power")
-DEVICE_FIELDS = ("harvester", *DEVICE_ARRAYS, "causal")
-OPTIONAL_FIELDS = (*DEVICE_FIELDS, "antennas")
-"""One that is absent is no attribute of the instance, and no leaf."""
-PER_USER = ("downlink", "uplink", "efficiency", "weights", *DEVICE_ARRAYS)
-_PER_DRAW = ("p_avg", "p_peak", "noise", "snr_gap", "si", "tol", "bandwidth")
-"""The fields and the solvers' arguments that have no user axis."""
-_OF_HARVESTER = "harvester."
-"""Before a parameter's name, where it is listed among the fields."""
-_PER_POINT = ("harvester.received", "harvester.rectified", "antennas")
-"""The arrays with one more axis after the users'."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -88,16 +91,14 @@ class Network:
             if vars(self)[name] is None:
                 del vars(self)[name]
         if self.harvester is not None and self.antennas is not None:
-            raise ValueError(
-                "antennas with a non-linear harvester are not supported; leave one of them out"
-            )
+            raise ValueError(f"{ANTENNAS_WITH_HARVESTER}; leave one of them out")
         given = named_arrays(self)
         arrays = {
-            name: _as_channel_vectors(value) if name == "antennas" else as_real_array(name, value)
+            name: _as_channel_vectors(value) if name == ANTENNAS else as_real_array(name, value)
             for name, value in given.items()
         }
-        shape = _common_shape({name: _without_points(name, x.shape) for name, x in arrays.items()})
-        own = [name for name in given if not name.startswith(_OF_HARVESTER)]
+        shape = common_shape({name: without_points(name, x.shape) for name, x in arrays.items()})
+        own = [name for name in given if not name.startswith(OF_HARVESTER)]
         dtype = common_dtype([given[name] for name in own], [arrays[name] for name in own])
         vars(self).update(vars(with_arrays(self, at_full_shape(arrays, shape, dtype))))
 
@@ -184,7 +185,7 @@ def named_arrays(network: Network) -> dict[str, Any]:
     """Its fields that are arrays, and its harvester's parameters as ``harvester.name``."""
     arrays = {name: x for name, x in vars(network).items() if name not in ("harvester", "causal")}
     parameters = {} if network.harvester is None else vars(network.harvester)
-    return arrays | {_OF_HARVESTER + name: x for name, x in parameters.items()}
+    return arrays | {OF_HARVESTER + name: x for name, x in parameters.items()}
 
 
 def with_arrays(network: Network, arrays: dict[str, Any]) -> Network:
@@ -192,7 +193,7 @@ def with_arrays(network: Network, arrays: dict[str, Any]) -> Network:
     copy = object.__new__(type(network))
     vars(copy).update({name: arrays.get(name, x) for name, x in vars(network).items()})
     if (old := network.harvester) is not None:
-        parameters = [arrays.get(_OF_HARVESTER + name, x) for name, x in vars(old).items()]
+        parameters = [arrays.get(OF_HARVESTER + name, x) for name, x in vars(old).items()]
         vars(copy)["harvester"] = old.tree_unflatten(None, parameters)
     return copy
 
@@ -226,143 +227,11 @@ def _of_its_kind(array: Any, dtype: Any) -> Any:
     return complex_of(dtype) if array.dtype.kind == "c" else dtype
 
 
-def _dtype_of(name: str, dtype: np.dtype) -> np.dtype:
-    return complex_of(dtype) if name == "antennas" else dtype
-
-
-def _without_points(name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
-    return shape[:-1] if name in _PER_POINT else shape
-
-
-def _full_shape(name: str, own: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
-    """That of an array of shape ``own``, among gains of ``shape``."""
-    return shape[:-1] if name in _PER_DRAW else shape + own[-1:] if name in _PER_POINT else shape
-
-
-def index_batch(tree: Any, index: Any, batch: tuple[int, ...]) -> Any:
-    """Index the batch axes of every leaf, leaving the user axis whole."""
-    refuse_if_forked()
-    index = tuple(map(_on_host, index if isinstance(index, tuple) else (index,)))
-    leaves = jax.tree.leaves(tree)
-
-    def pick(x: Any) -> Any:
-        return x[index + (slice(None),) * (x.ndim - len(batch))]
-
-    def pick_on_host(x: Array) -> Array:
-        picked = pick(np.asarray(x))
-        return copy_to_jax(picked, picked.shape, picked.dtype)
-
-    if not any(isinstance(i, Array) for i in index):
-        try:
-            np.broadcast_to(False, batch)[index]  # JAX would take the last draw for a missing one.
-        except IndexError as error:
-            raise IndexError(f"the draws have shape {batch}: {error}") from None
-        if all(isinstance(x, Array) for x in leaves) and numpy_will_do(leaves):
-            return jax.tree.map(pick_on_host, tree)
-    with expecting_nans():
-        return jax.tree.map(pick, tree)
-
-
-def _on_host(index: Any) -> Any:
-    """An array of indices as a numpy array of our own, unless its values are out of reach."""
-    if hasattr(index, "__len__") and is_known(index):
-        return np.array(index, None if np.size(index) else int)
-    return index
-
-
-def common_dtype(given: Iterable[Any], arrays: Iterable[Any]) -> np.dtype:
-    """The widest float among the typed inputs. Numbers, lists and integers adapt."""
-    widths = [
-        array.dtype.itemsize // (2 if array.dtype.kind == "c" else 1)
-        for value, array in zip(given, arrays, strict=True)
-        if not isinstance(value, int | float | complex | list | tuple)
-        and array.dtype.kind not in "biu"
-        and not getattr(array, "weak_type", False)
-    ]
-    return jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) >= 8 else np.float32)
-
-
-def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """The shape ``(..., K)`` that all fields broadcast to."""
-    gains = [shapes[name][-1] for name in ("downlink", "uplink") if shapes[name]]
-    if "antennas" in shapes and max(gains, default=1) == 1:
-        gains.append(shapes["antennas"][-1])
-    elif shapes.get("antennas", (1,))[-1] not in (1, *gains):
-        raise ValueError(
-            f"antennas has {shapes['antennas'][-1]} users on its last axis but one, and the gains "
-            f"have {max(gains)}; its shape must be (..., K, M), with the antennas last"
-        )
-    if not gains or 0 in gains:
-        raise ValueError(
-            "downlink and uplink need a last axis with one entry per user, (..., K) with K ≥ 1; "
-            f"got shapes {shapes['downlink']} and {shapes['uplink']}"
-        )
-    users = max(gains)
-    batch: tuple[int, ...] = ()
-    for name, shape in shapes.items():
-        if name not in _PER_DRAW and shape and shape[-1] not in (1, users):
-            raise ValueError(
-                f"{name} has shape {shape}, but the gains (downlink {shapes['downlink']}, uplink "
-                f"{shapes['uplink']}) have {users} users; put one entry per user on the last "
-                f"axis, or one per draw as {name}[:, None]"
-            )
-        leading = shape if name in _PER_DRAW else shape[:-1]
-        try:
-            batch = np.broadcast_shapes(batch, leading) if leading else batch
-        except ValueError:
-            raise ValueError(
-                f"{name} has shape {shape}, whose draw axes {leading} do not broadcast with "
-                f"{batch} from the fields before it; give one value per draw, or add an axis to "
-                f"sweep over it, as in {name}[:, None]"
-            ) from None
-    return (*batch, users)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _broadcast(
-    arrays: list[Any], shapes: tuple[tuple[int, ...], ...], dtypes: tuple[np.dtype, ...]
-) -> list[Array]:
-    triples = zip(arrays, shapes, dtypes, strict=True)
-    return [jnp.broadcast_to(x.astype(dtype), shape) for x, shape, dtype in triples]
-
-
-def at_full_shape(
-    arrays: dict[str, Any], shape: tuple[int, ...], dtype: np.dtype, copy: Any = copy_to_jax
-) -> dict[str, Any]:
-    """Arrays of ``shape``, less its last axis for those that are not per user.
-
-    Those whose values are on the host are made by ``copy``, and the others by JAX.
-    """
-    shapes = {name: _full_shape(name, x.shape, shape) for name, x in arrays.items()}
-    # Where the caller has placed one array, the others follow it.
-    placed = any(
-        not isinstance(x, jax.core.Tracer) and getattr(x, "committed", False)
-        for x in arrays.values()
-    )
-    rest = {
-        name: x
-        for name, x in arrays.items()
-        if placed
-        or not isinstance(x, Array)
-        or x.weak_type
-        or (x.shape, x.dtype) != (shapes[name], _dtype_of(name, dtype))
-    }
-    dtypes = {name: _dtype_of(name, dtype) for name in rest}
-    if not rest or numpy_will_do(rest.values()):
-        return arrays | {name: copy(x, shapes[name], dtypes[name]) for name, x in rest.items()}
-    owned = [
-        x if isinstance(x, Array) else own_copy(x, x.shape, dtypes[name])
-        for name, x in rest.items()
-    ]
-    made = _broadcast(owned, tuple(shapes[name] for name in rest), tuple(dtypes.values()))
-    return arrays | dict(zip(rest, made, strict=True))
-
-
 def beside(network: Network, arguments: dict[str, Any]) -> tuple[Network, dict[str, Any]]:
     """A network and a solver's array arguments, all at their common batch shape."""
     shape = network.downlink.shape
     for name, array in arguments.items():
-        per_draw = name in _PER_DRAW
+        per_draw = is_per_draw(name)
         try:
             wider = np.broadcast_shapes(shape, (*array.shape, 1) if per_draw else array.shape)
         except ValueError:
@@ -388,8 +257,8 @@ def _is_settled(network: Network) -> bool:
         and dtype in (np.float32, jax.dtypes.canonicalize_dtype(np.float64))
         and all(
             (isinstance(x, Array) or type(x) is np.ndarray)
-            and x.dtype == _dtype_of(name, dtype)
-            and x.shape == _full_shape(name, x.shape, shape)
+            and x.dtype == dtype_of(name, dtype)
+            and x.shape == full_shape(name, x.shape, shape)
             for name, x in named_arrays(network).items()
         )
     )

@@ -16,10 +16,11 @@ from jax import Array
 
 from . import _device_rates
 from ._arguments import as_complex_array, as_count, as_real_array, complex_of
+from ._broadcasting import common_dtype
 from ._fields import find_fault, mask_draws
-from ._host import expecting_nans, is_known, to_jax
+from ._host import expecting_nans, is_known_to_be, to_jax
 from ._masking import masked
-from ._network import Network, as_network, common_batch, common_dtype
+from ._network import Network, as_network, common_batch
 from ._numerics import LN2, MAX_JAM, floored, log1p_ratio, off_time, ratio
 from ._objectives import WEIGHTED_SUM, Objective, objective_named
 from ._status import FAULTS, PROTOCOLS, SPLIT_IMPULSE, check_choice
@@ -53,10 +54,9 @@ def network_under(protocol: str, network: Any) -> Network:
     """``as_network``, for a protocol that is checked, and that the network allows."""
     network = as_network(network)
     check_choice("protocol", protocol, PROTOCOLS)
-    if protocol == "split" and network.harvester is not None and is_known(network.p_peak):
-        unlimited = np.asarray(network.p_peak) == np.inf
-        if unlimited.size and unlimited.all():
-            raise ValueError(FAULTS[SPLIT_IMPULSE])
+    splits = protocol == "split" and network.harvester is not None
+    if splits and np.size(network.p_peak) and is_known_to_be(network.p_peak, np.inf):
+        raise ValueError(FAULTS[SPLIT_IMPULSE])
     return network
 
 

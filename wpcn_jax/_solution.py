@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from ._arguments import as_number, is_traced, unwrapped
+from ._broadcasting import at_full_shape
 from ._certified import Certified
 from ._engine.certificate import default_tolerance, has_allocation, judge
 from ._fields import mask_draws
 from ._host import is_known
-from ._network import Network, at_full_shape
+from ._network import Network
 from ._numerics import ratio
 from ._objectives import objective_named
 from ._rates import unmasked_rates

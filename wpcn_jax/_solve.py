@@ -1,5 +1,6 @@
 """The exact solver's front door."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,9 +11,9 @@ from jax import Array
 from ._arguments import as_count, as_real_array
 from ._engine import primitive
 from ._engine.model import Model
-from ._host import aligned, expecting_nans, is_known, numpy_will_do
-from ._models.paper.model import PaperModel
-from ._models.paper.problem import FULL_DUPLEX, PROTOCOL_NAMED, Inputs, Task
+from ._host import aligned, expecting_nans, is_known_to_be, numpy_will_do
+from ._models.inputs import Inputs
+from ._models.paper import model as paper
 from ._network import Network, beside
 from ._objectives import MIN_RATES, WEIGHTED_SUM, objective_named
 from ._rates import network_under
@@ -49,31 +50,32 @@ def solve(
         and affects no other.
     """
     network = network_under(protocol, network)
-    task = Task(PROTOCOL_NAMED[protocol], objective_named(objective))
-    max_nodes = as_count("max_nodes", max_nodes, 1, 2**31 - 1)
+    goal, max_nodes = objective_named(objective), as_count("max_nodes", max_nodes, 1, 2**31 - 1)
     if min_rates is not None:
-        if task.objective != WEIGHTED_SUM:
+        if goal != WEIGHTED_SUM:
             raise ValueError(f"min_rates goes with objective='wsr', not {objective!r}")
-        task = task._replace(objective=MIN_RATES)
         network, given = beside(network, {"min_rates": as_real_array("min_rates", min_rates)})
-        min_rates = given["min_rates"]
-    branches = task.protocol == FULL_DUPLEX and _may_interfere(network.si)
-    model: Model = PaperModel(task, max_nodes if branches else 1)
-    size = network.num_users
-    # The other models are imported here, so that the paper's does not wait for them.
-    if network.antennas is not None:
-        from ._models.antennas import model as antennas
-
-        model, size = antennas.model_for(network, protocol, task.objective, max_nodes, branches)
-    elif network.device_fields:
-        from ._models.devices import model as devices
-
-        model, size = devices.model_for(network, protocol, task.objective, max_nodes, branches)
+        goal, min_rates = MIN_RATES, given["min_rates"]
+    interferes = protocol == "fd" and not is_known_to_be(network.si, 0)
+    model, size = _solver_of(network)(network, protocol, goal, max_nodes, interferes)
     inputs = Inputs(network, min_rates, tolerance_per_draw(network, tol))
     fields = primitive.solve(model, inputs, len(network.batch_shape), size)
     if "covariance" in fields:
         fields["covariance"] = _in_every_slot(fields["covariance"], network.num_users + 1)
     return Solution(**fields)
+
+
+def _solver_of(network: Network) -> Callable[..., tuple[Model, int]]:
+    """Its model's ``model_for``. The others are imported late, so the paper's does not wait."""
+    if network.antennas is not None:
+        from ._models.antennas import model as antennas
+
+        return antennas.model_for
+    if network.device_fields:
+        from ._models.devices import model as devices
+
+        return devices.model_for
+    return paper.model_for
 
 
 def _in_every_slot(covariance: Array, slots: int) -> Array:
@@ -92,8 +94,3 @@ def _in_every_slot(covariance: Array, slots: int) -> Array:
     with expecting_nans():
         silent = 0 * jax.lax.stop_gradient(covariance[..., :1, :, :])
         return jnp.concatenate([covariance, jnp.repeat(silent, slots - given, -3)], -3)
-
-
-def _may_interfere(si: Any) -> bool:
-    """Whether to compile the tree search. Values on an accelerator are not fetched to find out."""
-    return not is_known(si) or bool(np.asarray(si).any())

@@ -25,9 +25,9 @@ def applied(formula: Callable[..., Any], **given: Any) -> Any:
     values = [_numeric(name, value) for name, value in given.items()]
     if not any(map(is_jax_array, values)):
         return formula(*values)
+    from ._broadcasting import common_dtype
     from ._host import expecting_nans, to_jax
     from ._masking import masked
-    from ._network import common_dtype
 
     refuse_if_forked()
     arrays = [as_real_array(name, value) for name, value in zip(given, values, strict=True)]

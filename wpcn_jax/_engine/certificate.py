@@ -11,6 +11,8 @@ from .._status import Status
 
 BOUND_ROUNDING = 8
 """Units in the last place by which a bound is raised, to cover the rounding of its own sum."""
+EXACTNESS_SHARE = 1 / 16
+"""The share of ``tol`` that exactness is worth: near an optimum, rounding decides the order."""
 
 
 def default_tolerance(dtype: Any) -> float:
@@ -22,6 +24,12 @@ def rounded_outwards(bound: Array) -> Array:
     """A bound that is at least 0, made safe to report. One that broke down proves nothing."""
     bound = bound * (1 + BOUND_ROUNDING * jnp.finfo(bound.dtype).eps)
     return jnp.where(jnp.isnan(bound), jnp.inf, bound)
+
+
+def is_as_good(objective: Objective, tol: Array, exact: Any, other: Any) -> Array:
+    """Whether to prefer an allocation with true prices to another. Each has a ``value``."""
+    margin = EXACTNESS_SHARE * objective.tolerance(tol, other.value)
+    return exact.value >= other.value - margin * jnp.abs(other.value)
 
 
 def judge(

@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from .._field_names import DEVICE_FIELDS
 from ..sweeps.chunks import progress_bar
 from ..sweeps.run import chunk_sizes, measure_chunk
 from ..sweeps.settings import Point, Settings, make_settings
@@ -38,7 +39,7 @@ def add_parser(subparsers: Any) -> None:
         epilog=_EXAMPLES,
     )
     study.add_flags(parser, "the problem", (*_AXES, *study.NETWORK, "tol", "dtype"), si="2e-12")
-    study.add_flags(parser, "real devices", study.DEVICES)
+    study.add_flags(parser, "real devices", DEVICE_FIELDS)
     study.add_flags(parser, "the draws", study.DRAWS)
     parser.set_defaults(run=run)
 

@@ -11,8 +11,7 @@ from ..io.channels import listing
 from ..io.quantities import parse_count
 from ..io.writing import FIGURES, metadata
 from . import options, report
-from .runtime import note
-from .solve import (
+from .reading import (
     READING,
     add_network_flags,
     add_reading_flags,
@@ -21,6 +20,7 @@ from .solve import (
     read_channels,
     refuse_antennas,
 )
+from .runtime import note
 
 if TYPE_CHECKING:
     from .._network import Network
@@ -120,7 +120,8 @@ def _from_scenario(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Ne
 
 
 def _from_file(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Network", list[str]]:
-    from .._network import PER_USER, Network
+    from .._field_names import PER_USER
+    from .._network import Network
 
     if unused := _set(args, ("users", "seed")):
         raise ValueError(f"{_flag(next(iter(unused)))} is for the built-in set-up, not for a FILE")

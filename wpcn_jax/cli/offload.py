@@ -15,7 +15,7 @@ from ..io.channels import DEFAULTS, WORKLOAD, WORKLOAD_DEFAULTS, in_range
 from ..io.quantities import parse_frequency, parse_number
 from ..io.results import loss_of
 from ..sweeps.chunks import in_dtype, solve_all
-from . import options, report, solve
+from . import options, outputs, reading, report
 from .runtime import note
 
 if TYPE_CHECKING:
@@ -51,8 +51,8 @@ def add_parser(subparsers: Any) -> None:
         description="Find the certified optimal computation offloading for every draw in a file.",
         epilog=_EXAMPLES,
     )
-    solve.add_file(parser)
-    solve.add_network_flags(parser, without="--si")
+    reading.add_file(parser)
+    reading.add_network_flags(parser, without="--si")
     numbers, frequencies = options.list_of(parse_number), options.list_of(parse_frequency)
     group = parser.add_argument_group("the computing")
     for flag, kind, metavar, text in (
@@ -92,16 +92,16 @@ def add_parser(subparsers: Any) -> None:
         help="the most nodes to search in a draw (default: 10000)",
     )
     options.add_dtype(group)
-    solve.add_reading_flags(parser)
-    solve.add_output_flags(parser).add_argument(
+    reading.add_reading_flags(parser)
+    outputs.add_output_flags(parser).add_argument(
         "--droo-out", metavar="FILE", help="gains and labels, as a .mat under DROO's array names"
     )
     parser.set_defaults(run=run, protocol="hd")
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    solve.refuse_antennas(args)
-    solve.check_before_reading(args)
+    reading.refuse_antennas(args)
+    outputs.check_before_reading(args)
     for flag, value in (("--offload", args.offload), ("--droo-out", args.droo_out)):
         if args.partial and value is not None:
             raise ValueError(f"{flag} holds a binary choice, so it does not go with --partial")
@@ -173,10 +173,10 @@ def _summary(
 
 def _read(args: argparse.Namespace) -> tuple[Channels, dict[str, Any]]:
     """The file, and every value that does not come from it."""
-    flags, choice = solve.given_flags(args), args.offload or args.score
+    flags, choice = reading.given_flags(args), args.offload or args.score
     name = choice if isinstance(choice, str) else None
-    channels = solve.read_channels(args, flags, offloading=True, offload=name)
-    solve.refuse_antennas(args, channels)
+    channels = reading.read_channels(args, flags, offloading=True, offload=name)
+    reading.refuse_antennas(args, channels)
     if "min_rates" in channels.fields:
         raise ValueError(f"{args.file} has minimum rates, which offloading does not support")
     if "si" in channels.fields:
@@ -198,7 +198,7 @@ def run(args: argparse.Namespace) -> int:
 
     _check_flags(args)
     channels, values = _read(args)
-    inputs = solve.checked_inputs(args, channels, values)
+    inputs = reading.checked_inputs(args, channels, values)
     if args.droo_out is not None:
         droo.check_fits(args.droo_out, inputs["downlink"], inputs["uplink"])
     problem = {name: getattr(args, name) for name in ("tol", "max_nodes", "dtype")}
@@ -209,9 +209,9 @@ def run(args: argparse.Namespace) -> int:
     best = solve_all(inputs, partial=args.partial, **common)
 
     kind = "partial" if args.partial else "binary" if args.offload is None else "fixed"
-    settings = solve.settings_used(args, channels, choice=kind, **problem, **(DEFAULTS | values))
+    settings = outputs.settings_used(args, channels, choice=kind, **problem, **(DEFAULTS | values))
     title = f"{kind} offloading"
-    written = solve.write_outputs(args, channels, best, title, settings=settings, given=given)
+    written = outputs.write_outputs(args, channels, best, title, settings=settings, given=given)
     if args.droo_out is not None:
         gains = {name: inputs[name] for name in ("downlink", "uplink", "p_avg", "noise")}
         droo.save_droo(args.droo_out, Network(**gains), best, settings=settings)
@@ -221,7 +221,7 @@ def run(args: argparse.Namespace) -> int:
         tol = args.tol or default_tolerance(args.dtype)
         score = {} if given is None else _score(channels, given, best, tol)
         summary = _summary(channels, inputs, best, f"{title}, {args.dtype}", score)
-    status = solve.conclude(channels, best, summary, written)
+    status = outputs.conclude(channels, best, summary, written)
     if given is None or not (unscored := ~given.ok & best.ok).any():
         return status
     for line in report.troubles(channels, given, unscored):

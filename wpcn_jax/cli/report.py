@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._field_names import ANTENNAS, DEVICE_ARRAYS
 from .._status import Status, rounded_down
 from .._units import linear_to_db, watts_to_dbm
 from ..io import Channels
-from ..io.channels import ANTENNAS, DEVICES, WORKLOAD, in_range
+from ..io.channels import WORKLOAD, in_range
 
 if TYPE_CHECKING:
     from .._certified import Certified
@@ -35,7 +36,7 @@ VALUES = {
 _SETTINGS = (
     ("p_avg", "p_peak", "noise"),
     ("si", "snr_gap", "efficiency", "weights", "min_rates"),
-    DEVICES,
+    DEVICE_ARRAYS,
     WORKLOAD,
 )
 _SHOWN_DRAWS = 5

@@ -23,7 +23,6 @@ DRAWS = (
     "angles",
 )
 NETWORK = ("noise", "snr_gap", "efficiency", "weights")
-DEVICES = ("harvester", "circuit_power", "stored_energy", "max_transmit_power", "causal")
 
 # Each setting's placeholder, meaning and default.
 _HELP = {

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._field_names import DEVICE_FIELDS
 from .._status import rounded_down
 from ..sweeps import sweep
 from ..sweeps.settings import Point, make_settings
@@ -41,7 +42,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("config", nargs="?", metavar="FILE.toml", help="settings")
     study.add_flags(parser, "axes of the grid", reversed(Point._fields))
     study.add_flags(parser, "the problem", (*study.NETWORK, "min_rates", "tol", "dtype"))
-    study.add_flags(parser, "real devices", study.DEVICES)
+    study.add_flags(parser, "real devices", DEVICE_FIELDS)
     study.add_flags(parser, "the draws", study.DRAWS)
     study.add_flags(parser, "statistics", ("percentiles", "outage_rate", "user_outage_rate"))
     group = parser.add_argument_group("output")

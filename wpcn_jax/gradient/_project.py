@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arguments import as_real_array
+from .._broadcasting import common_dtype
 from .._host import expecting_nans, to_jax
-from .._network import Network, as_network, common_dtype
+from .._network import Network, as_network
 from .._rates import as_allocation
 from .._status import PROTOCOLS, check_choice
 from ._feasible import (

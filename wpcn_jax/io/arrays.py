@@ -7,16 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._field_names import ANTENNAS, LINKS
 from . import droo
-from .channels import (
-    ANTENNAS,
-    LINKS,
-    PER_USER,
-    Channels,
-    InputError,
-    check_size,
-    listing,
-)
+from .channels import PER_USER, Channels, InputError, check_size, listing
 from .names import (
     LAYOUT,
     Column,

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .channels import LINKS, InputError
+from .._field_names import LINKS
+from .channels import InputError
 from .names import UNITS, Column
 from .quantities import parse_energy, parse_frequency, parse_power, parse_ratio
 from .rows import Kind

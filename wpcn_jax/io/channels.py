@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import _field_names
 from .._arguments import as_complex_array, as_real_array
+from .._field_names import ANTENNAS, DEVICE_ARRAYS
 
 if TYPE_CHECKING:
     from .._network import Network
@@ -20,15 +22,11 @@ MAX_ANTENNAS = 1024
 """One slot's covariance then takes 16 MiB."""
 MAX_BYTES = 2**31
 
-LINKS = ("downlink", "uplink")
-ANTENNAS = "antennas"
-"""The one field that is complex, and has a third axis."""
 _DIVISORS = ("cycles_per_bit", "capacitance", "overhead")
 WORKLOAD = ("bandwidth", *_DIVISORS, "max_frequency")
 """The arguments of ``offloading.solve`` that a file may hold, as it may a choice, ``offload``."""
-DEVICES = ("circuit_power", "stored_energy", "max_transmit_power")
-PER_USER = (*LINKS, "efficiency", "weights", *DEVICES, "min_rates", *WORKLOAD[1:], "offload")
-PER_DRAW = ("p_avg", "p_peak", "noise", "snr_gap", "si", "bandwidth")
+PER_USER = (*_field_names.PER_USER, "min_rates", *WORKLOAD[1:], "offload")
+PER_DRAW = (*_field_names.PER_DRAW, "bandwidth")
 DEFAULTS = {"p_peak": math.inf, "efficiency": 1.0, "snr_gap": 1.0, "si": 0.0, "weights": 1.0}
 WORKLOAD_DEFAULTS = dict(zip(WORKLOAD, (2e6, 100.0, 1e-26, 1.0, math.inf), strict=True))
 
@@ -206,6 +204,6 @@ class Channels:
         if foreign := [name for name in settings if name in (*WORKLOAD, "offload")]:
             raise TypeError(f"{foreign[0]} is an argument of offloading.solve, not of Network")
         static = {name: settings.pop(name) for name in ("harvester", "causal") if name in settings}
-        own = (*FIELDS, *DEVICES, ANTENNAS)
+        own = (*FIELDS, *DEVICE_ARRAYS, ANTENNAS)
         arrays = {name: x for name, x in self.inputs(**settings).items() if name in own}
         return Network(**arrays, **static)

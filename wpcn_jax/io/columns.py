@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._field_names import LINKS
 from .bulk import is_worthwhile, read_bulk
 from .cells import Numbers, Values
-from .channels import LINKS, MAX_USERS, InputError, check_size
+from .channels import MAX_USERS, InputError, check_size
 from .labels import DRAW_WORDS, Index, Labels, Unused, reordered
 from .names import Column, normalise, positions, refuse_decibels, to_linear
 from .rows import HEAD_ROWS, Block, Body, Table

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arguments import is_jax_array
+from .._field_names import LINKS
 from .._fork import refuse_if_forked
 from .atomic import PathLike, check_writable
-from .channels import LINKS
 from .names import Wanted, match_names
 from .variables import Variables
 from .writing import metadata, write_arrays

@@ -5,7 +5,8 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 
-from .channels import LINKS, PER_USER, InputError, listing
+from .._field_names import LINKS
+from .channels import PER_USER, InputError, listing
 from .labels import DRAW_WORDS, in_order, is_summary, plain_label
 from .names import KNOWN_UNITS, Column, Wanted, match_names, normalise
 from .rows import Header, Row, is_blank, is_marked, notice_rows

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .channels import LINKS, PER_USER, WORKLOAD, InputError, listing, power_of
+from .._field_names import LINKS
+from .channels import PER_USER, WORKLOAD, InputError, listing, power_of
 from .quantities import HERTZ, JOULES
 
 LAYOUT = "wpcn_layout"

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from .._field_names import ANTENNAS, LINKS
 from .._status import check_choice
 from .antenna_axes import parse_axes
 from .arrays import read_arrays
 from .atomic import PathLike
-from .channels import ANTENNAS, LINKS, MAX_BYTES, Channels, InputError, InputNotice
+from .channels import MAX_BYTES, Channels, InputError, InputNotice
 from .containers import is_container, with_variables
 from .names import Wanted
 from .numpy_files import npy_array

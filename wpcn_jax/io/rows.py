@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .channels import LINKS, InputError
+from .._field_names import LINKS
+from .channels import InputError
 from .names import Column
 
 Row = tuple[int, list[str]]

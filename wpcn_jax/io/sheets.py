@@ -12,8 +12,9 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from .._field_names import LINKS
 from .cells import UNCOMPUTED, refuse_uncomputed
-from .channels import LINKS, MAX_BYTES, InputError, listing
+from .channels import MAX_BYTES, InputError, listing
 from .headers import bare_matrix, best_header, no_header, whole_header
 from .names import Wanted
 from .rows import HEAD_ROWS, Block, Bulk, Header, Row, Table, is_blank, rows_listing

@@ -5,8 +5,9 @@ from collections.abc import Collection
 
 import numpy as np
 
+from .._field_names import LINKS
 from .cells import cell_place
-from .channels import LINKS, PER_USER, Channels, InputError, check_size, listing
+from .channels import PER_USER, Channels, InputError, check_size, listing
 from .columns import Parsed, parse
 from .labels import reordered
 from .names import Column, check_columns, drop_ignored, positions

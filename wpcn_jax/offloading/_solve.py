@@ -3,11 +3,9 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from .._arguments import as_count, as_flag, as_real_array
 from .._engine import primitive
-from .._host import is_known
+from .._host import is_known_to_be
 from .._models.offloading.model import OffloadingModel
 from .._models.offloading.problem import Inputs, Task, Workload
 from .._network import Network, as_network, beside, refuse_antennas, refuse_devices
@@ -67,14 +65,9 @@ def solve(
     work = Workload(bandwidth, cycles_per_bit, capacitance, overhead, max_frequency)._asdict()
     given = {**work, **({} if offload is None else {"offload": offload})}
     arrays = {name: as_real_array(name, value) for name, value in given.items()}
-    task = Task(divides=partial, capped=_may_be_finite(arrays["max_frequency"]))
+    task = Task(divides=partial, capped=not is_known_to_be(arrays["max_frequency"], math.inf))
     network, arrays = beside(network, arrays)
     offload = arrays.pop("offload", None)
     model = OffloadingModel(task, None if partial or offload is not None else max_nodes)
     inputs = Inputs(network, Workload(**arrays), offload, tolerance_per_draw(network, tol))
     return Solution(**primitive.solve(model, inputs, len(network.batch_shape), network.num_users))
-
-
-def _may_be_finite(cap: Any) -> bool:
-    """Whether to compile for caps. Values on an accelerator are not fetched to find out."""
-    return not is_known(cap) or bool((np.asarray(cap) != np.inf).any())

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arguments import complex_of
-from ..io.channels import ANTENNAS
+from .._field_names import ANTENNAS
 from ..io.harvester_settings import from_record
 
 if TYPE_CHECKING:

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from .._arguments import as_count
+from .._field_names import ANTENNAS, DEVICE_ARRAYS, LINKS
 from .._fork import refuse_if_forked
 from .._version import __version__
 from ..io.atomic import PathLike, check_writable
-from ..io.channels import ANTENNAS, DEVICES, LINKS, MAX_GAINS
+from ..io.channels import MAX_GAINS
 from ..io.writing import FIGURES, SUFFIXES, metadata, write_arrays, write_csv
 from . import checkpoint
 from .checkpoint import Journal
@@ -57,7 +58,11 @@ def measure_chunk(settings: Settings, point: Point, start: int, size: int) -> np
         "snr_gap": settings.snr_gap,
         "si": point.si,
         "weights": settings.weights[:users],
-        **{name: x[:users] for name in ("min_rates", *DEVICES) if (x := getattr(settings, name))},
+        **{
+            name: x[:users]
+            for name in ("min_rates", *DEVICE_ARRAYS)
+            if (x := getattr(settings, name))
+        },
     }
     solution = solve_chunk(
         inputs,

@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._arguments import as_float_dtype, unwrapped
+from .._field_names import ANTENNAS_WITH_HARVESTER, DEVICE_ARRAYS, OPTIONAL_FIELDS
 from .._status import FAULTS, OBJECTIVES, PROTOCOLS, SPLIT_IMPULSE
 from ..io.atomic import PathLike
-from ..io.channels import DEVICES, MAX_ANTENNAS, MAX_USERS
+from ..io.channels import MAX_ANTENNAS, MAX_USERS
 from ..io.harvester_settings import Record, read_harvester
 from ..io.quantities import (
     expand,
@@ -76,12 +77,12 @@ _TINY, _HUGE = math.ulp(0.0), math.nextafter(math.inf, 0)
 _FINITE_RATIO = _within(parse_ratio, 0, _HUGE)
 _POSITIVE = _within(parse_number, _TINY, _HUGE)
 _SI_UNITS = {
-    **dict.fromkeys(("p_avg", "noise", *DEVICES), "W"),
+    **dict.fromkeys(("p_avg", "noise", *DEVICE_ARRAYS), "W"),
     **dict.fromkeys(("angle_range", "angles"), "rad"),
 }
 """Of the settings whose text must carry a unit."""
 _GEOMETRY = ("spacing", "angle_range", "angles")
-_OPTIONAL = ("harvester", *DEVICES, "causal", "antennas", *_GEOMETRY)
+_OPTIONAL = (*OPTIONAL_FIELDS, *_GEOMETRY)
 _CHANNELS = (
     "seed",
     "distance_range",
@@ -139,7 +140,7 @@ class Settings:
     dtype: str = _key("float64", _choice("float64", "float32"))
 
     def __post_init__(self) -> None:
-        for name in ("efficiency", "weights", "min_rates", "distances", "angles", *DEVICES):
+        for name in ("efficiency", "weights", "min_rates", "distances", "angles", *DEVICE_ARRAYS):
             if (values := getattr(self, name)) and len(values) not in (1, max(self.users)):
                 raise ValueError(
                     f"{name} has {len(values)} values; give one, or one for each of the "
@@ -160,7 +161,7 @@ class Settings:
 
     def _check_array(self) -> None:
         if self.antennas and self.harvester:
-            raise ValueError("antennas with a non-linear harvester are not supported")
+            raise ValueError(ANTENNAS_WITH_HARVESTER)
         if not self.antennas and (given := [name for name in _GEOMETRY if getattr(self, name)]):
             raise ValueError(f"{given[0]} needs antennas, the number of them in the array")
         if self.angles and self.angle_range:

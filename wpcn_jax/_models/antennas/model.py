@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from ..._engine.stages import Lockstep, Stage, Step
-from ..._host import is_known
+from ..._host import is_known_to_be
 from ..._network import Network
 from ..._objectives import Objective
 from ..devices.model import ENTRIES_PER_USER, DeviceModel
 from ..devices.problem import Normaliser, Task
-from ..paper.problem import Inputs
+from ..inputs import Inputs
 from . import one_price, problem
 
 LARGE_WORK = 1000
@@ -84,7 +84,7 @@ def model_for(
     """The solver of ``network``, and the size of one draw for the engine."""
     task = Task(objective, network.causal, protocol == "split", one_price=False)
     # Without a limit on the peak, an impulse in slot 0 does all that any other slot could.
-    pulsed = is_known(network.p_peak) and bool((np.asarray(network.p_peak) == np.inf).all())
+    pulsed = is_known_to_be(network.p_peak, np.inf)
     slots = 1 if protocol == "hd" or pulsed else network.num_users + 1
     smooth = network.stored_energy is None and network.max_transmit_power is None
     one_beam = slots == 1 and smooth and not objective.finds_multipliers

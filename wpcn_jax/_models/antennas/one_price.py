@@ -1,9 +1,8 @@
 """The weighted sum under half duplex, where one beam nearly always suffices.
 
 Without stores and caps, the price λ of time fixes each user's μ, and with them the best beam and
-its worth ν. As in the paper's model, λ is the lower of two roots: the users fill what slot 0 leaves
-of the block, or ν just pays for slot 0. Where the top eigenvalue is repeated there is no such root,
-and the draw is left to the interior-point method.
+its worth ν. As in the paper's model, λ is the lower of the two roots of ``time_price``. Where the
+top eigenvalue is repeated there is no such root, and the draw is left to the interior-point method.
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from ..devices import pricing, relaxation
 from ..devices.allocation import evaluated
 from ..devices.modes import Modes, Prices, break_even, budget
 from ..devices.problem import Problem, Task, least_rate, per_slot, slopes, with_curve
+from ..time_price import short_of_zero, steps_to_roots
 from .array import Antennas
 from .matrices import of_unit_norm, summed
 from .spectrum import top, unfolded
@@ -57,19 +57,6 @@ class _State(NamedTuple):
     done: Array
 
 
-def _newton(
-    price: Array, pulse: Array, worth: Array, time: Array, fall: Array
-) -> tuple[Array, Array]:
-    """The relative step towards the lower root, and whether that one fills the block."""
-    tiny = jnp.finfo(price.dtype).tiny
-    worth, time, fall = (jnp.maximum(x, tiny) for x in (worth, time, fall))
-    fill = jnp.log(time / jnp.maximum(1 - pulse, tiny)) * time / (fall * price)
-    pay = jnp.log(worth / jnp.maximum(pulse * price, tiny)) / (1 + price * time / worth)
-    fills = (pulse < 1) & (fill < pay)
-    step = jnp.where(fills, fill, pay)
-    return stored((jnp.where(step > 0, step, step / (1 - step)), fills))  # It could cross zero.
-
-
 def _search(problem: Problem, array: Antennas) -> _State:
     weight, slope = (jnp.where(problem.live, x, 0) for x in (problem.weight, slopes(problem)))
     pulse, small = 1 / problem.peak, float(jnp.finfo(weight.dtype).eps) ** LAST_STEP
@@ -88,7 +75,9 @@ def _search(problem: Problem, array: Antennas) -> _State:
         turn = (users.time * (last.gain - gain)).sum(0) / (price - last.price)
         fall = (users.fall * gain).sum(0) + jnp.where((price != last.price) & (turn > 0), turn, 0)
         time = users.time * gain
-        step, fills = _newton(price, pulse, (users.price * gain).sum(0), time.sum(0), fall)
+        fill, pay = steps_to_roots(price, pulse, (users.price * gain).sum(0), time.sum(0), fall)
+        fills = (pulse < 1) & (fill < pay)
+        step, fills = stored((short_of_zero(jnp.where(fills, fill, pay)), fills))
         done = ~(jnp.abs(step) > small) & (last.accuracy < small)
         accuracy = BEAM_ACCURACY * jnp.minimum(step * step, 1)
         found = price, step, accuracy, projector, bound[0], gain, users.price, time, fills, done

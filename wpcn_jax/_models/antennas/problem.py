@@ -13,7 +13,7 @@ from ..._network import Network, with_arrays
 from ..._status import OUT_OF_RANGE
 from ..devices import faults, problem, report
 from ..devices.problem import Problem, Task, Units
-from ..paper.problem import Inputs
+from ..inputs import Inputs
 from ..verdict import Verdict
 from .array import Antennas
 from .matrices import column_products, product, to_parts

@@ -21,6 +21,8 @@ EXACT = 0.85
 """Squaring stops within eps to this power of the top eigenvalue, relative to it."""
 ROUNDING = 4
 """Units in the last place of the trace that a bound adds, for the rounding of the matrix."""
+NEARLY_PURE = 0.9
+"""Above this purity one eigenvalue dominates, and squaring converges quadratically."""
 MOST_SWEEPS = 20
 """Of Jacobi's method, which takes about 6."""
 
@@ -70,7 +72,9 @@ def top(matrix: Array, accuracy: Array | float = 0.0) -> Top:
         power, log_bound, root, done = state
         squared, purity = _squared(power)
         # The next square's error is about the square of this one's, which is 1 − purity.
-        settled = (purity > 0.9) & ((1 - purity) ** 2 < close) | ~(purity > 0) | (root < close)
+        settled = (
+            (purity > NEARLY_PURE) & ((1 - purity) ** 2 < close) | ~(purity > 0) | (root < close)
+        )
         following = squared, log_bound + root * jnp.log(purity), root / 2, settled
         state = select(done, state, following)
         return state, state[3]

@@ -7,14 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._device_rates import harvest, send, send_split
+from ..._engine.certificate import EXACTNESS_SHARE, is_as_good
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers, select
 from .interior import Relaxed
 from .modes import Mixture, Prices, owed
 from .problem import Problem, Task, aimed, per_slot
-
-EXACTNESS_SHARE = 1 / 16
-"""The share of ``tol`` that exactness is worth: near an optimum, rounding decides the order."""
 
 
 class Point(NamedTuple):
@@ -97,12 +95,6 @@ def evaluated(
     )
 
 
-def is_as_good(task: Task, problem: Problem, exact: Allocation, other: Allocation) -> Array:
-    """Whether an allocation with a true active set should be preferred to another."""
-    tol = task.objective.tolerance(problem.tol, other.value)
-    return exact.value >= other.value - EXACTNESS_SHARE * tol * jnp.abs(other.value)
-
-
 def longest_mode(time: Array) -> Array:
     """Marks one mode of each slot."""
     column = row_numbers(len(time))[:, None]
@@ -150,7 +142,7 @@ def merge(
     both = jax.lax.map(of_modes, stored(choices))
     lean, full = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
     full = full._replace(point=lean.point, rough=jnp.ones_like(lean.rough))
-    return stored(select(is_as_good(task, problem, lean, full), lean, full))
+    return stored(select(is_as_good(task.objective, problem.tol, lean, full), lean, full))
 
 
 def with_demands_met(
@@ -178,4 +170,4 @@ def with_demands_met(
     # The point of ``known`` is another goal's.
     other = select(blend.value > known.value, blend, known)
     other = other._replace(point=found.point, rough=jnp.ones_like(found.rough))
-    return select(is_as_good(task, problem, found, other), found, other)
+    return select(is_as_good(task.objective, problem.tol, found, other), found, other)

@@ -22,6 +22,8 @@ MOST_TRIES = 6
 """At one set of powers, with new modes each time. After that it is cut, whatever it lacks."""
 LACKING_SHARE = 0.25
 """A node is tried again if the modes that it lacks cost this share of what merging does."""
+SAME_POWER = 0.25
+"""Modes within eps to this power of each other are one, so the later is the first to move."""
 FIRST_PLACES = (1 / 3, 2 / 3)
 """Where in its interval each roaming mode starts, unless the harvesters level off before."""
 
@@ -139,7 +141,7 @@ def _with_new_modes(node: Node, mixture: Mixture, found: Excess) -> Node:
     """Each slot's least useful roaming mode moves to where the scan found more."""
     every = mixture.modes
     power, sends, time = every.power[ENDS:], every.sends[ENDS:], mixture.time[ENDS:]
-    size = jnp.finfo(power.dtype).eps ** 0.25
+    size = jnp.finfo(power.dtype).eps ** SAME_POWER
     near = jnp.abs(power[:, None] - every.power) <= size * power[:, None]
     earlier = row_numbers(ENDS + ROAMING)[:, None] < ENDS + row_numbers(ROAMING)[:, None, None]
     repeated = (near & earlier & (sends[:, None] == every.sends)).any(1)

@@ -15,7 +15,7 @@ from jax import Array
 from ..._device_rates import hearing
 from ..._engine.certificate import has_allocation
 from ..._numerics import LN2
-from ..paper.problem import Inputs
+from ..inputs import Inputs
 from . import conditions
 from .allocation import Point
 from .conditions import Active
@@ -127,9 +127,9 @@ def of_value(
     finite = jnp.isfinite(solution["value"])
     rates, value = (jnp.where(finite, solution[name], 0) for name in ("rates", "value"))
     unit, weight = price_unit(task, problem, units, point, rates), point.prices.weight
-    by_weight = task.objective.weight_slope(units.network.weights, rates, weight * unit, value)
+    by_weight = task.objective.weight_slope(units.weights, rates, weight * unit, value)
     slope = jax.jvp(lagrangian, (problem,), (d_problem,))[1] * (unit / LN2)
-    slope += (by_weight * d_units.network.weights).sum(0)
+    slope += (by_weight * d_units.weights).sum(0)
     if d_units.min_rates is not None:
         premium = jnp.where(active.free.prices.weight, weight - rate_floor(task, problem), 0)
         slope -= (premium * unit * d_units.min_rates).sum(0)

@@ -14,7 +14,7 @@ from ..._fields import find_fault
 from ..._network import Network, named_arrays
 from ..._numerics import MAX_JAM
 from ..._status import OUT_OF_RANGE, TOO_LOUD
-from ..paper.problem import Inputs
+from ..inputs import Inputs
 from .problem import Problem, Task, Units, least_rate, normalise
 
 WIDEST_EXPONENT = 0.7

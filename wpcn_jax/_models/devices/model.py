@@ -13,7 +13,7 @@ from ..._engine.tree import Search
 from ..._network import Network
 from ..._objectives import MIN_RATES, STRETCH, Objective
 from ..._solution import ALLOCATION_FIELDS, solution_shapes
-from ..paper.problem import Inputs
+from ..inputs import Inputs
 from . import demands, derivatives, polish, relaxation
 from .allocation import Point
 from .faults import prepare

@@ -28,7 +28,7 @@ from .modes import (
     climb_limits,
     within_reach,
 )
-from .problem import Problem
+from .problem import Problem, least_rate
 
 MAX_STEPS = 60
 """Besides one per user, for the kinks. Draws take about 7."""
@@ -135,7 +135,7 @@ def _first_price(problem: Problem, harvest: Array, modes: Modes) -> Array:
     power = modes.power[:, 0]
     gathered = jnp.where(modes.enabled, harvest / jnp.maximum(power, 2)[:, None], 0).max(0)
     held = jnp.where(problem.live, problem.devices.store + gathered, 0)
-    total = jnp.maximum(held.sum(0), jnp.finfo(held.dtype).tiny ** 0.4)
+    total = jnp.maximum(held.sum(0), least_rate(held.dtype))
     weight = (held * problem.weight).sum(0) / total
     return jnp.maximum(weight * exp_terms(jnp.log1p(1.5 * total))[2], least_price(total))
 

@@ -9,10 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..._engine.certificate import is_as_good
 from ..._engine.loops import iterate, row_numbers, select
 from ..._engine.tree import Result
 from . import conditions
-from .allocation import evaluated, is_as_good
+from .allocation import evaluated
 from .modes import rate_floor
 from .problem import Problem, Task
 
@@ -53,5 +54,5 @@ def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
     inside = (flat[:signed] >= 0).all(0) & (power <= problem.peak).all(0)
     inside &= (prices.weight >= rate_floor(task, problem)).all(0)
     exact = evaluated(task, problem, time, power, prices, beams)._replace(rough=best.rough)
-    better = wanted & inside & is_as_good(task, problem, exact, best)
+    better = wanted & inside & is_as_good(task.objective, problem.tol, exact, best)
     return {"result": result._replace(best=select(better, exact, best))}

@@ -15,7 +15,7 @@ from ..._fields import mask_draws
 from ..._network import Network
 from ..._numerics import LN2, MAX_JAM, ratio
 from ..._objectives import Objective
-from ..paper.problem import Inputs
+from ..inputs import Inputs
 from .transmitter import Transmitter
 
 IMPULSE = 16
@@ -82,6 +82,11 @@ class Units(NamedTuple):
     impulse: Array
     weight: Array
     alone: Array
+
+    @property
+    def weights(self) -> Array:
+        """As given."""
+        return self.network.weights
 
 
 Normaliser = Callable[[Inputs, Array], tuple[Problem, Units]]

@@ -23,6 +23,8 @@ REFIT_SHARE = 1 / 4
 """Times are found again if merging loses this share of ``tol``."""
 FAR_SHORT = 0.9
 """Of its demand. A user below it is likely to miss the demand at that power, whatever its time."""
+UNFILLED = 0.6
+"""Time left over beyond eps to this power is more than the search for the price leaves."""
 
 
 class _Solved(NamedTuple):
@@ -156,7 +158,7 @@ def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _S
     time = jnp.stack([per_slot(time), jnp.concatenate([mixture.time.sum(0), 0 * time])])
     # Saturated harvesters may leave time over. They lose nothing if it lowers the power.
     filled = time.sum((0, 1))
-    short = (settled.time > 0) & (filled < 1 - jnp.finfo(filled.dtype).eps ** 0.6)
+    short = (settled.time > 0) & (filled < 1 - jnp.finfo(filled.dtype).eps ** UNFILLED)
     short &= is_curved(task, problem)
     found = evaluated(task, problem, time, power * jnp.where(short, filled, 1), settled)
     found = stored(found._replace(rough=short))

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ... import _device_rates
-from ..._engine.certificate import judge, rounded_outwards
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
 from ..._engine.tree import Result
 from ..._numerics import LN2, ratio
-from ..._solution import solution_fields
-from ..verdict import Verdict, unearned_score
+from ..conclusion import conclude, stated_bound
+from ..verdict import Verdict
 from . import conditions
 from .allocation import Point, on_time
 from .conditions import Active
@@ -54,9 +53,7 @@ def allocation_fields(
 
 def _starved(task: Task, problem: Problem, units: Units) -> Array:
     """Whether a user that counts can get no rate, which fixes a fair objective at its worst."""
-    return ((units.network.weights > 0) & ~problem.live).any(0) & (
-        task.objective.if_starved is not None
-    )
+    return ((units.weights > 0) & ~problem.live).any(0) & (task.objective.if_starved is not None)
 
 
 def price_unit(task: Task, problem: Problem, units: Units, point: Point, rates: Array) -> Array:
@@ -85,9 +82,7 @@ def price_fields(
     )[1]
     rate_price = prices.weight * unit
     if task.objective.if_starved is None:
-        rate_price = jnp.where(
-            active.free.prices.weight & (unit > 0), rate_price, units.network.weights
-        )
+        rate_price = jnp.where(active.free.prices.weight & (unit > 0), rate_price, units.weights)
     per_watt = ratio(unit / LN2, units.power)
     return {
         "time_price": prices.time * unit / LN2,
@@ -95,15 +90,6 @@ def price_fields(
         "p_peak_price": by_peak * per_watt,
         "rate_price": rate_price,
     }
-
-
-def _bound(task: Task, problem: Problem, units: Units, bound: Array) -> Array:
-    """The bound in the objective's own terms."""
-    bound = task.objective.from_score(rounded_outwards(bound) / LN2, units.weight)
-    bound = jnp.where(problem.live.any(0) & (units.weight > 0), bound, 0)
-    if task.objective.if_starved is None:
-        return bound
-    return jnp.where(_starved(task, problem, units), task.objective.if_starved, bound)
 
 
 def report(
@@ -114,7 +100,7 @@ def report(
     verdict: Verdict | None = None,
 ) -> dict[str, Any]:
     """The last step: the fields of the ``Solution``, and the point behind them."""
-    task, best, weights = settings[0], result.best, units.network.weights
+    task, best = settings[0], result.best
     objective, served = task.objective, problem.live.any(0)
     time, point = jax.tree.map(lambda x: jnp.where(served, x, 0), (best.time, best.point))
     point = point._replace(beams=best.point.beams)
@@ -122,16 +108,7 @@ def report(
     point = stored(conditions.held(task, problem, active, point))
     fields = allocation_fields(settings, problem, units, time, best.power, best.beams)
     fields |= price_fields(task, problem, units, active, point, fields["rates"])
-    earned = value = objective.value(weights, fields["rates"], 0)
-    bound = _bound(task, problem, units, result.bound)
-    scale, refusal = verdict or (jnp.ones_like(value), 0)
-    if verdict is not None:
-        assert problem.demand is not None
-        premium = point.prices.weight - problem.weight
-        unearned = unearned_score(verdict, premium, problem.demand - best.rate)
-        earned -= objective.from_score(unearned / LN2, units.weight)
-    gap, status = judge(objective, earned, bound, weights.sum(0), problem.tol, units.fault, refusal)
-    gap, status = stored((gap, status))
-    fields |= {"value": value, "upper_bound": bound, "gap": gap}
-    solution = solution_fields(fields, status, units.fault, scale, result.nodes)
+    starved = _starved(task, problem, units)
+    fields["upper_bound"] = stated_bound(objective, result.bound, units.weight, served, starved)
+    solution = conclude(objective, fields, problem, units, result, point.prices.weight, verdict)
     return {"solution": solution, "point": point}

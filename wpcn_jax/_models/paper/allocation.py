@@ -11,8 +11,6 @@ from ..._rates import energy_of_others, slot_rate, split_slot_rate
 from .dual import Interval, Relaxed, blend, feasible_scale
 from .problem import Problem, Task
 
-EXACTNESS_SHARE = 1 / 16
-"""The share of ``tol`` that exactness is worth: near an optimum, rounding decides the order."""
 RESIDUAL_SHARE = 1 / 8
 """Of what the rates can spare, the share below which lacking energy is a residual of the search."""
 
@@ -44,12 +42,6 @@ class Allocation(NamedTuple):
 def score(problem: Problem, rate: Array, objective: Objective) -> Array:
     """The objective's score. A user without gain is left out, and the report puts it back."""
     return objective.score(jnp.where(problem.gain > 0, problem.weight, 0), rate, problem.demand)
-
-
-def is_as_good(task: Task, problem: Problem, exact: Allocation, other: Allocation) -> Array:
-    """Whether an allocation with true prices should be preferred to another."""
-    tol = task.objective.tolerance(problem.tol, other.value)
-    return exact.value >= other.value * (1 - EXACTNESS_SHARE * tol)
 
 
 def make_feasible(

@@ -16,9 +16,10 @@ from ..._engine.certificate import has_allocation
 from ..._engine.implicit import Unknowns, implicit_tangent
 from ..._engine.kernels import stored
 from ..._numerics import LN2
+from ..inputs import Inputs
 from . import conditions
 from .conditions import Active, total
-from .problem import Inputs, Problem, Task, Units, normalise, with_stand_in
+from .problem import Problem, Task, Units, normalise, with_stand_in
 from .report import allocation_fields, first_watt_price, price_fields, price_unit
 
 Normalised = tuple[Problem, Units]

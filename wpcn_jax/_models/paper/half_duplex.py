@@ -1,14 +1,11 @@
-"""The weighted sum rate under half duplex: one price, found by a scalar Newton iteration.
-
-The price of time is the lower of two roots. At one the users fill what slot 0 leaves of the block
-when all energy is spent; at the other their surplus just pays for slot 0.
-"""
+"""The weighted sum rate under half duplex: one price, found by a scalar Newton iteration."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._engine.loops import iterate
 from ..._level import exp_terms, least_price, level
+from ..time_price import short_of_zero, steps_to_roots
 from .dual import Relaxed
 from .problem import Problem
 from .user import Reply, reply
@@ -48,14 +45,10 @@ def relax(problem: Problem) -> Relaxed:
         price, change, _ = state
         price = price + change
         users = reply(problem, problem.weight, price, 0.0)
-        surplus, time, curvature = (jnp.maximum(x.sum(0), info.tiny) for x in users[:3])
-        # The logarithms of both equations are convex, so a step from below never overshoots.
-        fill = jnp.log(time / jnp.maximum(1 - pulse, info.tiny)) * time / (curvature * price)
-        paid = jnp.log(surplus / jnp.maximum(pulse * price, info.tiny))
-        pay = paid / (1 + price * time / surplus)
+        surplus, time, curvature = (x.sum(0) for x in users[:3])
+        fill, pay = steps_to_roots(price, pulse, surplus, time, curvature)
         x = jnp.where(pulse >= 1, pay, jnp.where(pulse > 0, jnp.minimum(fill, pay), fill))
-        # A step from above could cross zero.
-        change = price * jnp.where(x > 0, x, x / (1 - x))
+        change = price * short_of_zero(x)
         # A price that is too low loosens the bound by its error times the time per unit of energy.
         error = jnp.where(x > 0, x * jnp.maximum(time + pulse, 1), -x)
         allowed = jnp.minimum(GAP_SHARE * problem.tol, LAST_STEP * info.eps**0.5)

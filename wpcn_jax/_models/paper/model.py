@@ -8,10 +8,12 @@ from typing import Any
 from ..._engine.model import Derivative
 from ..._engine.stages import Lockstep, Stage, Step, joined
 from ..._engine.tree import Search
-from ..._objectives import MIN_RATES, STRETCH
+from ..._network import Network
+from ..._objectives import MIN_RATES, STRETCH, Objective
 from ..._solution import ALLOCATION_FIELDS, solution_shapes
+from ..inputs import Inputs
 from . import conditions, demands, derivatives, node, polish
-from .problem import FULL_DUPLEX, Inputs, Task, prepare
+from .problem import FULL_DUPLEX, PROTOCOL_NAMED, Task, prepare
 from .report import report
 
 
@@ -82,6 +84,14 @@ class PaperModel:
             Derivative(("value", "upper_bound"), of_value),
             Derivative((*ALLOCATION_FIELDS, "point"), of_allocation),
         )
+
+
+def model_for(
+    network: Network, protocol: str, objective: Objective, max_nodes: int, interferes: bool
+) -> tuple[PaperModel, int]:
+    """The solver of ``network``, and the size of one draw for the engine."""
+    task = Task(PROTOCOL_NAMED[protocol], objective)
+    return PaperModel(task, max_nodes if interferes else 1), network.num_users
 
 
 def _unsplit(task: Task) -> Task:

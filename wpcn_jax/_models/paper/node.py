@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._engine.certificate import is_as_good
 from ..._engine.kernels import stored
 from ..._engine.loops import first_where, row_numbers, select
 from ..._engine.tree import Result
 from ..intervals import cut_near, half_of
 from . import barrier, half_duplex, newton
-from .allocation import Allocation, is_as_good, merge
+from .allocation import Allocation, merge
 from .dual import Interval, Relaxed
 from .polish import polish
 from .problem import Problem, Task, twins_of
@@ -83,7 +84,7 @@ def _or_known(
 ) -> Allocation:
     """At the ``first`` node, the better of the two. The prices of ``known`` are another goal's."""
     known = known._replace(off_price=found.off_price, on_price=found.on_price, weight=found.weight)
-    return select(first & ~is_as_good(task, problem, found, known), known, found)
+    return select(first & ~is_as_good(task.objective, problem.tol, found, known), known, found)
 
 
 def _whole(task: Task) -> Interval:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._engine.certificate import is_as_good
 from ..._engine.implicit import Unknowns
 from ..._engine.loops import iterate, select
 from ..._engine.tree import Result
 from . import conditions
-from .allocation import Allocation, is_as_good, make_feasible
+from .allocation import Allocation, make_feasible
 from .conditions import Point
 from .problem import Problem, Task
 
@@ -85,7 +86,7 @@ def polish(
     duty = jnp.where(time > 0, jnp.full_like(time, point.duty), 0)
     exact = make_feasible(task, problem, time, duty, prices)
     worth = (exact.weight * exact.rate).sum(0) / exact.off_price
-    better = is_as_good(task, problem, exact, allocation) & (exact.value >= 0) & ~done
+    better = is_as_good(task.objective, problem.tol, exact, allocation) & (exact.value >= 0) & ~done
     return select(better & (worth > LEAST_WORTH) & (worth < jnp.inf), exact, allocation)
 
 

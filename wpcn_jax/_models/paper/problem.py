@@ -9,10 +9,10 @@ from jax import Array
 from ..._engine.kernels import stored
 from ..._faults import find_solver_fault
 from ..._fields import mask_draws
-from ..._network import Network
 from ..._numerics import LN2, MAX_JAM, ratio
 from ..._objectives import Objective
 from ..._rates import snr_per_watt
+from ..inputs import Inputs
 
 
 class Protocol(NamedTuple):
@@ -40,14 +40,6 @@ class Task(NamedTuple):
 
     protocol: Protocol
     objective: Objective
-
-
-class Inputs(NamedTuple):
-    """The arguments of ``solve`` that are arrays, all with the network's batch axes."""
-
-    network: Network
-    min_rates: Array | None
-    tol: Array
 
 
 class Problem(NamedTuple):

@@ -5,12 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.certificate import judge, rounded_outwards
-from ..._engine.kernels import stored
 from ..._engine.tree import Result
 from ..._numerics import LN2, ratio
-from ..._solution import solution_fields
-from ..verdict import Verdict, unearned_score
+from ..conclusion import conclude, stated_bound
+from ..verdict import Verdict
 from . import conditions
 from .conditions import Active, Point, Terms
 from .problem import Problem, Task, Units
@@ -85,15 +83,6 @@ def price_fields(
     }
 
 
-def _bound(task: Task, problem: Problem, units: Units, bound: Array) -> Array:
-    """The bound in the objective's own terms."""
-    bound = task.objective.from_score(rounded_outwards(bound) / LN2, units.weight)
-    bound = jnp.where(units.empty | (units.weight == 0), 0, bound)
-    if task.objective.if_starved is None:
-        return bound
-    return jnp.where(_starved(task, problem, units), task.objective.if_starved, bound)
-
-
 def report(
     task: Task, problem: Problem, units: Units, result: Result, verdict: Verdict | None = None
 ) -> dict[str, Any]:
@@ -104,17 +93,8 @@ def report(
     users = conditions.terms(task, problem, point, active.present, active.between)
     fields = allocation_fields(problem, units, best.time, best.duty, best.charge, best.rate)
     fields |= price_fields(task, problem, units, point, active, users)
-    value = objective.value(units.weights, fields["rates"], 0)
-    bound = _bound(task, problem, units, result.bound)
-    scale, refusal = verdict or (jnp.ones_like(value), 0)
-    total_weight = units.weights.sum(0)
-    earned = value
-    if verdict is not None:
-        assert problem.demand is not None
-        unearned = unearned_score(verdict, best.weight - problem.weight, problem.demand - best.rate)
-        earned -= objective.from_score(unearned / LN2, units.weight)
-    gap, status = judge(objective, earned, bound, total_weight, problem.tol, units.fault, refusal)
-    gap, status = stored((gap, status))
-    fields |= {"value": value, "upper_bound": bound, "gap": gap}
-    solution = solution_fields(fields, status, units.fault, scale, result.nodes)
+    starved = _starved(task, problem, units)
+    bound = stated_bound(objective, result.bound, units.weight, ~units.empty, starved)
+    fields["upper_bound"] = bound
+    solution = conclude(objective, fields, problem, units, result, best.weight, verdict)
     return {"solution": solution, "point": conditions.unknowns(task, point)}

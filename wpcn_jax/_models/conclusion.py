@@ -1,0 +1,67 @@
+"""From an allocation and a normalised bound to a ``Solution``, in every model of ``solve``."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._engine.certificate import judge, rounded_outwards
+from .._engine.kernels import stored
+from .._engine.tree import Result
+from .._numerics import LN2
+from .._objectives import Objective
+from .._solution import solution_fields
+from .verdict import Verdict, unearned_score
+
+
+def stated_bound(
+    objective: Objective, bound: Array, weight_unit: Array, served: Array, starved: Array
+) -> Array:
+    """A bound on the score, in the objective's own terms.
+
+    Args:
+        objective: what is maximised.
+        bound: in nats, for weights divided by ``weight_unit``.
+        weight_unit: 0 if no user counts.
+        served: some user can get a rate.
+        starved: a user that counts can get none.
+    """
+    bound = objective.from_score(rounded_outwards(bound) / LN2, weight_unit)
+    bound = jnp.where(served & (weight_unit > 0), bound, 0)
+    if objective.if_starved is None:
+        return bound
+    return jnp.where(starved, objective.if_starved, bound)
+
+
+def conclude(
+    objective: Objective,
+    fields: dict[str, Array],
+    problem: Any,
+    units: Any,
+    result: Result,
+    multipliers: Array,
+    verdict: Verdict | None,
+) -> dict[str, Array]:
+    """Every field of the ``Solution``, draws last.
+
+    Args:
+        objective: what is maximised.
+        fields: the allocation, its prices and ``upper_bound``.
+        problem: has the normalised ``weight``, ``demand`` and ``tol``.
+        units: has the ``weights`` as given, their unit ``weight``, and the ``fault``.
+        result: of the search.
+        multipliers: of the rates, at the optimum.
+        verdict: on the minimum rates, if there are any.
+    """
+    earned = value = objective.value(units.weights, fields["rates"], 0)
+    scale, refusal = verdict or (jnp.ones_like(value), 0)
+    if verdict is not None:
+        premium, shortfall = multipliers - problem.weight, problem.demand - result.best.rate
+        unearned = unearned_score(verdict, premium, shortfall)
+        earned -= objective.from_score(unearned / LN2, units.weight)
+    bound, total_weight = fields["upper_bound"], units.weights.sum(0)
+    gap, status = stored(
+        judge(objective, earned, bound, total_weight, problem.tol, units.fault, refusal)
+    )
+    fields = fields | {"value": value, "gap": gap}
+    return solution_fields(fields, status, units.fault, scale, result.nodes)
