@@ -13,7 +13,7 @@ from commands import ROOT, run_python
 
 import wpcn_jax as wpcn
 from wpcn_jax import _configure
-from wpcn_jax._engine import cache, fingerprint, programs
+from wpcn_jax._engine import cache, fingerprint, programs, rowwise
 
 posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX file modes")
 SOLVE = """
@@ -188,3 +188,32 @@ def test_the_entries_used_longest_ago_make_room_and_other_files_stay(monkeypatch
     assert cache.read(place, keys[0])
     cache.write(place, keys[3], bytes(1000))
     assert sorted(name[0] for name in contents(place)) == ["0", "2", "3", "n"]
+
+
+ALIKE = [
+    ({"circuit_power": 0.5}, 0.5),
+    ({"stored_energy": 0.5}, -0.5),
+    ({"stored_energy": 0.5, "causal": True}, 0.5),
+]
+"""Networks whose leaves have the same shapes and values, and the ``drain`` of each."""
+
+
+def drain(_, layout, network, constants):
+    if network.circuit_power is not None:
+        return network.circuit_power
+    return network.stored_energy * (1 if network.causal else -1)
+
+
+def test_networks_with_other_fields_do_not_share_a_program():
+    for fields, expected in ALIKE:
+        network = wpcn.scenarios.paper(2, 3).replace(**fields)
+        assert (rowwise.run(rowwise.Task(drain, None, 3), network, (), 1) == expected).all()
+
+
+@pytest.mark.exhaustive
+def test_optimize_climbs_the_network_that_it_is_given():
+    for fields, _ in ALIKE:
+        network = wpcn.Network(downlink=[2.0, 1], uplink=1, p_avg=1, p_peak=2, noise=1, **fields)
+        found = wpcn.optimize(network)
+        assert found.value == pytest.approx(float(wpcn.wsr(network, found.tau, found.energy)))
+        assert found.value == pytest.approx(float(wpcn.solve(network).value), 1e-3)

@@ -185,7 +185,9 @@ def _program(call: _Call, placement: sharding.Placement, size: int) -> Program:
     function = placement.on_each(functools.partial(call.on_block, CPU), (spec, jax.P()), spec)
     places = placement.sharding(sharding.AXIS), placement.sharding()
     arguments = call.abstract(size * len(placement.devices), *places)
-    name = repr((task.function.__module__, task.function.__qualname__, task.settings))
+    # The arguments are flat, so only the structure tells which fields their leaves are.
+    origin = task.function.__module__, task.function.__qualname__
+    name = repr((*origin, task.settings, call.structure))
     options = cpu_options(Effort.LOOPS, 1)
     recipe = Recipe(name, function, arguments, placement.devices, options, task.portable)
     return Program.of(recipe)
