@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _droo
+from .._field_names import DEVICE_ARRAYS
 from ..io import Channels, droo
 from ..io.atomic import check_writable
 from ..io.channels import DEFAULTS, WORKLOAD, WORKLOAD_DEFAULTS, in_range
@@ -179,6 +180,10 @@ def _read(args: argparse.Namespace) -> tuple[Channels, dict[str, Any]]:
     reading.refuse_antennas(args, channels)
     if "min_rates" in channels.fields:
         raise ValueError(f"{args.file} has minimum rates, which offloading does not support")
+    if devices := [name for name in DEVICE_ARRAYS if name in channels.fields]:
+        raise ValueError(
+            f"wpcn offload does not support real devices, and {args.file} has {', '.join(devices)}"
+        )
     if "si" in channels.fields:
         note(f"the si in {args.file} has no effect: the access point is silent while users send")
     if not args.droo and not {"p_avg", "noise"} & {*flags, *channels.fields}:

@@ -11,7 +11,16 @@ from ..io.harvester_settings import USAGE, described, read_harvester
 from ..io.quantities import parse_energy, parse_number, parse_power
 from ..io.results import check_covariance_size, holds_covariance, no_covariance_in
 from ..sweeps.chunks import covariance_entries, solve_all
-from . import options, outputs, reading, report
+from . import options, report
+from .outputs import add_output_flags, check_before_reading, conclude, settings_used, write_outputs
+from .reading import (
+    add_file,
+    add_network_flags,
+    add_reading_flags,
+    checked_inputs,
+    given_flags,
+    read_channels,
+)
 from .runtime import note
 
 _EXAMPLES = """\
@@ -61,8 +70,8 @@ def add_parser(subparsers: Any) -> None:
         description="Find the certified optimal allocation for every channel draw in a file.",
         epilog=_EXAMPLES,
     )
-    reading.add_file(parser)
-    reading.add_network_flags(parser)
+    add_file(parser)
+    add_network_flags(parser)
     _add_device_flags(parser)
     group = parser.add_argument_group("the problem")
     options.add_protocol(group)
@@ -75,8 +84,8 @@ def add_parser(subparsers: Any) -> None:
     )
     options.add_tol(group)
     options.add_dtype(group)
-    reading.add_reading_flags(parser, antennas=True)
-    outputs.add_output_flags(parser).add_argument(
+    add_reading_flags(parser, antennas=True)
+    add_output_flags(parser).add_argument(
         "--no-covariance", action="store_true", help="leave the antennas' covariances out of --out"
     )
     parser.set_defaults(run=run)
@@ -97,26 +106,26 @@ def _keeps_covariance(args: argparse.Namespace, channels: Channels) -> bool:
 
 def run(args: argparse.Namespace) -> int:
     """Read, solve, write and summarise."""
-    given = reading.given_flags(args)
-    outputs.check_before_reading(args)
+    given = given_flags(args)
+    check_before_reading(args)
     devices = _devices(args)
-    channels = reading.read_channels(args, given)
+    channels = read_channels(args, given)
     if "harvester" in devices and ANTENNAS in channels.fields:
         raise ValueError(
             f"--harvester is not supported with antennas, which {args.file} has; leave it out, or "
             "pass --no-antennas"
         )
-    inputs = reading.checked_inputs(args, channels, given)
+    inputs = checked_inputs(args, channels, given)
     problem = {name: getattr(args, name) for name in ("protocol", "objective", "tol", "dtype")}
     kept = _keeps_covariance(args, channels)
     solution = solve_all(
         inputs, progress=not args.quiet, keep_covariance=kept, **problem, **devices
     )
 
-    settings = outputs.settings_used(args, channels, **problem, **(DEFAULTS | given), **devices)
+    settings = settings_used(args, channels, **problem, **(DEFAULTS | given), **devices)
     title = f"{args.protocol}, {args.objective}"
-    written = outputs.write_outputs(args, channels, solution, title, settings=settings)
+    written = write_outputs(args, channels, solution, title, settings=settings)
     words = [f"harvester {described(devices['harvester'])}"] if "harvester" in devices else []
     words += ["causal"] * args.causal
     summary = None if args.quiet else report.summary(channels, inputs, solution, problem, words)
-    return outputs.conclude(channels, solution, summary, written)
+    return conclude(channels, solution, summary, written)
