@@ -130,11 +130,15 @@ def send(devices: Devices, energy: Array, time: Array, noise: Array | float) -> 
     """The best use of ``energy`` in ``time``. A user that is short of energy stops early."""
     power = efficient_power(devices, noise)
     drain = power + devices.circuit
-    stops = energy < time * drain
-    time = jnp.where(stops, ratio(jnp.where(stops, energy, 0), jnp.where(stops, drain, 1)), time)
+    # Optima lie where these two are equal, and XLA may round ``stops`` differently in each use.
+    # So the division has a wider guard of its own.
+    stops, near = energy < time * drain, energy < 2 * time * drain
+    time = jnp.where(stops, ratio(jnp.where(near, energy, 0), jnp.where(near, drain, 1)), time)
     span = floored(time)
     left, most = energy - devices.circuit * span, devices.cap * span
-    radiated = jnp.where(stops, power * span, jnp.where(left > most, most, left))
+    # A cap far below the circuit's power is lost in the rounding of what is left.
+    capped = (left > most) | ((power >= devices.cap) & ~jnp.isnan(left))
+    radiated = jnp.where(stops, power * span, jnp.where(capped, most, left))
     radiated = jnp.where(radiated < 0, 0, radiated)
     rate = time * log1p_ratio(radiated, span * noise)
     return Sent(rate, jnp.where(time > 0, radiated, 0))

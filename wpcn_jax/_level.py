@@ -57,7 +57,7 @@ def exp_terms(y: Array) -> tuple[Array, Array, Array]:
     """``t = exp(−y)``, ``1 − t`` and ``y − 1 + t``; a series keeps low SNR from cancelling."""
     t = jnp.exp(-y)
     small = y < _EXACT_SERIES_BELOW
-    x = jnp.where(small, y, 0)
+    x = jnp.minimum(y, _EXACT_SERIES_BELOW)
     order = _SERIES_ORDER[y.dtype.itemsize]
     series = x * x * _polynomial([(-1) ** n / math.factorial(n) for n in range(2, order + 1)], x)
     return t, jnp.where(small, y - series, 1 - t), jnp.where(small, series, y - 1 + t)

@@ -40,9 +40,14 @@ def _is_extreme(settings: Settings, point: Point) -> bool:
     return not all(1 / _ORDINARY < size < _ORDINARY for size in sizes)
 
 
+def _has_devices(settings: Settings, point: Point) -> bool:
+    return bool(settings.harvester or settings.max_transmit_power or point.antennas)
+
+
 CORRECTIONS = (
     Correction(2, "min_rates are met to rounding, and a met demand is no outage", _has_demands),
     Correction(2, "values near underflow or overflow are flagged", _is_extreme),
+    Correction(3, "optima at a cap, a corner or a beam's null survive rounding", _has_devices),
 )
 REVISION = max(correction.revision for correction in CORRECTIONS)
 

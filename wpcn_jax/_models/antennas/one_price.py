@@ -70,7 +70,8 @@ def _search(problem: Problem, array: Antennas) -> _State:
         matrix = stored(summed(outer * stored(users.price * slope)[:, None, None]))
         bound, projector = top(matrix[:, :, None], last.accuracy)
         shares = stored(summed((outer * projector[:, :, 0]).swapaxes(0, 1)))
-        gain = stored(slope * summed(shares.swapaxes(0, 1)))
+        # In a null of the beam the sum cancels, and can round below 0.
+        gain = stored(slope * jnp.maximum(summed(shares.swapaxes(0, 1)), 0))
         # The beam turns as the price moves, and the last step tells by how much.
         turn = (users.time * (last.gain - gain)).sum(0) / (price - last.price)
         fall = (users.fall * gain).sum(0) + jnp.where((price != last.price) & (turn > 0), turn, 0)

@@ -82,9 +82,10 @@ def reply(problem: Problem, prices: Prices, power: Array) -> Reply:
     weight, price = per_slot(prices.weight), per_slot(prices.energy)
     cap, circuit = per_slot(problem.devices.cap), per_slot(problem.devices.circuit)
     noise = 1 + problem.jam * power
-    # The comparison needs no division, so a price of 0 means the cap.
-    capped = weight > price * (noise + cap)
-    wished = weight / jnp.where(capped | (price == 0), 1, price) - noise
+    # The comparison needs no division, so a price of 0 means the cap. The division's guard is
+    # wider, since XLA may round a close comparison differently in each use.
+    capped, far = weight > price * (noise + cap), weight > 2 * price * (noise + cap)
+    wished = weight / jnp.where(far | (price == 0), 1, price) - noise
     sent = stored(jnp.where(capped, cap, jnp.where(wished > 0, wished, 0)))
     rate = stored(jnp.log1p(sent / noise))
     return Reply(weight * rate, weight * rate - price * (sent + circuit))

@@ -38,6 +38,8 @@ LONGEST_STEP = 4.0
 """The factor by which λ may grow in one step, where the pieces are straight."""
 FLAT_SHARE = 1e-2
 """Of ``tol``. Where energy is worth less, the harvesters are saturated, and any power will do."""
+IDLE_TIME = 0.01
+"""A piece that fills less of the block needs its true step, or it would hold the others back."""
 FAR_STEP = 0.05
 """A power that is not in use goes on climbing while its steps are longer than this share of it."""
 TURN, REGROWTH = 0.6, 3.0
@@ -147,8 +149,9 @@ def _minimum(pieces: _Pieces, enabled: Array) -> tuple[Array, Array, Array]:
     """
     earned, time, fall = pieces
     root = stored(jnp.sqrt(time))
-    # Newton's step for ln(time) = 0, with a logarithm that is cheap and never too large.
-    fill = 4 * (root - 1) * time / ((root + 1) * fall + jnp.finfo(time.dtype).tiny ** 0.5)
+    # Newton's step for ln(time) = 0. Near 1 and above, a logarithm that is never too large serves.
+    logarithm = stored(jnp.where(time < IDLE_TIME, jnp.log(time), 4 * (root - 1) / (root + 1)))
+    fill = logarithm * time / (fall + jnp.finfo(time.dtype).tiny ** 0.5 * time)
     fill = jnp.where(time > 0, fill, -jnp.inf)
     drop = time[:, :, None] - time[:, None]
     meets = (earned[:, None] - earned) / jnp.where(drop > 0, drop, 1)

@@ -10,7 +10,9 @@ from ... import _device_rates
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
 from ..._engine.tree import Result
+from ..._network import Network, with_arrays
 from ..._numerics import LN2, ratio
+from ...harvesters import Table
 from ..conclusion import conclude, stated_bound
 from ..verdict import Verdict
 from . import conditions
@@ -20,6 +22,8 @@ from .problem import Problem, Task, Units
 
 Settings = tuple[Task, str]
 """The task, and the protocol's name."""
+RECEIVED_ROUNDING = 4
+"""Units in the last place by which the products that make a received power can be off."""
 
 
 def allocation_fields(
@@ -92,6 +96,22 @@ def price_fields(
     }
 
 
+def _table_rounding(settings: Settings, network: Network, fields: dict[str, Array]) -> Array:
+    """How far the value moves with the rounding of the received powers.
+
+    Just past a table's dead zone the output is a small difference, and that can be more than
+    ``tol``. A smooth curve magnifies rounding far less.
+    """
+    (task, protocol), rates = settings, fields["rates"]
+    nudged = network.downlink * (1 + RECEIVED_ROUNDING * jnp.finfo(rates.dtype).eps)
+    slots = _device_rates.Slots(fields["tau"], fields["energy"])
+    other = _device_rates.rates(with_arrays(network, {"downlink": nudged}), slots, protocol)
+    value, most = (
+        task.objective.value(network.weights, x, 0) for x in (rates, rates + abs(other - rates))
+    )
+    return jnp.where(jnp.isfinite(value), most - value, 0)
+
+
 def report(
     settings: Settings,
     problem: Problem,
@@ -110,5 +130,7 @@ def report(
     fields |= price_fields(task, problem, units, active, point, fields["rates"])
     starved = _starved(task, problem, units)
     fields["upper_bound"] = stated_bound(objective, result.bound, units.weight, served, starved)
+    if isinstance(units.network.harvester, Table):
+        fields["upper_bound"] += _table_rounding(settings, units.network, fields)
     solution = conclude(objective, fields, problem, units, result, point.prices.weight, verdict)
     return {"solution": solution, "point": point}
