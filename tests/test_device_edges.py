@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import stress_devices
 from antenna_oracles import ANTENNAS, arrays, gaussian
 from cases import DRAWS, USERS, on_host
 from device_oracles import SHEET, devices
@@ -44,6 +45,12 @@ def test_a_light_user_with_a_store_does_not_stop_the_charging():
     )
     best = on_host(wpcn.solve(network, "hd").check())
     assert (best.energy[:, 0] > 0).all()
+
+
+def test_a_power_that_does_not_settle_is_found_by_cuts():
+    hard = stress_devices.Case(protocol="hd", harvester="logistic", users=USERS, share=1)
+    best = on_host(wpcn.solve(hard.draw(32 * DRAWS).replace(causal=True), "hd"))
+    assert best.ok[best.value > 1e-20].all()
 
 
 def test_just_past_a_dead_zone_float32_bounds_the_optimum_and_claims_no_more():

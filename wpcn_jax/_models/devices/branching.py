@@ -24,6 +24,8 @@ LACKING_SHARE = 0.25
 """A node is tried again if the modes that it lacks cost this share of what merging does."""
 SAME_POWER = 0.25
 """Modes within eps to this power of each other are one, so the later is the first to move."""
+NARROWEST = 1e-3
+"""The relative width of an interval in which a gap that is left comes from rounding."""
 FIRST_PLACES = (1 / 3, 2 / 3)
 """Where in its interval each roaming mode starts, unless the harvesters level off before."""
 
@@ -164,8 +166,15 @@ def next_move(
         lacking = stored(jnp.where((found.power >= 0) & (found.seen > slack), 2 * found.seen, -1))
         wanting = lacking.max(0) > LACKING_SHARE * jnp.maximum(loss, 0).sum(0)
         again = wanting & (node.tries < MOST_TRIES)
-        top = jnp.minimum(node.high, 2 * found.power + 1)
-        at_lack = cut_near(found.power, node.low, top, jam)
+        lacked = found.power
+        if len(loss) == 1:
+            # A power that has not settled after a second try is hemmed in by cuts instead.
+            wide = node.high > node.low * (1 + NARROWEST)
+            adrift = ~wanting & (node.tries > 0) & ~mixed & wide
+            lacking, lacked = select(adrift, (0 * lacking, most), (lacking, lacked))
+            wanting |= adrift[0]
+        top = jnp.minimum(node.high, 2 * lacked + 1)
+        at_lack = cut_near(lacked, node.low, top, jam)
         loss, cut = select(wanting, (lacking, at_lack), (loss, cut))
         node = _with_new_modes(node, mixture, found)
     # With nothing to cut, a gap is the relaxation's own. It then gets one more careful try.
