@@ -110,6 +110,8 @@ GUARDS = [
           "test_devices.py::test_no_curve_rises_further_above_its_chord_than_its_sag"),
     Guard("faint-device", DEVICES + "faults.py", "(at_stake > 0) & (", "(at_stake < 0) & (",
           "test_devices.py::test_float32_is_accurate_or_flagged"),
+    Guard("table-rounding", DEVICES + "report.py", "RECEIVED_ROUNDING = 4", "RECEIVED_ROUNDING = 0",
+          "test_device_edges.py::test_just_past_a_dead_zone_float32_bounds_the_optimum"),
     Guard("best-beam", DEVICES + "relaxation.py", "at_best(task, problem, prices.energy)",
           "aimed(problem, relaxed.beams)", WRONG),
     Guard("top-eigenvalue", ANTENNAS + "spectrum.py", "root / 2, settled", "root, settled", TOP),

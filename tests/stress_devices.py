@@ -71,6 +71,13 @@ def audit(network, solution, protocol, objective="wsr"):
             digit = eps * s.energy[..., None, None] * np.eye(n.antennas.shape[-1])
             doubt = device_rates(n, s.tau, s.energy, s.covariance + digit, protocol) - rates
         claims = false_claims(solution, n.weights, rates, value, objective, np.abs(doubt))
+        if isinstance(n.harvester, Table):
+            # Just past a dead zone, the input's last digit moves the value. That may be a GAP.
+            nudged = in_float64(n.replace(downlink=n.downlink * (1 + np.float64(eps))))
+            moved = abs(device_rates(nudged, s.tau, s.energy, None, protocol) - rates)
+            within = (n.weights * abs(s.rates - rates)).sum(-1) <= (n.weights * moved).sum(-1)
+            unsure = within & (s.status == wpcn.Status.GAP)
+            claims |= {name: claims[name] & ~unsure for name in ("wrong rates", "wrong value")}
     return {"infeasible": infeasible} | claims
 
 

@@ -53,7 +53,7 @@ def test_a_power_that_does_not_settle_is_found_by_cuts():
     assert best.ok[best.value > 1e-20].all()
 
 
-def test_just_past_a_dead_zone_float32_bounds_the_optimum_and_claims_no_more():
+def test_just_past_a_dead_zone_float32_bounds_the_optimum():
     corner = np.float32(SHEET.received[0])
     peak = np.random.default_rng(0).uniform(0.5, 1, DRAWS)
     downlink = np.outer(corner * (1 + 1e-5) / peak, [1, 0, 0, 0])
