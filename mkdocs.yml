@@ -6,19 +6,21 @@ validation:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - Library:
+  - What works with what: support.md
+  - Models:
       - The model: model.md
-      - Derivatives: derivatives.md
-      - Fairness: fairness.md
       - Real devices: real-devices.md
       - Antennas: antennas.md
       - Offloading: offloading.md
+  - Library:
+      - Derivatives: derivatives.md
+      - Fairness: fairness.md
       - Rate regions: regions.md
       - Gradient solvers: gradient-solvers.md
       - Landscapes: landscape.md
       - In your program: programs.md
       - PyTorch: pytorch.md
-      - CPUs and GPUs: devices.md
+      - CPUs and GPUs: hardware.md
       - Compiling: compiling.md
       - API reference: api.md
   - Command:
@@ -31,6 +33,7 @@ nav:
       - Limits: limits.md
   - The paper:
       - Reproduction: paper.md
+      - When full duplex wins: duplex.md
       - Baselines: baselines.md
       - Equations: equations.md
   - Development: development.md

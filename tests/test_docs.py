@@ -46,6 +46,16 @@ def test_the_reference_has_every_public_name_with_its_arguments(layer):
         assert re.findall(r"\w+", arguments) == list(signature.parameters), name
 
 
+def test_the_layout_names_every_part_of_the_package_and_no_other():
+    text = (ROOT / "docs/development.md").read_text(encoding="utf-8")
+    for folder in ("wpcn_jax", "_engine", "gradient"):
+        table = re.search(rf"(?s)\| in `{folder}/` \|(.*?)\n\n", text)[1]
+        named = set(re.findall(r"`([\w.]+)/?`", "".join(re.findall(r"(?m)^\|.*?\|", table))))
+        path = ROOT / "wpcn_jax" / ("" if folder == "wpcn_jax" else folder)
+        parts = [*path.glob("*.py"), *(x.parent for x in path.glob("*/__init__.py"))]
+        assert named == {x.name for x in parts} - {"__init__.py", "_version.py"}
+
+
 def figures(capsys, line):
     """Run a script as a user would, in float32, and return the first number on each line."""
     with jax.enable_x64(False):
