@@ -1,14 +1,13 @@
 """``wpcn generate``: seeded channel draws, written to a file."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..io.atomic import check_writable
 from ..io.channels import check_size
-from ..io.writing import ARRAY_SUFFIXES, SUFFIXES, save_channels
+from ..io.writing import SUFFIXES, check_holds_vectors, save_channels
 from ..sweeps.chunks import local_chunk_size
 from ..sweeps.run import make_channels
 from ..sweeps.settings import make_settings
@@ -46,11 +45,8 @@ def run(args: argparse.Namespace) -> int:
     users, antennas = point.users, point.antennas
     check_size(args.out, draws, users, antennas or 1)
     check_writable(args.out, suffixes=SUFFIXES)
-    if antennas and Path(args.out).suffix.lower() not in ARRAY_SUFFIXES:
-        raise ValueError(
-            f"cannot write {args.out}: a table cannot hold channel vectors; write "
-            + " or ".join(ARRAY_SUFFIXES)
-        )
+    if antennas:
+        check_holds_vectors(args.out)
     size = local_chunk_size(users, antennas)
     arrays: dict[str, np.ndarray] = {}
     for start in range(0, draws, size):
@@ -59,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
                 arrays[name] = np.empty((draws, *part.shape[1:]), part.dtype)
             arrays[name][start : start + size] = part
     shape = {"draws": draws, "users": users, **({"antennas": antennas} if antennas else {})}
-    save_channels(args.out, arrays, shape | settings.channel_options(users))
+    save_channels(args.out, settings=shape | settings.channel_options(users), **arrays)
     if not args.quiet:
         print(f"wrote {args.out}: {report.plural(draws, 'draw')} of {report.size(users, antennas)}")
     return 0

@@ -7,7 +7,7 @@ from .._arguments import complex_of
 from .._field_names import ANTENNAS
 from ..io import Channels
 from ..io.channels import DEFAULTS
-from ..io.harvester_settings import USAGE, described, read_harvester
+from ..io.harvester_settings import described, read_harvester
 from ..io.quantities import parse_energy, parse_number, parse_power
 from ..io.results import check_covariance_size, holds_covariance, no_covariance_in
 from ..sweeps.chunks import covariance_entries, solve_all
@@ -22,6 +22,7 @@ from .reading import (
     read_channels,
 )
 from .runtime import note
+from .study import flag_help
 
 _EXAMPLES = """\
 A power carries its unit: dBm, dBW, W or mW. A ratio is linear unless it ends in dB. A LIST is
@@ -41,16 +42,15 @@ examples:
 
 def _add_device_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("real devices")
-    group.add_argument("--harvester", metavar="CURVE", help=f"{USAGE} (default: linear)")
-    for flag, parse, text in (
-        ("--circuit-power", parse_power, "powers drawn while sending (default: 0)"),
-        ("--stored-energy", parse_energy, "J, mJ or uJ on hand, per second of block (default: 0)"),
-        ("--max-transmit-power", parse_power, "the most power that a user radiates (default: inf)"),
+    group.add_argument("--harvester", metavar="CURVE", help=flag_help("harvester"))
+    for name, parse in (
+        ("circuit_power", parse_power),
+        ("stored_energy", parse_energy),
+        ("max_transmit_power", parse_power),
     ):
-        group.add_argument(flag, type=options.list_with_unit(parse), metavar="LIST", help=text)
-    group.add_argument(
-        "--causal", action="store_true", help="a user spends only what it has before its slot"
-    )
+        flag, kind = "--" + name.replace("_", "-"), options.list_with_unit(parse)
+        group.add_argument(flag, type=kind, metavar="LIST", help=flag_help(name))
+    group.add_argument("--causal", action="store_true", help=flag_help("causal"))
 
 
 def _devices(args: argparse.Namespace) -> dict[str, Any]:

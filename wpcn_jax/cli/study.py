@@ -62,17 +62,20 @@ _HELP = {
 }
 
 
+def flag_help(key: str, default: str | None = None) -> str:
+    """What a setting means, with its default in a sweep unless another is given."""
+    _, meaning, usual = _HELP[key]
+    return f"{meaning} (default: {default or usual})"
+
+
 def add_flags(
     parser: argparse.ArgumentParser, title: str, keys: Iterable[str], **defaults: str
 ) -> None:
     """A group with a flag for each setting. ``defaults`` replace those of a sweep."""
     group = parser.add_argument_group(title)
     for key in keys:
-        metavar, meaning, default = _HELP[key]
-        flag, text = (
-            "--" + key.replace("_", "-"),
-            f"{meaning} (default: {defaults.get(key, default)})",
-        )
+        flag, metavar = "--" + key.replace("_", "-"), _HELP[key][0]
+        text = flag_help(key, defaults.get(key))
         if not metavar:
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
         elif key == "harvester":  # Read later, when a file's notices can be shown.

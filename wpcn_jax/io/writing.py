@@ -143,19 +143,33 @@ def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray], about: str) -
         scipy.io.savemat(file, {**cells, "metadata": about}, oned_as="column")
 
 
-def save_channels(
-    path: PathLike, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]
-) -> None:
-    """Write ``(draws, K)`` gains in a form that ``load`` reads back exactly.
+def check_holds_vectors(path: PathLike) -> None:
+    """Refuse a format that has no place for channel vectors."""
+    if Path(path).suffix.lower() not in ARRAY_SUFFIXES:
+        raise ValueError(
+            f"cannot write {path}: a table cannot hold channel vectors; write "
+            + " or ".join(ARRAY_SUFFIXES)
+        )
 
-    ``arrays`` has both links, and for one of ``ARRAY_SUFFIXES`` perhaps ``antennas``.
-    """
+
+def save_channels(
+    path: PathLike,
+    downlink: np.ndarray,
+    uplink: np.ndarray,
+    settings: Mapping[str, Any],
+    antennas: np.ndarray | None = None,
+) -> None:
+    """Write ``(draws, K)`` gains, and any channel vectors, so that ``load`` reads them exactly."""
     about = metadata("channels", settings)
+    vectors = {}
+    if antennas is not None:
+        check_holds_vectors(path)
+        vectors["antennas"] = antennas
     if Path(path).suffix.lower() != ".csv":
         layout = np.array(["draws x users"])
-        write_arrays(path, {**arrays, LAYOUT: layout}, about)
+        arrays = {"downlink": downlink, "uplink": uplink, **vectors, LAYOUT: layout}
+        write_arrays(path, arrays, about)
         return
-    downlink, uplink = arrays.values()
     rows = (
         map(str, (draw, user, *gains))
         for draw, (down, up) in enumerate(zip(downlink, uplink, strict=True))
