@@ -5,6 +5,8 @@ import pytest
 
 import wpcn_jax as wpcn
 from wpcn_jax.cli import programs
+from wpcn_jax.cli.solve import READING
+from wpcn_jax.io.channels import LINKS
 from wpcn_jax.io.writing import save_channels
 
 DOWNLINK, UPLINK = np.random.default_rng(0).exponential(1e-5, (2, 5, 3))
@@ -27,3 +29,8 @@ def test_save_channels_drops_no_channel_vectors(tmp_path):
 
 def test_stored_solve_is_solve():
     assert programs.stored_solve is wpcn.solve
+
+
+def test_the_lists_of_names_are_where_they_were_released():
+    assert LINKS == ("downlink", "uplink")
+    assert READING == ("downlink", "uplink", "users_in", "sheet", "encoding")

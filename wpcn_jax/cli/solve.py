@@ -13,6 +13,7 @@ from ..io.results import check_covariance_size, holds_covariance, no_covariance_
 from ..sweeps.chunks import covariance_entries, solve_all
 from . import options, report
 from .outputs import add_output_flags, check_before_reading, conclude, settings_used, write_outputs
+from .reading import READING as READING  # A released name.
 from .reading import (
     add_file,
     add_network_flags,

@@ -11,6 +11,7 @@ import numpy as np
 from .. import _field_names
 from .._arguments import as_complex_array, as_real_array
 from .._field_names import ANTENNAS, DEVICE_ARRAYS
+from .._field_names import LINKS as LINKS  # A released name.
 
 if TYPE_CHECKING:
     from .._network import Network
