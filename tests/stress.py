@@ -17,13 +17,10 @@ import stress_antennas
 import stress_devices
 import stress_offloading
 import stress_paper
-from stress_checks import beaten, cast, cross_check, in_float64
+from stress_checks import cast, in_float64
 from stress_devices import MAX_NODES
-from stress_paper import audit, extreme_network, hard_network
 
 from wpcn_jax import Status
-
-__all__ = ["audit", "beaten", "cross_check", "extreme_network", "hard_network"]
 
 MODELS = {
     "paper": stress_paper.CASES,

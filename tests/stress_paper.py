@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 from oracles import model_rates, objective_of, rival_value
-from stress_checks import beaten, cross_check, in_float64
+from stress_checks import beaten, breaks_limits, cross_check, in_float64, per_draw
 
 import wpcn_jax as wpcn
 
@@ -81,19 +81,16 @@ def audit(network, solution, protocol, objective="wsr"):
     """Per draw, whether each kind of fault is present."""
     eps, tol = np.finfo(network.dtype).eps, 1e-6 if network.dtype == np.float64 else 1e-4
     n, s = in_float64((network, solution))
-    slack = 1 + 32 * eps
     with np.errstate(all="ignore"):
-        over_peak = s.energy > n.p_peak[:, None] * s.tau * slack
+        infeasible = breaks_limits(n, s, eps)
         value = objective_of(n.weights, model_rates(n, s.tau, s.energy, protocol), objective)
         reported, bound = s.value, s.upper_bound
         if objective == "proportional-fair":
             total = np.maximum(n.weights.sum(-1), 1e-300)
             value, reported, bound = (np.exp(x / total) for x in (value, reported, bound))
     return {
-        "nan": sum(np.isnan(x).reshape(len(value), -1).any(-1) for x in jax.tree.leaves(s)) > 0,
-        "infeasible": (s.tau.sum(-1) > slack)
-        | (s.energy.sum(-1) > n.p_avg * slack)
-        | ((s.tau < 0) | (s.energy < 0) | over_peak).any(-1),
+        "nan": np.any([per_draw(np.isnan(x)) for x in jax.tree.leaves(s)], 0),
+        "infeasible": infeasible,
         "wrong value": np.abs(value - reported) > tol / 4 * value,
         "above bound": value > bound * (1 + tol / 4),
         "open gap": (s.status == 0) & (bound > value * (1 + 1.1 * tol)),

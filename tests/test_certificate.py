@@ -9,7 +9,8 @@ from cases import DRAWS, moderate, on_host, solved, unit
 from commands import ROOT
 from mutants import GUARDS
 from oracles import conic_optimum, rival_value
-from stress import audit, beaten, hard_network
+from stress_checks import beaten
+from stress_paper import audit, hard_network
 
 import wpcn_jax as wpcn
 from wpcn_jax._engine import layout

@@ -7,7 +7,7 @@ import pytest
 from cases import DRAWS, moderate, on_host, solved, unit
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import conic_optimum, grid_optimum, model_rates
-from stress import audit, hard_network
+from stress_paper import audit, hard_network
 
 import wpcn_jax as wpcn
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from cases import DRAWS, USERS, on_host, solved, unit
 from numpy.testing import assert_allclose
-from stress import audit, cross_check, extreme_network
+from stress_checks import cross_check
+from stress_paper import audit, extreme_network
 
 import wpcn_jax as wpcn
 
