@@ -11,6 +11,7 @@ from ..io.channels import listing
 from ..io.quantities import parse_count
 from ..io.writing import FIGURES, metadata
 from . import options, report
+from .options import flag_of
 from .reading import (
     READING,
     add_network_flags,
@@ -86,10 +87,6 @@ def add_parser(subparsers: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def _set(args: argparse.Namespace, names: Any) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
@@ -108,11 +105,13 @@ def _from_scenario(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Ne
     from ..scenarios import paper
 
     if unused := [name for name in READING if getattr(args, name) not in (None, name)]:
-        raise ValueError(f"{_flag(unused[0])} needs a FILE")
+        raise ValueError(f"{flag_of(unused[0])} needs a FILE")
     users = args.users or 3
     for name in ("efficiency", "weights"):
         if len(given.get(name, [1])) not in (1, users):
-            raise ValueError(f"{_flag(name)} has {len(given[name])} values, but --users is {users}")
+            raise ValueError(
+                f"{flag_of(name)} has {len(given[name])} values, but --users is {users}"
+            )
     settings = {"si": _SCENARIO_SI, **given}
     peak = {"p_peak": settings.pop("p_peak")} if "p_peak" in settings else {}
     network = paper(1, users, seed=args.seed or 0, start=_draw_number(args.draw, 2**32), **settings)
@@ -124,7 +123,9 @@ def _from_file(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Networ
     from .._network import Network
 
     if unused := _set(args, ("users", "seed")):
-        raise ValueError(f"{_flag(next(iter(unused)))} is for the built-in set-up, not for a FILE")
+        raise ValueError(
+            f"{flag_of(next(iter(unused)))} is for the built-in set-up, not for a FILE"
+        )
     channels = read_channels(args, given)
     refuse_antennas(args, channels)
     if "p_peak" not in given and "p_peak" not in channels.fields:

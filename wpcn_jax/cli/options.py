@@ -25,6 +25,11 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message}\nTry '{self.prog} --help'.\n")
 
 
+def flag_of(name: str) -> str:
+    """The flag that sets a field or a setting."""
+    return "--" + name.replace("_", "-")
+
+
 def argument_type(parse: Callable[[str], T]) -> Callable[[str], T]:
     """``parse`` as a ``type=``, with its message kept; argparse would replace it."""
 

@@ -11,6 +11,7 @@ from ..io import Channels, load
 from ..io.channels import PER_DRAW, PER_USER, in_range, listing
 from ..io.quantities import parse_number, parse_ratio
 from . import options, report
+from .options import flag_of
 from .runtime import note
 
 READING = (*LINKS, "users_in", "sheet", "encoding")
@@ -64,16 +65,12 @@ def add_reading_flags(parser: argparse.ArgumentParser, *, antennas: bool = False
     )
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def given_flags(args: argparse.Namespace) -> dict[str, Any]:
     """The fields that flags set. One out of range would spoil every draw, so it is bad usage."""
     given = {name: getattr(args, name) for name in _FLAGS if getattr(args, name, None) is not None}
     for name, value in given.items():
         if not in_range(name, np.asarray(value)).all():
-            raise ValueError(f"{_flag(name)} must be {report.RANGES.get(name, report.RANGE)}")
+            raise ValueError(f"{flag_of(name)} must be {report.RANGES.get(name, report.RANGE)}")
     return given
 
 
@@ -113,8 +110,8 @@ def checked_inputs(
     for name, example in (("p_avg", "20dBm"), ("noise", "-100dBm")):
         if name not in given and name not in channels.fields:
             raise ValueError(
-                f"{_flag(name)} is required, as in {_flag(name)} {example}, since {args.file} has "
-                f"no {name}"
+                f"{flag_of(name)} is required, as in {flag_of(name)} {example}, since "
+                f"{args.file} has no {name}"
             )
     inputs = channels.inputs(**given)
     if "min_rates" in inputs and args.objective != "wsr":
@@ -124,7 +121,7 @@ def checked_inputs(
     for name, value in given.items():
         if name in PER_USER and np.size(value) > 1 and not numbered:
             pairs = [f"{user}={x:g}" for user, x in zip(channels.users, value, strict=True)]
-            note(f"{_flag(name)} gives {listing(pairs)}")
+            note(f"{flag_of(name)} gives {listing(pairs)}")
     if (
         getattr(args, "protocol", "fd") != "hd"
         and getattr(args, "harvester", None) is None

@@ -49,7 +49,7 @@ def _add_device_flags(parser: argparse.ArgumentParser) -> None:
         ("stored_energy", parse_energy),
         ("max_transmit_power", parse_power),
     ):
-        flag, kind = "--" + name.replace("_", "-"), options.list_with_unit(parse)
+        flag, kind = options.flag_of(name), options.list_with_unit(parse)
         group.add_argument(flag, type=kind, metavar="LIST", help=flag_help(name))
     group.add_argument("--causal", action="store_true", help=flag_help("causal"))
 

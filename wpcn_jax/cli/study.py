@@ -7,7 +7,7 @@ from typing import Any
 
 from ..io.harvester_settings import USAGE
 from ..sweeps.settings import KEYS, read_value
-from .options import argument_type
+from .options import argument_type, flag_of
 
 DRAWS = (
     "draws",
@@ -74,7 +74,7 @@ def add_flags(
     """A group with a flag for each setting. ``defaults`` replace those of a sweep."""
     group = parser.add_argument_group(title)
     for key in keys:
-        flag, metavar = "--" + key.replace("_", "-"), _HELP[key][0]
+        flag, metavar = flag_of(key), _HELP[key][0]
         text = flag_help(key, defaults.get(key))
         if not metavar:
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)

@@ -11,7 +11,7 @@ from .._arguments import as_count
 from .._engine import rowwise
 from .._engine.layout import Layout
 from .._engine.rowwise import Constants
-from .._host import is_known
+from .._host import is_known_to_be
 from .._network import Network
 from .._status import OBJECTIVES, PROTOCOLS, check_choice
 from . import _starts
@@ -98,7 +98,7 @@ def search(
     if plan.name is None:
         judging, by_objective = plain._replace(objective=plan.objective), Read(read.objective)
         lost = run(_starts.are_lost, judging, [starts], by_objective)
-        if not is_known(lost) or np.asarray(lost).any():
+        if not is_known_to_be(lost, False):
             fair = run(_starts.fairest, plain._replace(starts=_starts.FAIR_STARTS), [lost])
             starts = run(_starts.rescued, judging, [starts, lost, fair], by_objective)
     # Easing may lead a user's function out of its domain, so a start that has a twin does that.
