@@ -6,6 +6,7 @@ and how sharply it can bend downwards.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,8 +22,12 @@ _LOGISTIC_KNEE = 3.0
 """Past the midpoint by this much over the steepness, 95% of the saturation is reached."""
 _RATIONAL_KNEE = 4.0
 """At this many times the half point, 80% is."""
-PAST_CORNER = 2
-"""Units in the last place by which a corner's power is raised, so as not to round short of it."""
+RECEIVED_ROUNDING = 4
+"""Units in the last place by which the products that make a received power can be off."""
+CORNER_CLEARANCE = RECEIVED_ROUNDING + 2
+"""Those by which a power keeps clear of a table's corner. Finding the corner adds the two."""
+CORNER_REACH = CORNER_CLEARANCE + 3
+"""Those within which a bound looks round such a power, so as to see the true corner."""
 
 
 class Line(NamedTuple):
@@ -122,17 +127,26 @@ class Hyperbola(NamedTuple):
 
 
 class Polyline(NamedTuple):
-    """Straight lines in ``gain``·p from the origin through some points, which lie on axis 0."""
+    """Straight lines in ``gain``·p from the origin through some points, which lie on axis 0.
+
+    A step may be narrower than the rounding of ``gain``·p. So a bound takes the most that the curve
+    gives near a power, and an allocation is credited with the least.
+    """
 
     gain: Array
     inputs: Array
     outputs: Array
 
-    def at(self, power: Array) -> Array:
-        x = self.gain * power
+    def _segments(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """The input at each one's left and right end, and the outputs there, to go with ``x``."""
         own_axes = range(1, 1 + x.ndim - self.gain.ndim)
         right, top = (jnp.expand_dims(y, own_axes) for y in (self.inputs, self.outputs))
         left, base = (jnp.concatenate([jnp.zeros_like(y[:1]), y[:-1]]) for y in (right, top))
+        return left, right, base, top
+
+    def at(self, power: Array) -> Array:
+        x = self.gain * power
+        left, right, base, top = self._segments(x)
         inside = (left <= x) & (x < right)
         # The segment is found first, so that a derivative in the power has no axis of points.
         start, width, low, high = (
@@ -142,16 +156,45 @@ class Polyline(NamedTuple):
         share = ratio(jnp.where(within, x - start, 0), jnp.where(within, width, 1))
         return jnp.where(x >= right[-1], top[-1], low + share * (high - low))
 
+    def extreme_near(self, power: Array, ulps: int, sign: int) -> Array:
+        """The most (``sign`` 1) or the least (−1) within so many units in the last place."""
+        x, radius = self.gain * power, ulps * float(jnp.finfo(power.dtype).eps)
+        left, right, base, top = self._segments(x)
+        first, last = stored(tuple(jnp.minimum(x * (1 + y), right[-1]) for y in (-radius, radius)))
+        best = jnp.clip(jnp.where(sign * (top - base) > 0, last, first), left, right)
+        # Neither term is negative, so nothing cancels at the foot of a step.
+        per_width = 1 / jnp.where(right > left, right - left, 1)
+        output = base * ((right - best) * per_width) + top * ((best - left) * per_width)
+        meets = (left <= last) & (first <= right) & (right > left)
+        found = sign * jnp.where(meets, sign * output, -jnp.inf).max(0)
+        return jnp.where(jnp.isinf(found), 0 * last, found)  # A lone point at 0 has no segment.
+
+    def _falls(self) -> Array:
+        """Whether the curve is higher just before each point than just after it."""
+        left, right, base, top = self._segments(self.gain)
+        width = jnp.where(right > left, right - left, 1)
+        before = (top - base) * (right / width)
+        after = (top - base) * (left / width)
+        return before + jnp.concatenate([after[1:], jnp.zeros_like(after[:1])]) < 0
+
     def corners(self) -> Array:
-        """The power at each point; infinite for a user without gain."""
+        """The power beside each point, on its higher side; infinite for a user without gain."""
         power = ratio(self.inputs, jnp.where(self.gain > 0, self.gain, 1))
-        power *= 1 + PAST_CORNER * float(jnp.finfo(power.dtype).eps)
+        clearance = CORNER_CLEARANCE * float(jnp.finfo(power.dtype).eps)
+        power = jnp.where(self._falls(), power * (1 - clearance), power * (1 + clearance))
         return jnp.where(self.gain > 0, power, jnp.inf)
 
+    def clear_of_falls(self, power: Array) -> Array:
+        """``(slots,)`` powers, each lowered to a falling corner that a bound there would see."""
+        corners = jnp.where(self._falls(), self.corners(), jnp.inf)[:, :, None]
+        reach = 2 * CORNER_REACH * float(jnp.finfo(power.dtype).eps)
+        seen = jnp.where(power <= corners * (1 + reach), corners, jnp.inf)
+        return jnp.minimum(power, seen.min((0, 1)))
+
     def ceiling(self, peak: Array) -> Array:
-        reached = jnp.where(self.corners() <= peak, self.outputs, 0).max(0)
-        highest = jnp.maximum(reached, self.at(jnp.where(self.gain > 0, peak, 0)))
-        return jnp.where(self.gain > 0, highest, 0)
+        peak = jnp.where(self.gain > 0, peak, 0)
+        reached = jnp.where(self.inputs <= self.gain * peak, self.outputs, 0).max(0)
+        return jnp.where(self.gain > 0, jnp.maximum(reached, at_most(self, peak)), 0)
 
     def most(self, peak: Array) -> Array:
         per_input = self.outputs / jnp.where(self.inputs > 0, self.inputs, 1)
@@ -163,3 +206,24 @@ class Polyline(NamedTuple):
 
 Smooth = Sigmoid | Hyperbola
 Curve = Line | Smooth | Polyline
+Reading = Callable[[Curve, Array], Array]
+"""A curve at a power: ``nominal``, ``at_most`` or ``at_least``."""
+
+
+def nominal(curve: Curve, power: Array) -> Array:
+    """As if the received power were not rounded."""
+    return curve.at(power)
+
+
+def at_most(curve: Curve, power: Array) -> Array:
+    """What a bound takes to be harvested."""
+    if isinstance(curve, Polyline):
+        return curve.extreme_near(power, CORNER_REACH, 1)
+    return curve.at(power)
+
+
+def at_least(curve: Curve, power: Array) -> Array:
+    """What an allocation can count on."""
+    if isinstance(curve, Polyline):
+        return curve.extreme_near(power, RECEIVED_ROUNDING, -1)
+    return curve.at(power)

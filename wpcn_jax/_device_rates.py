@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._curves import Curve, Line
+from ._curves import Curve, Line, Reading, nominal
 from ._engine.kernels import stored
 from ._level import exp_terms, level
 from ._network import Network, with_arrays
@@ -99,11 +99,10 @@ def hearing(users: int, causal: bool, rank: int = 1) -> Array:
     return slot <= user if causal else slot != user + 1
 
 
-def harvest(curve: Curve, causal: bool, time: Array, power: Array) -> Array:
-    """What each user gathers when the first few slots each radiate ``power`` for ``time``."""
-    output = stored(curve.at(power[:, None]))
+def harvest(output: Array, causal: bool, time: Array) -> Array:
+    """What each user gathers when the first few slots each give it ``output`` for ``time``."""
     heard = hearing(output.shape[1], causal, time.ndim - 1)[: len(time)]
-    return jnp.where(heard, time[:, None] * output, 0).sum(0)
+    return jnp.where(heard, time[:, None] * stored(output), 0).sum(0)
 
 
 @jax.custom_jvp
@@ -175,13 +174,15 @@ def _mean_power(energy: Array, tau: Array) -> Array:
     return ratio(jnp.where(tau > 0, energy, 0), floored(tau))
 
 
-def _gathered(curve: Curve, network: Network, slots: Slots, protocol: str) -> Array:
+def _gathered(
+    curve: Curve, network: Network, slots: Slots, protocol: str, reading: Reading = nominal
+) -> Array:
     if slots.aimed is None:
-        return harvest(curve, network.causal, *_exposure(network, *slots[:2], protocol))
+        time, power = _exposure(network, *slots[:2], protocol)
+        return harvest(reading(curve, power[:, None]), network.causal, time)
     assert isinstance(curve, Line)
     aimed = slots.aimed[: 1 if protocol == "hd" else None]
-    once = jnp.ones_like(aimed[:, 0])
-    return harvest(Line(curve.slope * aimed), network.causal, once, once)
+    return harvest(curve.slope * aimed, network.causal, jnp.ones_like(aimed[:, 0]))
 
 
 def harvested(network: Network, slots: Slots, protocol: str) -> Array:
@@ -189,10 +190,10 @@ def harvested(network: Network, slots: Slots, protocol: str) -> Array:
     return _gathered(curve_of(network, 1.0, 1.0), network, slots, protocol)
 
 
-def sent(network: Network, slots: Slots, protocol: str) -> Sent:
+def sent(network: Network, slots: Slots, protocol: str, reading: Reading = nominal) -> Sent:
     """Each user's best use of an allocation in watts."""
     devices, time, own = devices_of(network), slots.tau[1:], slots.energy[1:]
-    held = devices.store + _gathered(devices.curve, network, slots, protocol)
+    held = devices.store + _gathered(devices.curve, network, slots, protocol, reading)
     held = jnp.where(held == jnp.inf, jnp.nan, held)  # A capped logarithm would pass for a rate.
     if protocol == "hd":
         return send(devices, held, time, 1.0)
@@ -209,9 +210,9 @@ def sent(network: Network, slots: Slots, protocol: str) -> Sent:
     return send_split(devices, held, off, on, jnp.where(pulsed, 0, jam_at(peak)))
 
 
-def rates(network: Network, slots: Slots, protocol: str) -> Array:
+def rates(network: Network, slots: Slots, protocol: str, reading: Reading = nominal) -> Array:
     """In bit/s/Hz."""
-    return sent(network, slots, protocol).rate / LN2
+    return sent(network, slots, protocol, reading).rate / LN2
 
 
 def transmit_power(network: Network, slots: Slots, protocol: str) -> Array:

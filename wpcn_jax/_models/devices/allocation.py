@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._curves import Polyline, Reading, at_least, nominal
 from ..._device_rates import harvest, send, send_split
 from ..._engine.certificate import EXACTNESS_SHARE, is_as_good
 from ..._engine.kernels import stored
@@ -56,11 +57,13 @@ def on_time(task: Task, time: Array) -> Array:
     return time[1] if task.splits else time[0] + time[1]
 
 
-def gathered(task: Task, problem: Problem, time: Array, power: Array) -> Array:
+def gathered(
+    task: Task, problem: Problem, time: Array, power: Array, reading: Reading = nominal
+) -> Array:
     """What each user harvests."""
     radiating = slice(1 if task.one_price else None)
-    on = on_time(task, time)
-    return harvest(problem.devices.curve, task.causal, on[radiating], power[radiating])
+    output = reading(problem.devices.curve, power[radiating, None])
+    return harvest(output, task.causal, on_time(task, time)[radiating])
 
 
 def evaluated(
@@ -72,11 +75,13 @@ def evaluated(
     beams: Array | None = None,
 ) -> Allocation:
     """Scale the times to the limit that has a price, or to within both, and score them."""
+    if isinstance(curve := problem.devices.curve, Polyline) and not task.splits:
+        power = curve.clear_of_falls(power)
     time, power = stored((jnp.where(time < jnp.inf, time, 0), power))
     used = jnp.maximum(time.sum((0, 1)), (on_time(task, time) * power).sum(0))
     used = jnp.where((prices.time + prices.power > 0) & (used > 0), used, jnp.maximum(used, 1))
     time, devices = stored(time / used), problem.devices
-    held = stored(devices.store + gathered(task, aimed(problem, beams), time, power))
+    held = stored(devices.store + gathered(task, aimed(problem, beams), time, power, at_least))
     first, second, jam = time[0, 1:], time[1, 1:], problem.jam * power[1:]
     if task.splits:
         sent = send_split(devices, held, first, second, jam)

@@ -40,10 +40,13 @@ class Active(NamedTuple):
     """Where μ is held."""
 
 
-def is_at_peak(problem: Problem, power: Array) -> Array:
-    """To rounding."""
-    near = SAME_POWER * float(jnp.finfo(power.dtype).eps)
-    return (power > 0) & (power >= problem.peak * (1 - near))
+def is_at_peak(task: Task, problem: Problem, power: Array) -> Array:
+    """To rounding, unless the power is nearer to a corner: a step may lie between the two."""
+    near, curve = SAME_POWER * float(jnp.finfo(power.dtype).eps), problem.devices.curve
+    at_peak = (power > 0) & (power >= problem.peak * (1 - near))
+    if is_curved(task, problem) and isinstance(curve, Polyline):
+        at_peak &= problem.peak - power <= abs(curve.corners()[:, :, None] - power).min((0, 1))
+    return at_peak
 
 
 def active_set(task: Task, problem: Problem, point: Point) -> Active:
@@ -51,7 +54,7 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
     (time, power, prices, beams), curve = point, problem.devices.curve
     near = SAME_POWER * float(jnp.finfo(power.dtype).eps)
     radiates = (on_time(task, time) > 0) & (power > 0)
-    at_peak = radiates & is_at_peak(problem, power)
+    at_peak = radiates & is_at_peak(task, problem, power)
     inside, at_corner = radiates & ~at_peak, None
     if is_curved(task, problem) and isinstance(curve, Polyline):
         corners = curve.corners()[:, None]

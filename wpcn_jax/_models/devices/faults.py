@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Polyline
+from ..._curves import Polyline, at_most
 from ..._device_rates import curve_of
 from ..._engine.kernels import stored
 from ..._faults import MAX_SNR, exponent, is_zero
@@ -31,12 +31,15 @@ def is_extreme(size: Array, dtype: Any, may_be_large: bool = False) -> Array:
     return ~is_zero(size) & ((size < -limit) | ((size > limit) & (not may_be_large)))
 
 
-def _can_send(n: Network) -> Array:
+def _can_send(task: Task, problem: Problem, units: Units) -> Array:
     """Whether each user's rate can be above 0, however little. No product is formed."""
+    n = units.network
     harvests = (n.downlink > 0) & (n.efficiency > 0) & (n.p_avg > 0) & (n.p_peak > 0)
     if n.harvester is not None:
-        curve = curve_of(n, 1.0, jnp.ones_like(n.downlink))
-        tallest = curve.ceiling(n.p_peak) if isinstance(curve, Polyline) else curve[0]
+        curve = curve_of(n, units.power, jnp.ones_like(n.downlink))
+        tallest = curve[0]
+        if isinstance(curve, Polyline):  # A split slot has no power but the peak.
+            tallest = at_most(curve, problem.peak) if task.splits else curve.ceiling(problem.peak)
         harvests &= tallest > 0
     if n.stored_energy is not None:
         harvests |= n.stored_energy > 0
@@ -57,7 +60,7 @@ def _range_fault(task: Task, inputs: Inputs, problem: Problem, units: Units) -> 
     lost.append((problem.jam >= MAX_JAM) & (problem.highest[1:] > 0).any(0))
 
     # A user that is left out for its faintness must be lost in the rounding of the value.
-    faint = _can_send(network) & ~problem.live & (units.alone <= least_rate(info.dtype))
+    faint = _can_send(task, problem, units) & ~problem.live & (units.alone <= least_rate(info.dtype))
     if units.min_rates is not None:
         lost.append(_per_draw(faint & (units.min_rates > 0)))
     at_stake = jnp.where(faint, network.weights, 0).max(0)

@@ -23,7 +23,8 @@ ENOUGH, TOL_SHARE = {4: 4e-5, 8: 2e-12}, 0.4
 LEAST_BARRIER = 0.3
 """Of that error. A smaller barrier would only make the system worse conditioned."""
 STALE_STEPS = 6
-"""Once the error is below the root of that, it also stops if this many steps fail to halve it."""
+"""Once the error is below the root of that, it also stops if this many steps halve neither it nor
+the duality gap. A rate with a low price can stay short until the gap is small."""
 PATIENCE = 0.1
 """In a child, powers roam once the error is below this. Each further try multiplies by it again,
 so that rough prices do not lead a new mode away from the peak that it was placed on."""
@@ -55,6 +56,7 @@ class _State(NamedTuple):
     at: Iterate
     best: Iterate
     error: Array
+    duality_gap: Array
     stale: Array
     done: Array
 
@@ -135,14 +137,18 @@ def relax(program: Program, cutoff: Array, is_child: Array, tries: Array) -> Rel
     patience = PATIENCE ** (tries + is_child.astype(tries.dtype)).astype(cutoff.dtype)
 
     def advance(state: _State) -> tuple[_State, Array]:
-        following, error, bound = step(program, state.at, LEAST_BARRIER * enough, patience, careful)
+        following, gap, error, bound = step(
+            program, state.at, LEAST_BARRIER * enough, patience, careful
+        )
         better = ~state.done & (error < state.error)
-        stale = jnp.where(error < state.error / 2, 0, state.stale + 1)
+        progress = (error < state.error / 2) | (gap < state.duality_gap / 2)
+        stale, gap = jnp.where(progress, 0, state.stale + 1), jnp.fmin(gap, state.duality_gap)
         done = state.done | ~(error > enough) | (better & ~careful & (bound < cutoff))
         done |= (stale >= STALE_STEPS * (1 + tries)) & (state.error < enough**0.5)
         best, error = select(better, (state.at, error), (state.best, state.error))
-        return _State(select(done, state.at, following), best, error, stale, done), done
+        return _State(select(done, state.at, following), best, error, gap, stale, done), done
 
     first, idle = stored(_start(program)), (cutoff == jnp.inf) | ~program.problem.live.any(0)
-    state = _State(first, first, jnp.full_like(cutoff, jnp.inf), jnp.zeros_like(tries), idle)
+    unknown = jnp.full_like(cutoff, jnp.inf)
+    state = _State(first, first, unknown, unknown, jnp.zeros_like(tries), idle)
     return _read(program, iterate(advance, state, MAX_STEPS).best)

@@ -44,9 +44,16 @@ BOUND_DOUBT = 4
 
 
 class Stepped(NamedTuple):
-    """The next iterate, and the relative error and estimated bound of the last one."""
+    """The next iterate, and what is known of the last one.
+
+    Attributes:
+        duality_gap: relative, with the residuals at their prices.
+        error: that, and the share by which a rate may be short, whatever its price.
+        bound: an estimate.
+    """
 
     following: Iterate
+    duality_gap: Array
     error: Array
     bound: Array
 
@@ -337,10 +344,10 @@ def step(program: Program, at: Iterate, least: Array, patience: Array, careful: 
     lowest = jnp.maximum(jnp.minimum(RESIDUAL_SHARE * residual, LEAST_FALL * barrier), least * dual)
     system = _System(program, at, pairs, rows, lack, climb, beams, factors)
     move = _corrected(system, aim, lowest, careful)
-    error = (barrier + residual + unseen) / dual
+    error = duality_gap = (barrier + residual + unseen) / dual
     if task.objective.pins_rates:
         allowed = task.objective.spare_share(problem.tol)
         error += _shortfall(program, prices, at, lack, asked) * (SHORTFALL_WEIGHT * least / allowed)
     length = 1 / jnp.maximum(system.steepest_fall(move, True) / (1 - jnp.clip(error, *EDGES)), 1)
     doubt = BOUND_DOUBT * (residual + unseen) * (bound / dual if problem.demand is None else 1)
-    return Stepped(_after(at, move, length), error, bound + doubt)
+    return Stepped(_after(at, move, length), duality_gap, error, bound + doubt)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Line
+from ..._curves import Line, at_most
 from ..._device_rates import Devices, devices_of, hearing, send
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
@@ -157,7 +157,10 @@ def normalise(task: Task, protocol: str, inputs: Inputs, fault: Array) -> tuple[
     peak, impulse = jnp.where(endless, highest if linear else jnp.inf, peak), endless & linear
 
     fixed, reach = jax.lax.stop_gradient((devices, jnp.where(powered, peak, 0)))
-    most = fixed.curve.at(reach) / jnp.maximum(reach, 1) if task.splits else fixed.curve.most(reach)
+    if task.splits:
+        most = at_most(fixed.curve, reach) / jnp.maximum(reach, 1)
+    else:
+        most = fixed.curve.most(reach)
     alone = stored(send(fixed, fixed.store + most, jnp.ones_like(tol), 1.0).rate)
     wanted = weights > 0 if min_rates is None else (weights > 0) | (min_rates > 0)
     live = stored(wanted & (alone > least_rate(network.dtype)) & (fault == 0))

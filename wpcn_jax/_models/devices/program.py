@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Smooth
+from ..._curves import Polyline, Smooth, at_least, at_most
 from ..._device_rates import no_cap
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
@@ -150,13 +150,21 @@ class Program(NamedTuple):
         return stored(self.stack(jnp.ones_like(power), power, energy, -self.own(rate), sold))
 
 
+def _harvest(problem: Problem, power: Array, interval: tuple[Array, Array]) -> Array:
+    """A slot with one power is solved for its time, and so gets only what it can count on."""
+    curve, (low, high) = problem.devices.curve, interval
+    if not isinstance(curve, Polyline):
+        return curve.at(power)
+    return jnp.where((low == high)[:, None], at_least(curve, power), at_most(curve, power))
+
+
 def pose(task: Task, problem: Problem, modes: Modes, interval: tuple[Array, Array]) -> Program:
     """The program of mixing ``modes``, whose powers stay in each slot's ``interval``."""
     always, radiates = jnp.ones_like(problem.live[0]), modes.enabled & modes.sends
     capped = radiates & (per_slot(problem.devices.cap) < no_cap(modes.power.dtype))
     present = stored(jnp.stack([modes.enabled, radiates, capped]))
     program = Program(task, problem, modes, *interval, always, present, modes.power)
-    harvest = [program.heard(problem.devices.curve.at(x[:, None])) for x in modes.power]
+    harvest = [program.heard(_harvest(problem, x[:, None], interval)) for x in modes.power]
     sells = (modes.enabled & (modes.power > 0)).any(0)[: program.beamed] if program.beamed else None
     free = program.stack(always, always, problem.live, owed(task, problem), sells)
     return program._replace(free=stored(free), harvest=stored(jnp.stack(harvest)))

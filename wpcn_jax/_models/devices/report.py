@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ... import _device_rates
+from ..._curves import at_least
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
 from ..._engine.tree import Result
-from ..._network import Network, with_arrays
+from ..._network import Network
 from ..._numerics import LN2, ratio
 from ...harvesters import Table
 from ..conclusion import conclude, stated_bound
@@ -22,8 +23,6 @@ from .problem import Problem, Task, Units
 
 Settings = tuple[Task, str]
 """The task, and the protocol's name."""
-RECEIVED_ROUNDING = 4
-"""Units in the last place by which the products that make a received power can be off."""
 
 
 def allocation_fields(
@@ -38,9 +37,8 @@ def allocation_fields(
     (task, protocol), network = settings, units.network
     endless = network.p_peak == jnp.inf
     p_peak, on = jnp.where(endless | (network.p_peak == 0), 1, network.p_peak), on_time(task, time)
-    power = jnp.where(
-        conditions.is_at_peak(problem, power) & ~units.impulse, p_peak, power * units.power
-    )
+    at_peak = conditions.is_at_peak(task, problem, power) & ~units.impulse
+    power = jnp.where(at_peak, p_peak, power * units.power)
     tau, energy = time.sum(0), on * power
     if task.splits:
         power *= ratio(on, jnp.where(tau > 0, tau, 1))
@@ -96,20 +94,15 @@ def price_fields(
     }
 
 
-def _table_rounding(settings: Settings, network: Network, fields: dict[str, Array]) -> Array:
-    """How far the value moves with the rounding of the received powers.
+def _unsure_value(settings: Settings, network: Network, fields: dict[str, Array]) -> Array:
+    """How much of the value may be owed to the rounding of the received powers.
 
-    Just past a table's dead zone the output is a small difference, and that can be more than
-    ``tol``. A smooth curve magnifies rounding far less.
+    On a steep part of a curve, such as just past a dead zone, that can be more than ``tol``.
     """
-    (task, protocol), rates = settings, fields["rates"]
-    nudged = network.downlink * (1 + RECEIVED_ROUNDING * jnp.finfo(rates.dtype).eps)
-    slots = _device_rates.Slots(fields["tau"], fields["energy"])
-    other = _device_rates.rates(with_arrays(network, {"downlink": nudged}), slots, protocol)
-    value, most = (
-        task.objective.value(network.weights, x, 0) for x in (rates, rates + abs(other - rates))
-    )
-    return jnp.where(jnp.isfinite(value), most - value, 0)
+    (task, protocol), slots = settings, _device_rates.Slots(fields["tau"], fields["energy"])
+    sure = _device_rates.rates(network, slots, protocol, at_least)
+    value, least = (task.objective.value(network.weights, x, 0) for x in (fields["rates"], sure))
+    return jnp.where(value > least, value - least, 0)
 
 
 def report(
@@ -131,6 +124,6 @@ def report(
     starved = _starved(task, problem, units)
     fields["upper_bound"] = stated_bound(objective, result.bound, units.weight, served, starved)
     if isinstance(units.network.harvester, Table):
-        fields["upper_bound"] += _table_rounding(settings, units.network, fields)
+        fields["upper_bound"] += _unsure_value(settings, units.network, fields)
     solution = conclude(objective, fields, problem, units, result, point.prices.weight, verdict)
     return {"solution": solution, "point": point}
