@@ -14,10 +14,11 @@ import sys
 import jax
 import numpy as np
 import stress_antennas
+import stress_demands
 import stress_devices
 import stress_offloading
 import stress_paper
-from stress_checks import cast, in_float64
+from stress_checks import broken_slopes, cast, in_float64
 from stress_devices import MAX_NODES
 
 from wpcn_jax import Status
@@ -29,12 +30,23 @@ MODELS = {
     "offloading": stress_offloading.CASES,
 }
 COLUMNS = ("model", "case", "dtype", "draws", "with rivals", "`GAP`", "`INVALID_INPUT`", "faults")
+OBJECTIVES = ("wsr", "max-min", "proportional-fair", "min-rates")
+SLOPES = {"slope of the value": ["value"], "slope of the allocation": ["tau", "energy", "rates"]}
 
 
-def examine(case, draws, sample, seed=0):
-    """The same numbers solved in float32 and in float64: each solution, with its faults."""
+def with_objective(case, objective):
+    if objective == "min-rates":
+        return stress_demands.Case(case)
+    return dataclasses.replace(case, objective=objective)
+
+
+def in_both_dtypes(case, draws, seed=0):
     single = cast(case.draw(draws, seed), np.float32)
-    inputs = single, in_float64(single)
+    return single, in_float64(single)
+
+
+def examine(case, inputs, sample):
+    """The same numbers solved in float32 and in float64: each solution, with its faults."""
     solutions = [jax.device_get(case.solve(x)) for x in inputs]
     with np.errstate(all="ignore"):
         leading = jax.tree.map(lambda x: x[:sample], (inputs[1], solutions[1]))
@@ -62,7 +74,7 @@ def parse(arguments):
     parser.add_argument("--models", nargs="+", choices=MODELS, default=["paper"])
     parser.add_argument(
         "--objective",
-        choices=["wsr", "max-min", "proportional-fair"],
+        choices=OBJECTIVES,
         default="wsr",
         help="offloading has only the weighted sum",
     )
@@ -71,6 +83,7 @@ def parse(arguments):
         "--protocols", nargs="+", choices=protocols, default=protocols, help="offloading is hd"
     )
     parser.add_argument("--rivals", type=int, default=100, help="draws with rivals in each case")
+    parser.add_argument("--slopes", action="store_true", help="check that gradients are finite")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(arguments)
     if args.draws < 1 or min(args.rivals, args.seed) < 0:
@@ -92,8 +105,11 @@ def main(arguments=None):
         for case in (x for x in MODELS[model] if x.protocol in args.protocols):
             draws = max(int(args.draws * case.share), 1)
             sample = min(args.rivals, draws)
-            case = dataclasses.replace(case, objective=args.objective)
-            for best, faults in examine(case, draws, sample, args.seed):
+            case = with_objective(case, args.objective)
+            inputs = in_both_dtypes(case, draws, args.seed)
+            for given, (best, faults) in zip(inputs, examine(case, inputs, sample), strict=True):
+                for fault, names in SLOPES.items() if args.slopes else ():
+                    faults[fault] = broken_slopes(case.solve, given, best, names)
                 counts = ((best.status == x).sum() for x in (Status.GAP, Status.INVALID_INPUT))
                 print_row(model, case, best.value.dtype, draws, sample, *counts, describe(faults))
                 faulty |= any(x.any() for x in faults.values())

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from wpcn_jax import Status
@@ -68,6 +69,19 @@ def breaks_limits(n, s, eps):
         | (s.energy.sum(-1) > n.p_avg * slack)
         | per_draw((s.tau < 0) | (s.energy < 0) | (s.energy > peak * slack))
     )
+
+
+def broken_slopes(solve, inputs, solution, names):
+    """Where an ``OPTIMAL`` draw with finite results has a gradient of those that is not finite."""
+    counts = np.asarray(solution.ok & np.isfinite(solution.value))
+
+    def total(inputs):
+        results = map(vars(solve(inputs)).get, names)
+        return sum(jnp.where(counts, x.reshape(len(x), -1).sum(-1), 0).sum() for x in results)
+
+    slopes = jax.tree.leaves(jax.grad(total, allow_int=True)(inputs))
+    broken = [per_draw(~np.isfinite(x)) for x in slopes if x.dtype != jax.dtypes.float0]
+    return counts & np.any(broken, 0)
 
 
 def cross_check(rough, exact, objective="wsr"):

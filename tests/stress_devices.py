@@ -23,6 +23,21 @@ def _received(dice):
     return np.where(downlink > 0, downlink, 1e-6) * dice.power
 
 
+def _stepped_table(dice, knee, most):
+    """Two steps, up or down, from one unit in float32's last place to a tenth wide.
+
+    In a tenth of the draws one of them lies at the peak power.
+    """
+    n, unit = dice.network, np.finfo(np.float32).eps
+    inputs = knee[..., None] * np.array([0.5, 0.5, 2, 2, 4])
+    peak = n.downlink * np.where(np.isinf(n.p_peak), 0, n.p_peak)[:, None]
+    at_peak = dice.chance(0.1) & (peak > 0)
+    inputs *= np.where(at_peak, peak / knee * dice.rng.choice([2, 0.5], dice.one), 1)[..., None]
+    inputs[..., 1::2] *= 1 + np.maximum(10 ** (-1 - 7 * dice.uniform(2)), 1.5 * unit)
+    outputs = inputs * dice.uniform(TABLE_POINTS) * (dice.uniform(TABLE_POINTS) > 0.2)
+    return Table(inputs, (most / knee)[..., None] * outputs)
+
+
 def hard_harvester(dice, kind):
     """Its knee is from 1e-4 of what a user receives to 1e3 times that."""
     if kind == "linear":
@@ -34,6 +49,8 @@ def hard_harvester(dice, kind):
         return Rational(most, knee)
     if kind == "logistic":
         return Logistic(most, dice.decades(-1, 2) / knee, dice.sometimes(0, knee))
+    if kind == "steps":
+        return _stepped_table(dice, knee, most)
     steps = 1 + 10 ** (3 * dice.uniform(TABLE_POINTS) - 2)
     inputs = np.cumprod(steps, -1) / steps[..., :2].prod(-1, keepdims=True)
     outputs = inputs * dice.uniform(TABLE_POINTS)
@@ -57,6 +74,20 @@ def hard_extras(dice):
     }
 
 
+def _within_rounding(n, s, protocol, eps):
+    """Whether each rate is one that the last digits of the received powers could give.
+
+    On a steep part of a curve those move the value, and the draw must then be ``GAP``.
+    """
+    gains = (n.downlink * (1 + ulps * np.float64(eps)) for ulps in np.linspace(-3, 3, 13))
+    near = [
+        device_rates(in_float64(n.replace(downlink=x)), s.tau, s.energy, None, protocol)
+        for x in gains
+    ]
+    error = abs(s.rates - np.clip(s.rates, np.min(near, 0), np.max(near, 0)))
+    return (n.weights * error).max(-1) <= eps**0.75 * (n.weights * s.rates).max(-1)
+
+
 def audit(network, solution, protocol, objective="wsr"):
     """Per draw, whether each kind of fault is present."""
     eps, (n, s) = np.finfo(network.dtype).eps, in_float64((network, solution))
@@ -71,12 +102,8 @@ def audit(network, solution, protocol, objective="wsr"):
             digit = eps * s.energy[..., None, None] * np.eye(n.antennas.shape[-1])
             doubt = device_rates(n, s.tau, s.energy, s.covariance + digit, protocol) - rates
         claims = false_claims(solution, n.weights, rates, value, objective, np.abs(doubt))
-        if isinstance(n.harvester, Table):
-            # Just past a dead zone, the input's last digit moves the value. That may be a GAP.
-            nudged = in_float64(n.replace(downlink=n.downlink * (1 + np.float64(eps))))
-            moved = abs(device_rates(nudged, s.tau, s.energy, None, protocol) - rates)
-            within = (n.weights * abs(s.rates - rates)).sum(-1) <= (n.weights * moved).sum(-1)
-            unsure = within & (s.status == wpcn.Status.GAP)
+        if n.harvester is not None:
+            unsure = _within_rounding(n, s, protocol, eps) & (s.status == wpcn.Status.GAP)
             claims |= {name: claims[name] & ~unsure for name in ("wrong rates", "wrong value")}
     return {"infeasible": infeasible} | claims
 
@@ -100,8 +127,9 @@ class Case:
             n = n.replace(p_peak=np.where(np.isinf(n.p_peak), 1e3 * n.p_avg, n.p_peak))
         return n.replace(harvester=harvester, causal=self.causal, **hard_extras(dice))
 
-    def solve(self, network):
-        return wpcn.solve(network, self.protocol, objective=self.objective, max_nodes=MAX_NODES)
+    def solve(self, network, **more):
+        options = {"objective": self.objective, "max_nodes": MAX_NODES} | more
+        return wpcn.solve(network, self.protocol, **options)
 
     def audit(self, network, solution):
         return audit(network, solution, self.protocol, self.objective)
@@ -117,8 +145,11 @@ CASES = [
     Case(protocol="hd", harvester="linear", users=12, causal=True, share=0.1),
     Case(protocol="hd", harvester="logistic", users=4, share=0.1),
     Case(protocol="hd", harvester="table", users=4, share=0.1),
+    Case(protocol="hd", harvester="steps", users=4, share=0.1),
+    Case(protocol="split", harvester="steps", users=4, share=0.02),
     Case(protocol="split", harvester="rational", users=8, share=0.02),
     Case(protocol="fd", harvester="linear", users=4, share=0.01),
     Case(protocol="fd", harvester="logistic", users=4, causal=True, share=0.002),
     Case(protocol="fd", harvester="table", users=3, share=0.002),
+    Case(protocol="fd", harvester="steps", users=3, share=0.002),
 ]

@@ -111,8 +111,8 @@ class Case:
     def draw(self, draws, seed=0):
         return hard_network(self.users + seed, draws, self.users, self.least_users)
 
-    def solve(self, network):
-        return wpcn.solve(network, self.protocol, objective=self.objective)
+    def solve(self, network, **more):
+        return wpcn.solve(network, self.protocol, **{"objective": self.objective} | more)
 
     def audit(self, network, solution):
         return audit(network, solution, self.protocol, self.objective)

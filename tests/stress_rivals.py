@@ -11,10 +11,16 @@ from antenna_oracles import hears
 from oracles import objective_of
 from stress_rates import device_rates, extras, output
 
+from wpcn_jax.harvesters import Table
+
 CHAINS, STEPS = 6, 150
 """Of the search. Half of the chains start at the solver's allocation, and half at random."""
 CONIC_EVERY = 5
 """One draw in so many goes to the conic solver too."""
+DEMAND_MARGIN = 1e-5
+"""The conic solver is asked for this much more, so that its rough answer meets the demands."""
+BESIDE_CORNER = 1e-12
+"""Far more than float64's rounding, and far less than the narrowest step in float32."""
 
 
 def climb(state, change, worth, steps=STEPS):
@@ -45,13 +51,15 @@ def within_limits(n, tau, energy, protocol):
     return tau / scale, energy / scale
 
 
-def _worth(n, protocol, objective, tau, energy, beams):
+def _worth(n, protocol, objective, min_rates, tau, energy, beams):
     """A slot's covariance is its energy times BBᴴ over the trace of that, for B in ``beams``."""
     covariance = None
     if n.antennas is not None:
         size = np.maximum((abs(beams) ** 2).sum((-1, -2)), 1e-300)
         covariance = beams @ beams.conj().swapaxes(-1, -2) * (energy / size)[..., None, None]
-    return objective_of(n.weights, device_rates(n, tau, energy, covariance, protocol), objective)
+    rates = device_rates(n, tau, energy, covariance, protocol)
+    met = True if min_rates is None else (rates >= min_rates).all(-1)
+    return np.where(met, objective_of(n.weights, rates, objective), -np.inf)
 
 
 def _beams_of(covariance):
@@ -60,7 +68,7 @@ def _beams_of(covariance):
     return (vectors * np.sqrt(values)[..., None, :]).astype(complex)
 
 
-def searched(n, solution, protocol, objective):
+def searched(n, solution, protocol, objective, min_rates=None):
     rng, shape = np.random.default_rng(0), (CHAINS, *solution.tau.shape)
     budget = np.minimum(n.p_avg, n.p_peak)[:, None]
     size = 1 if n.antennas is None else n.antennas.shape[-1]
@@ -89,10 +97,10 @@ def searched(n, solution, protocol, objective):
     if size > 1:
         beams = np.where(own[..., None, None], _beams_of(solution.covariance), beams)
     start = *within_limits(n, tau, energy, protocol), beams
-    return climb(start, change, lambda *state: _worth(n, protocol, objective, *state))
+    return climb(start, change, lambda *state: _worth(n, protocol, objective, min_rates, *state))
 
 
-def _conic_allocation(n, powers, protocol, objective):
+def _conic_allocation(n, powers, protocol, objective, min_rates):
     """For a batch of one, where each slot is silent or at its one of ``powers``, in any shares."""
     import cvxpy as cp
 
@@ -120,6 +128,8 @@ def _conic_allocation(n, powers, protocol, objective):
     limits += [spent[:, i] <= cap[i] * sending[:, i] for i in np.flatnonzero(cap < np.inf)]
     quiet = np.stack([np.ones(slots - 1), 1 / (1 + n.si * powers[1:] / n.noise)])
     rates = -cp.sum(cp.rel_entr(sending, sending + cp.multiply(quiet, spent)), axis=0)
+    if min_rates is not None:
+        limits.append(rates >= min_rates[0] * np.log(2) * (1 + DEMAND_MARGIN))
     counted = np.flatnonzero(n.weights[0])
     weights, rates = n.weights[0, counted] / n.weights.max(), rates[counted]
     goal = {
@@ -140,7 +150,7 @@ def _conic_allocation(n, powers, protocol, objective):
     return off + on, on * powers, _beams_of(np.array(covariance))
 
 
-def conic(n, power, protocol, objective):
+def conic(n, power, protocol, objective, min_rates=None):
     """For a batch of one. Where the problem is not convex, the slots keep the solver's powers."""
     if not (n.p_avg[0] > 0 and n.p_peak[0] > 0 and n.weights.any()):
         return -np.inf
@@ -148,16 +158,32 @@ def conic(n, power, protocol, objective):
     powers = peak if protocol == "split" else np.fmin(power, peak)
     if n.harvester is None:
         powers[0] = peak[0]
-    found = _conic_allocation(n, powers, protocol, objective)
+    found = _conic_allocation(n, powers, protocol, objective, min_rates)
     if found is None:
         return -np.inf
     tau, energy, beams = (x[None] for x in found)
-    return _worth(n, protocol, objective, *within_limits(n, tau, energy, protocol), beams)[0]
+    allocation = within_limits(n, tau, energy, protocol)
+    return _worth(n, protocol, objective, min_rates, *allocation, beams)[0]
 
 
-def rival_values(n, solution, protocol, objective):
-    best = searched(n, solution, protocol, objective)
+def at_corners(n, solution, protocol, objective, min_rates=None):
+    """The solver's times, with each slot in turn at a power beside each corner of a table."""
+    corners = (n.harvester.received / n.downlink[..., None]).reshape(len(solution.tau), -1).T
+    powers = np.concatenate([corners * (1 + x) for x in (-BESIDE_CORNER, BESIDE_CORNER)])
+    powers, best = np.fmin(powers, n.p_peak)[..., None], -np.inf
+    for slot in np.eye(n.num_users + 1, dtype=bool)[: 1 if protocol == "hd" else None]:
+        energy = np.where(slot, powers * solution.tau, solution.energy)
+        allocation = within_limits(n, solution.tau, energy, protocol)
+        worth = _worth(n, protocol, objective, min_rates, *allocation, None)
+        best = np.fmax(best, np.fmax.reduce(worth))
+    return best
+
+
+def rival_values(n, solution, protocol, objective, min_rates=None):
+    best = searched(n, solution, protocol, objective, min_rates)
+    if isinstance(n.harvester, Table) and protocol != "split":
+        best = np.fmax(best, at_corners(n, solution, protocol, objective, min_rates))
     for i in range(0, len(best), CONIC_EVERY):
-        draw = jax.tree.map(lambda x, i=i: x[i : i + 1], n)
-        best[i] = np.fmax(best[i], conic(draw, solution.power[i], protocol, objective))
+        draw, demands = jax.tree.map(lambda x, i=i: x[i : i + 1], (n, min_rates))
+        best[i] = np.fmax(best[i], conic(draw, solution.power[i], protocol, objective, demands))
     return best

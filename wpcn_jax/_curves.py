@@ -215,15 +215,20 @@ def nominal(curve: Curve, power: Array) -> Array:
     return curve.at(power)
 
 
+def _rounded(curve: Curve, power: Array, sign: int) -> Array:
+    """Only a table or a sigmoid can be so steep as to magnify the rounding of a received power."""
+    if isinstance(curve, Polyline):
+        return curve.extreme_near(power, CORNER_REACH if sign > 0 else RECEIVED_ROUNDING, sign)
+    if isinstance(curve, Sigmoid):
+        power = power * (1 + sign * RECEIVED_ROUNDING * float(jnp.finfo(power.dtype).eps))
+    return curve.at(power)
+
+
 def at_most(curve: Curve, power: Array) -> Array:
     """What a bound takes to be harvested."""
-    if isinstance(curve, Polyline):
-        return curve.extreme_near(power, CORNER_REACH, 1)
-    return curve.at(power)
+    return _rounded(curve, power, 1)
 
 
 def at_least(curve: Curve, power: Array) -> Array:
     """What an allocation can count on."""
-    if isinstance(curve, Polyline):
-        return curve.extreme_near(power, RECEIVED_ROUNDING, -1)
-    return curve.at(power)
+    return _rounded(curve, power, -1)

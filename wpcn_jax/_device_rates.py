@@ -99,10 +99,13 @@ def hearing(users: int, causal: bool, rank: int = 1) -> Array:
     return slot <= user if causal else slot != user + 1
 
 
-def harvest(output: Array, causal: bool, time: Array) -> Array:
-    """What each user gathers when the first few slots each give it ``output`` for ``time``."""
+def harvest(
+    curve: Curve, causal: bool, time: Array, power: Array, reading: Reading = nominal
+) -> Array:
+    """What each user gathers when the first few slots each radiate ``power`` for ``time``."""
+    output = stored(reading(curve, power[:, None]))
     heard = hearing(output.shape[1], causal, time.ndim - 1)[: len(time)]
-    return jnp.where(heard, time[:, None] * stored(output), 0).sum(0)
+    return jnp.where(heard, time[:, None] * output, 0).sum(0)
 
 
 @jax.custom_jvp
@@ -174,15 +177,13 @@ def _mean_power(energy: Array, tau: Array) -> Array:
     return ratio(jnp.where(tau > 0, energy, 0), floored(tau))
 
 
-def _gathered(
-    curve: Curve, network: Network, slots: Slots, protocol: str, reading: Reading = nominal
-) -> Array:
+def _gathered(curve: Curve, network: Network, slots: Slots, protocol: str) -> Array:
     if slots.aimed is None:
-        time, power = _exposure(network, *slots[:2], protocol)
-        return harvest(reading(curve, power[:, None]), network.causal, time)
+        return harvest(curve, network.causal, *_exposure(network, *slots[:2], protocol))
     assert isinstance(curve, Line)
     aimed = slots.aimed[: 1 if protocol == "hd" else None]
-    return harvest(curve.slope * aimed, network.causal, jnp.ones_like(aimed[:, 0]))
+    once = jnp.ones_like(aimed[:, 0])
+    return harvest(Line(curve.slope * aimed), network.causal, once, once)
 
 
 def harvested(network: Network, slots: Slots, protocol: str) -> Array:
@@ -190,10 +191,10 @@ def harvested(network: Network, slots: Slots, protocol: str) -> Array:
     return _gathered(curve_of(network, 1.0, 1.0), network, slots, protocol)
 
 
-def sent(network: Network, slots: Slots, protocol: str, reading: Reading = nominal) -> Sent:
+def sent(network: Network, slots: Slots, protocol: str) -> Sent:
     """Each user's best use of an allocation in watts."""
     devices, time, own = devices_of(network), slots.tau[1:], slots.energy[1:]
-    held = devices.store + _gathered(devices.curve, network, slots, protocol, reading)
+    held = devices.store + _gathered(devices.curve, network, slots, protocol)
     held = jnp.where(held == jnp.inf, jnp.nan, held)  # A capped logarithm would pass for a rate.
     if protocol == "hd":
         return send(devices, held, time, 1.0)
@@ -210,9 +211,9 @@ def sent(network: Network, slots: Slots, protocol: str, reading: Reading = nomin
     return send_split(devices, held, off, on, jnp.where(pulsed, 0, jam_at(peak)))
 
 
-def rates(network: Network, slots: Slots, protocol: str, reading: Reading = nominal) -> Array:
+def rates(network: Network, slots: Slots, protocol: str) -> Array:
     """In bit/s/Hz."""
-    return sent(network, slots, protocol, reading).rate / LN2
+    return sent(network, slots, protocol).rate / LN2
 
 
 def transmit_power(network: Network, slots: Slots, protocol: str) -> Array:

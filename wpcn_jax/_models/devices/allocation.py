@@ -62,8 +62,8 @@ def gathered(
 ) -> Array:
     """What each user harvests."""
     radiating = slice(1 if task.one_price else None)
-    output = reading(problem.devices.curve, power[radiating, None])
-    return harvest(output, task.causal, on_time(task, time)[radiating])
+    on = on_time(task, time)
+    return harvest(problem.devices.curve, task.causal, on[radiating], power[radiating], reading)
 
 
 def evaluated(

@@ -11,7 +11,7 @@ from ..._device_rates import curve_of
 from ..._engine.kernels import stored
 from ..._faults import MAX_SNR, exponent, is_zero
 from ..._fields import find_fault
-from ..._network import Network, named_arrays
+from ..._network import named_arrays
 from ..._numerics import MAX_JAM
 from ..._status import OUT_OF_RANGE, TOO_LOUD
 from ..inputs import Inputs
@@ -60,7 +60,9 @@ def _range_fault(task: Task, inputs: Inputs, problem: Problem, units: Units) -> 
     lost.append((problem.jam >= MAX_JAM) & (problem.highest[1:] > 0).any(0))
 
     # A user that is left out for its faintness must be lost in the rounding of the value.
-    faint = _can_send(task, problem, units) & ~problem.live & (units.alone <= least_rate(info.dtype))
+    faint = (
+        _can_send(task, problem, units) & ~problem.live & (units.alone <= least_rate(info.dtype))
+    )
     if units.min_rates is not None:
         lost.append(_per_draw(faint & (units.min_rates > 0)))
     at_stake = jnp.where(faint, network.weights, 0).max(0)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Polyline, Smooth, at_least, at_most
+from ..._curves import Line, Smooth, at_least, at_most
 from ..._device_rates import no_cap
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
@@ -153,7 +153,7 @@ class Program(NamedTuple):
 def _harvest(problem: Problem, power: Array, interval: tuple[Array, Array]) -> Array:
     """A slot with one power is solved for its time, and so gets only what it can count on."""
     curve, (low, high) = problem.devices.curve, interval
-    if not isinstance(curve, Polyline):
+    if isinstance(curve, Line):
         return curve.at(power)
     return jnp.where((low == high)[:, None], at_least(curve, power), at_most(curve, power))
 

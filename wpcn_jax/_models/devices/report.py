@@ -7,13 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ... import _device_rates
-from ..._curves import at_least
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
 from ..._engine.tree import Result
-from ..._network import Network
 from ..._numerics import LN2, ratio
-from ...harvesters import Table
+from ..._objectives import Objective
 from ..conclusion import conclude, stated_bound
 from ..verdict import Verdict
 from . import conditions
@@ -94,14 +92,12 @@ def price_fields(
     }
 
 
-def _unsure_value(settings: Settings, network: Network, fields: dict[str, Array]) -> Array:
-    """How much of the value may be owed to the rounding of the received powers.
+def _unsure_value(objective: Objective, weights: Array, rates: Array, sure: Array) -> Array:
+    """How far the value of the ``rates`` is above that of the nats that the search counted on.
 
-    On a steep part of a curve, such as just past a dead zone, that can be more than ``tol``.
+    On a steep part of a curve, the rounding of a received power can make that more than ``tol``.
     """
-    (task, protocol), slots = settings, _device_rates.Slots(fields["tau"], fields["energy"])
-    sure = _device_rates.rates(network, slots, protocol, at_least)
-    value, least = (task.objective.value(network.weights, x, 0) for x in (fields["rates"], sure))
+    value, least = (objective.value(weights, x, 0) for x in (rates, sure / LN2))
     return jnp.where(value > least, value - least, 0)
 
 
@@ -123,7 +119,6 @@ def report(
     fields |= price_fields(task, problem, units, active, point, fields["rates"])
     starved = _starved(task, problem, units)
     fields["upper_bound"] = stated_bound(objective, result.bound, units.weight, served, starved)
-    if isinstance(units.network.harvester, Table):
-        fields["upper_bound"] += _unsure_value(settings, units.network, fields)
+    fields["upper_bound"] += _unsure_value(objective, units.weights, fields["rates"], best.rate)
     solution = conclude(objective, fields, problem, units, result, point.prices.weight, verdict)
     return {"solution": solution, "point": point}
