@@ -15,7 +15,7 @@ import wpcn_jax as wpcn
 from wpcn_jax.io import InputNotice, lock
 from wpcn_jax.sweeps import checkpoint, revisions, run
 from wpcn_jax.sweeps.settings import make_settings
-from wpcn_jax.sweeps.state import State
+from wpcn_jax.sweeps.state import SweepState
 from wpcn_jax.sweeps.tally import Tally
 
 STORED = ROOT / "tests/stored"
@@ -93,6 +93,21 @@ def test_only_extreme_points_are_affected_by_the_check_of_ranges():
     assert [bool(revisions.corrections_since(1, settings, x)) for x in settings.points] == [1, 0]
 
 
+@pytest.mark.parametrize(
+    ("given", "affected"),
+    [
+        ({"harvester": "logistic:4mW,1500,2.2mW"}, True),
+        ({"circuit_power": 1e-7, "objective": "max-min"}, True),
+        ({"antennas": 2, "min_rates": 0.1}, True),
+        ({"circuit_power": 1e-7, "antennas": 2}, False),
+        ({"min_rates": 0.1}, False),
+    ],
+)
+def test_revision_4_affects_harvesters_and_fairness_beyond_the_paper(given, affected):
+    settings = make_settings(None, given)
+    assert bool(revisions.corrections_since(3, settings, settings.points[0])) == affected
+
+
 @pytest.mark.parametrize("name", ["wsr", "max-min", "proportional-fair", "demands"])
 def test_the_results_are_those_of_the_latest_revision(name):
     """If this fails on purpose, add a correction, and store the new revision's sweeps."""
@@ -132,7 +147,7 @@ def test_a_save_that_is_cut_short_anywhere_leaves_a_state_to_resume_from(monkeyp
 def test_saving_adds_only_what_is_new_and_old_tallies_do_not_pile_up(monkeypatch):
     monkeypatch.setattr(checkpoint, "SPARE_BYTES", 0)
     settings = make_settings(None, {"p_avg": np.arange(1, 401), "draws": 999})
-    state = State({n: {"mean": n / 7} for n in range(300)})
+    state = SweepState({n: {"mean": n / 7} for n in range(300)})
     journal = checkpoint.Journal(SAVED, settings, state)
     before, sizes = SAVED.read_bytes(), []
     state.rows[300] = {"mean": -np.inf}
@@ -144,7 +159,7 @@ def test_saving_adds_only_what_is_new_and_old_tallies_do_not_pile_up(monkeypatch
     journal.close()
     assert sizes[0] - len(before) < 500
     assert max(sizes) < 2.2 * len(before)
-    resumed = checkpoint.resume(SAVED, settings)
+    resumed = checkpoint.saved_state(SAVED, settings)
     assert (resumed.rows, resumed.tally(301).draws) == (state.rows, 299)
 
 

@@ -174,7 +174,7 @@ def draws_saved():
     with contextlib.suppress(FileNotFoundError):
         head = json.loads(Path("t.csv.checkpoint").read_text().partition("\n")[0])
         settings = make_settings(None, head["settings"])
-        return checkpoint.resume(Path("t.csv.checkpoint"), settings).draws_done(settings)
+        return checkpoint.saved_state(Path("t.csv.checkpoint"), settings).draws_done(settings)
     return 0
 
 

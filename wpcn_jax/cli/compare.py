@@ -11,7 +11,7 @@ from typing import Any
 from .._field_names import DEVICE_FIELDS
 from ..sweeps.chunks import progress_bar
 from ..sweeps.run import chunk_sizes, measure_chunk
-from ..sweeps.settings import Point, Settings, make_settings
+from ..sweeps.settings import GridPoint, Settings, make_settings
 from ..sweeps.state import table_row
 from ..sweeps.tally import Tally
 from . import report, study
@@ -44,7 +44,7 @@ def add_parser(subparsers: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _compile(settings: Settings, points: list[Point]) -> None:
+def _compile(settings: Settings, points: list[GridPoint]) -> None:
     """Solve the last draw of each point, side by side, which compiles all that they need."""
     (size,) = chunk_sizes(settings, None)
     with ThreadPoolExecutor(_COMPILING_AT_ONCE) as pool:
@@ -53,7 +53,7 @@ def _compile(settings: Settings, points: list[Point]) -> None:
             done.result()
 
 
-def _solve(settings: Settings, point: Point, bar: Any) -> tuple[dict[str, Any], float]:
+def _solve(settings: Settings, point: GridPoint, bar: Any) -> tuple[dict[str, Any], float]:
     """A point's statistics, and the seconds spent making and solving its draws once compiled."""
     (size,) = chunk_sizes(settings, None)
     tally, seconds = Tally(), 0.0
@@ -66,7 +66,7 @@ def _solve(settings: Settings, point: Point, bar: Any) -> tuple[dict[str, Any], 
     return table_row(settings, point, tally), seconds
 
 
-def _gain(settings: Settings, point: Point, mean: float, base: float) -> str:
+def _gain(settings: Settings, point: GridPoint, mean: float, base: float) -> str:
     """Relative to half duplex; for proportional fairness, in the geometric-mean rate."""
     if (weight := settings.log_scale(point)) is not None:
         return f"{math.expm1((mean - base) / weight):+.1%}" if math.isfinite(base) else ""

@@ -207,7 +207,7 @@ def run(args: argparse.Namespace) -> int:
     if args.droo_out is not None:
         droo.check_fits(args.droo_out, inputs["downlink"], inputs["uplink"])
     problem = {name: getattr(args, name) for name in ("tol", "max_nodes", "dtype")}
-    common = {"solver": _solve_chunk, "progress": not args.quiet, **problem}
+    common = {"solve_part": _solve_chunk, "progress": not args.quiet, **problem}
     given = None if args.score is None else solve_all(inputs, **common)
     if given is not None:
         del inputs["offload"]

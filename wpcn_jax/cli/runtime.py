@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._configure import configure as configure_library
+from .._released import former_names
 
 
 def note(message: object) -> None:
@@ -64,3 +65,6 @@ def configure() -> None:
         # Refused if a program that calls main() has started the back end already.
         with contextlib.suppress(RuntimeError):
             configure_library(cores="all")
+
+
+__getattr__ = former_names(__name__, "cache_folder")

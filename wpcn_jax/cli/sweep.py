@@ -11,7 +11,7 @@ import numpy as np
 from .._field_names import DEVICE_FIELDS
 from .._status import rounded_down
 from ..sweeps import sweep
-from ..sweeps.settings import Point, make_settings
+from ..sweeps.settings import GridPoint, make_settings
 from . import options, report, study
 from .runtime import note
 
@@ -40,7 +40,7 @@ def add_parser(subparsers: Any) -> None:
         epilog=_EXAMPLES,
     )
     parser.add_argument("config", nargs="?", metavar="FILE.toml", help="settings")
-    study.add_flags(parser, "axes of the grid", reversed(Point._fields))
+    study.add_flags(parser, "axes of the grid", reversed(GridPoint._fields))
     study.add_flags(parser, "the problem", (*study.NETWORK, "min_rates", "tol", "dtype"))
     study.add_flags(parser, "real devices", DEVICE_FIELDS)
     study.add_flags(parser, "the draws", study.DRAWS)
@@ -69,7 +69,9 @@ def add_parser(subparsers: Any) -> None:
 
 def _summary(table: Mapping[str, np.ndarray]) -> str:
     """The axes that vary and the main statistics."""
-    axes = [x for x in Point._fields if x in table and len(np.unique(table[x])) > 1] or ["protocol"]
+    axes = [x for x in GridPoint._fields if x in table and len(np.unique(table[x])) > 1] or [
+        "protocol"
+    ]
     columns = {
         axis: [x if isinstance(x, str) else report.quantity(axis, x) for x in table[axis].tolist()]
         for axis in axes

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._field_names import ANTENNAS, LINKS
+from .._released import former_arguments, former_names
 from . import droo
 from .channels import PER_USER, Channels, InputError, check_size, listing
 from .names import (
@@ -225,6 +226,7 @@ def _size_of_gains(
     return draws, users, transposed
 
 
+@former_arguments
 def read_arrays(
     variables: Variables,
     matlab: bool,
@@ -318,3 +320,6 @@ def read_arrays(
         user_index=index if present is None else np.where(present, index, np.int32(-1)),
         locate=_Places(stored, users, transposed, matlab).locate,
     )
+
+
+__getattr__ = former_names(__name__, "npy_variables")

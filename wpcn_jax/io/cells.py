@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._field_names import LINKS
+from .._released import former_names
 from .channels import InputError
 from .names import UNITS, Column
 from .quantities import parse_energy, parse_frequency, parse_power, parse_ratio
@@ -146,3 +147,6 @@ class Values:
         """The numbers as written, and which cells are not empty."""
         values, self._values = self._values, []
         return np.concatenate(values), np.concatenate(self._filled)
+
+
+__getattr__ = former_names(__name__, "Labels")

@@ -11,7 +11,7 @@ from .cells import Numbers, Values
 from .channels import MAX_USERS, InputError, check_size
 from .labels import DRAW_WORDS, Index, Labels, Unused, reordered
 from .names import Column, normalise, positions, refuse_decibels, to_linear
-from .rows import HEAD_ROWS, Block, Body, Table
+from .rows import HEAD_ROWS, Block, Body, TableSource
 from .totals import check_first_row, check_totals
 
 _KEYS = ("draw", "user")
@@ -28,7 +28,7 @@ class Parsed:
     indexes: dict[str, Index]
 
 
-def _readers(table: Table, found: Found) -> dict[int, Any]:
+def _readers(table: TableSource, found: Found) -> dict[int, Any]:
     """What takes in each column that matters. Labels come first, since they explain most faults."""
     header, place = table.header, table.place
     labels = {found[key][0].index: Labels(place, found[key][0]) for key in _KEYS if key in found}
@@ -51,7 +51,7 @@ def _readers(table: Table, found: Found) -> dict[int, Any]:
 
 
 def _read(
-    table: Table, found: Found, notices: list[str], *, in_bulk: bool
+    table: TableSource, found: Found, notices: list[str], *, in_bulk: bool
 ) -> tuple[np.ndarray, dict[int, Any], dict[str, list[Values]]]:
     """The row numbers, and the readers once they hold every row."""
     comma = table.delimiter == ";" and len(table.header.names) > 1
@@ -140,7 +140,7 @@ def _adopt(
     return named
 
 
-def parse(table: Table, found: Found, notices: list[str]) -> Parsed:
+def parse(table: TableSource, found: Found, notices: list[str]) -> Parsed:
     """Every field of a table in linear SI units, and its labels."""
     place, wide = table.place, found["downlink"][0].user is not None
     in_bulk = is_worthwhile(table.lines * len(table.header.names))

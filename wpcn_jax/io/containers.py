@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
+from .._released import former_names
 from . import hdf5
 from .channels import InputError
 from .isolation import isolated
@@ -51,3 +52,6 @@ def with_variables(path: Path, use: Use[T], notices: list[str]) -> T:
     named = npz_variables if suffix == ".npz" else mat5_variables
     with (octave_variables if is_octave_text(start) else named)(path) as variables:
         return use(variables, suffix != ".npz", notices)
+
+
+__getattr__ = former_names(__name__, "Variable", "mat_variables", "npy_array")

@@ -9,7 +9,7 @@ from .._field_names import LINKS
 from .channels import PER_USER, InputError, listing
 from .labels import DRAW_WORDS, in_order, is_summary, plain_label
 from .names import KNOWN_UNITS, Column, Wanted, match_names, normalise
-from .rows import Header, Row, is_blank, is_marked, notice_rows
+from .rows import Row, TableHeader, is_blank, is_marked, notice_rows
 
 _NUMERIC = re.compile(r"[\s(+−.,-]*\d[\d\s.,eEij()+−-]*$|\s*[+-]?(?i:nan|inf)\s*$")
 _UNNAMED = re.compile(r"\s*Unnamed: \d+(?:_level_\d+)?\s*$")
@@ -32,23 +32,25 @@ def _is_label(cell: str) -> bool:
     return label.isdecimal() or (bool(label) and not _NUMERIC.match(label))
 
 
-def best_header(head: Iterable[Row], wanted: Wanted, delimiter: str = "") -> Header:
+def best_header(head: Iterable[Row], wanted: Wanted, delimiter: str = "") -> TableHeader:
     """The row that names most fields; if none names any, the first of the widest."""
-    best, best_rank = Header(0, 0, [], {}), (False, 0, 0)
+    best, best_rank = TableHeader(0, 0, [], {}), (False, 0, 0)
     for line, cells in head:
         # A header further down than the first data would hide the rows above it.
         if best.complete and any(map(_NUMERIC.match, cells)):
             break
         names = ["" if _UNNAMED.match(cell) else cell for cell in _unmarked(cells, delimiter)]
         words = sum(any(map(str.isalpha, name[:2])) for name in names)
-        header = Header(line, line, names, match_names(names, wanted) if words or line == 1 else {})
+        header = TableHeader(
+            line, line, names, match_names(names, wanted) if words or line == 1 else {}
+        )
         rank = (header.complete, len(header.found), 0 if header.found else words)
         if rank > best_rank or not any(best.names):
             best, best_rank = header, rank
     return best
 
 
-def no_header(place: str, header: Header, head: list[Row], wanted: Wanted) -> InputError:
+def no_header(place: str, header: TableHeader, head: list[Row], wanted: Wanted) -> InputError:
     """The refusal of a table in which no row names both links."""
     names = [name.strip() for name in header.names if name.strip()]
     if not names:
@@ -64,7 +66,9 @@ def no_header(place: str, header: Header, head: list[Row], wanted: Wanted) -> In
     )
 
 
-def bare_matrix(head: list[Row], delimiter: str, sure: bool, notices: list[str]) -> Header | None:
+def bare_matrix(
+    head: list[Row], delimiter: str, sure: bool, notices: list[str]
+) -> TableHeader | None:
     """A header for a table that begins with numbers. Its columns are all called downlink."""
     rows = [row for row in head if not is_blank(row[1])]
     above = list(itertools.takewhile(lambda row: is_marked(row[1][0]), rows))
@@ -83,7 +87,7 @@ def bare_matrix(head: list[Row], delimiter: str, sure: bool, notices: list[str])
     if counted:
         notices.append(f"row {line} only numbers the columns, so it is not read as gains")
     columns = [Column(n, names[n], "", None) for n in filled]
-    return Header(line, line - 1 + counted, names, {"downlink": columns})
+    return TableHeader(line, line - 1 + counted, names, {"downlink": columns})
 
 
 def _spread(cells: Sequence[str]) -> list[str]:
@@ -116,8 +120,8 @@ def _names_users(cells: Sequence[str], found: dict[str, list[Column]], below: bo
 
 
 def _by_user(
-    place: str, header: Header, level: list[str], titles: list[str] | None, wanted: Wanted
-) -> Header:
+    place: str, header: TableHeader, level: list[str], titles: list[str] | None, wanted: Wanted
+) -> TableHeader:
     """The header of a table in which ``level`` gives each column's user.
 
     Left of the gains, pandas names the two rows themselves, and the index in a third: ``titles``.
@@ -144,10 +148,10 @@ def _by_user(
             for c in found[field]
             for user in [plain_label(level[c.index])]
         ]
-    return Header(header.line, header.last, names, found, users)
+    return TableHeader(header.line, header.last, names, found, users)
 
 
-def _with_units(place: str, header: Header, units: dict[int, str]) -> Header:
+def _with_units(place: str, header: TableHeader, units: dict[int, str]) -> TableHeader:
     def converted(column: Column) -> Column:
         merged = header.users and column.user is not None and column.index not in units
         unit = units.get(first[column.name.split()[0]] if merged else column.index, column.unit)
@@ -160,7 +164,7 @@ def _with_units(place: str, header: Header, units: dict[int, str]) -> Header:
     return dataclasses.replace(header, found=found)
 
 
-def _has_row_names(header: Header, data: list[Row], delimiter: str) -> bool:
+def _has_row_names(header: TableHeader, data: list[Row], delimiter: str) -> bool:
     """Whether rows begin with a name that has no cell in the header, as R writes them."""
     rows = [cells for _, cells in data]
     if not rows or any(len(row) != len(header.names) + 1 or not row[-1].strip() for row in rows):
@@ -180,12 +184,12 @@ def _has_row_names(header: Header, data: list[Row], delimiter: str) -> bool:
 
 def whole_header(
     place: str,
-    header: Header,
+    header: TableHeader,
     head: list[Row],
     wanted: Wanted,
     delimiter: str,
     notices: list[str],
-) -> Header:
+) -> TableHeader:
     """``header`` with the rows around it that give users, units and the names of an index."""
     place, width = f"{place}, row {header.line}", len(header.names)
     rows = [row for row in head if not is_blank(row[1])]
@@ -228,7 +232,7 @@ def whole_header(
     elif _has_row_names(header, data[(titled := len(title) == 1) :], delimiter):
         notices.append("the header is one cell short, so each row's first cell is read as its name")
         names = [title[0] if titled else "", *header.names]
-        header = Header(
+        header = TableHeader(
             header.line, data[0][0] if titled else last, names, match_names(names, wanted)
         )
         units = {index + 1: unit for index, unit in units.items()}
@@ -238,7 +242,7 @@ def whole_header(
     return _with_units(place, header, units)
 
 
-def _refuse_spans(place: str, header: Header, data: list[Row]) -> None:
+def _refuse_spans(place: str, header: TableHeader, data: list[Row]) -> None:
     """Numbers in an unnamed column after each link: merged names, with no row of users."""
 
     def spanned(n: int) -> bool:

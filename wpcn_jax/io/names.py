@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._field_names import LINKS
+from .._released import former_arguments
 from .channels import PER_USER, WORKLOAD, InputError, listing, power_of
 from .quantities import HERTZ, JOULES
 
@@ -115,6 +116,7 @@ def _matches(field: str, asked: str, names: Sequence[str], keys: Sequence[str]) 
     return found
 
 
+@former_arguments
 def match_names(names: Sequence[str], wanted: Wanted) -> dict[str, list[Column]]:
     """The columns of each field that ``names`` mention."""
     keys = [normalise(name) for name in names]

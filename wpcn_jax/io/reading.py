@@ -17,7 +17,7 @@ from .channels import MAX_BYTES, Channels, InputError, InputNotice
 from .containers import is_container, with_variables
 from .names import Wanted
 from .numpy_files import npy_array
-from .rows import Table
+from .rows import TableSource
 from .sheets import sheet_table
 from .streams import first_bytes
 from .tables import read_table
@@ -58,7 +58,7 @@ def _table(
     encoding: str | None,
     sure: bool,
     notices: list[str],
-) -> contextlib.AbstractContextManager[Table]:
+) -> contextlib.AbstractContextManager[TableSource]:
     if file.suffix.lower() in WORKBOOKS:
         return sheet_table(file, wanted, sheet, sure, notices)
     check_text(file)

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .._field_names import LINKS
+from .._released import former_names
 from .channels import InputError
 from .names import Column
 
@@ -42,7 +43,7 @@ Bulk = Callable[[str, int], Block | None]
 
 
 @dataclasses.dataclass(frozen=True)
-class Header:
+class TableHeader:
     """The columns' names, and the fields that they give.
 
     Attributes:
@@ -69,7 +70,7 @@ class Header:
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class TableSource:
     """A header and the rows below it.
 
     Attributes:
@@ -81,7 +82,7 @@ class Table:
     """
 
     place: str
-    header: Header
+    header: TableHeader
     batches: Callable[[Bulk | None], Iterator[list[Row] | Block]]
     delimiter: str = ""
     lines: int = 0
@@ -114,7 +115,7 @@ def rows_listing(lines: Sequence[int], most: int = 5) -> str:
 class Body:
     """Turns a table's rows into blocks, without its empty rows and comments."""
 
-    def __init__(self, table: Table, notices: list[str]) -> None:
+    def __init__(self, table: TableSource, notices: list[str]) -> None:
         self._table, self._notices = table, notices
         names = table.header.names
         self._reach = table.header.margin + 1
@@ -175,3 +176,6 @@ class Body:
             f"{self._table.place}, row {line}: {model} has {self.width} cells but this row has "
             f"{len(cells)}; {cause}"
         )
+
+
+__getattr__ = former_names(__name__, "Header", "Table", "damage", "sheet_table", "text_table")

@@ -17,7 +17,7 @@ from .cells import UNCOMPUTED, refuse_uncomputed
 from .channels import MAX_BYTES, InputError, listing
 from .headers import bare_matrix, best_header, no_header, whole_header
 from .names import Wanted
-from .rows import HEAD_ROWS, Block, Bulk, Header, Row, Table, is_blank, rows_listing
+from .rows import HEAD_ROWS, Block, Bulk, Row, TableHeader, TableSource, is_blank, rows_listing
 from .streams import damage, too_large
 
 _KIND = "an Excel workbook"
@@ -112,7 +112,7 @@ def _head(path: Path, sheet: Any) -> list[Row]:
 def _rows(
     path: Path,
     place: str,
-    header: Header,
+    header: TableHeader,
     values: Iterator[tuple[int, Any]],
     formulas: Iterator[tuple[int, Any]],
     features: _Features,
@@ -209,7 +209,7 @@ def whole_sheets(path: Path, sheet: str | None, most_rows: int) -> dict[str, lis
 @contextlib.contextmanager
 def sheet_table(
     path: Path, wanted: Wanted, sheet: str | None, sure: bool, notices: list[str]
-) -> Iterator[Table]:
+) -> Iterator[TableSource]:
     """The sheet of an ``.xlsx`` workbook that is named, or the only one with channels."""
     with contextlib.ExitStack() as stack:
         archive, pages = _pages(stack, path, sheet)
@@ -237,4 +237,4 @@ def sheet_table(
             formulas = iter(()) if source is None else _cells(path, source, header.last + 1)
             return _rows(path, place, header, values, formulas, features, notices)
 
-        yield Table(place, header, functools.partial(_batches, rows, len(header.names)))
+        yield TableSource(place, header, functools.partial(_batches, rows, len(header.names)))

@@ -11,7 +11,7 @@ from .channels import PER_USER, Channels, InputError, check_size, listing
 from .columns import Parsed, parse
 from .labels import reordered
 from .names import Column, check_columns, drop_ignored, positions
-from .rows import Table
+from .rows import TableSource
 
 
 def _first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
@@ -93,7 +93,11 @@ def _long(
 
 
 def _wide(
-    source: str, table: Table, found: dict[str, list[Column]], parsed: Parsed, notices: list[str]
+    source: str,
+    table: TableSource,
+    found: dict[str, list[Column]],
+    parsed: Parsed,
+    notices: list[str],
 ) -> Channels:
     place, lines, draws = table.place, parsed.lines, None
     if index := parsed.indexes.get("draw"):
@@ -149,7 +153,9 @@ def _check_same_users(place: str, found: dict[str, list[Column]]) -> None:
                 )
 
 
-def read_table(source: str, table: Table, ignore: Collection[str], notices: list[str]) -> Channels:
+def read_table(
+    source: str, table: TableSource, ignore: Collection[str], notices: list[str]
+) -> Channels:
     """The draws of a long or a wide table."""
     header = table.header
     place = f"{table.place}, row {header.line}"

@@ -15,7 +15,7 @@ import numpy as np
 from .channels import MAX_GAINS, InputError
 from .headers import bare_matrix, best_header, no_header, whole_header
 from .names import Wanted
-from .rows import HEAD_ROWS, Block, Bulk, Header, Row, Table
+from .rows import HEAD_ROWS, Block, Bulk, Row, TableHeader, TableSource
 from .streams import first_bytes, pieces, unpacked
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
@@ -105,7 +105,7 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 
 
 def _batches(
-    path: Path, file: IO[str], header: Header, delimiter: str, bulk: Bulk | None
+    path: Path, file: IO[str], header: TableHeader, delimiter: str, bulk: Bulk | None
 ) -> Iterator[list[Row] | Block]:
     file.seek(0)
     line = sum(1 for _ in itertools.islice(file, header.last))
@@ -154,7 +154,7 @@ def whole_text(
 @contextlib.contextmanager
 def text_table(
     path: Path, wanted: Wanted, encoding: str | None, sure: bool, notices: list[str]
-) -> Iterator[Table]:
+) -> Iterator[TableSource]:
     """A delimited text file. Its delimiter is the one under which a row names both links."""
     encoding, count, open_ended = _decode(path, encoding, notices)
     with unpacked(path) as stream, io.TextIOWrapper(stream, encoding) as file:
@@ -182,4 +182,4 @@ def text_table(
                 raise no_header(str(path), header, head, wanted)
             header = matrix
         batches = functools.partial(_batches, path, file, header, delimiter)
-        yield Table(str(path), header, batches, delimiter, count, open_ended)
+        yield TableSource(str(path), header, batches, delimiter, count, open_ended)

@@ -7,7 +7,7 @@ import numpy as np
 from .channels import InputError
 from .columns import parse
 from .names import normalise
-from .rows import Table
+from .rows import TableSource
 from .shapes import CURE, squeezed
 from .streams import PACKED
 from .variables import Variables, held
@@ -16,7 +16,7 @@ MATRIX_FILES = (".npy", ".csv", ".tsv", ".txt", ".dat", ".xlsx", *PACKED)
 """An uplink whose name ends so is a second file."""
 
 
-def bare_array(table: Table, sure: bool, notices: list[str]) -> np.ndarray:
+def bare_array(table: TableSource, sure: bool, notices: list[str]) -> np.ndarray:
     """The numbers of a table without a header."""
     matrix = parse(table, table.header.found, notices).values["downlink"]
     whole = (matrix == np.round(matrix)).all(axis=0)

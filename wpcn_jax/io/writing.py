@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._released import former_names
 from .._version import __version__
 from .atomic import PathLike, atomic_write
 from .names import LAYOUT
@@ -31,6 +32,11 @@ _NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]')
 _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
 
 
+def needs_mark(label: str) -> bool:
+    """Whether a spreadsheet takes it for text only behind an apostrophe."""
+    return bool(_RISKY.match(label)) and not _INTEGER.fullmatch(label)
+
+
 def as_cell(label: str) -> str:
     """A CSV cell that no spreadsheet runs as a formula.
 
@@ -40,7 +46,7 @@ def as_cell(label: str) -> str:
     if label.isalnum():
         return label
     text = _RISKY_INSIDE.sub("'", label)
-    text = f"'{text}" if _RISKY.match(label) and not _INTEGER.fullmatch(label) else text
+    text = f"'{text}" if needs_mark(label) else text
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
@@ -176,3 +182,6 @@ def save_channels(
         for user, gains in enumerate(zip(down.tolist(), up.tolist(), strict=True), start=1)
     )
     write_cells(path, ("draw", "user", "downlink", "uplink"), rows, about)
+
+
+__getattr__ = former_names(__name__, "as_text", "from_text")

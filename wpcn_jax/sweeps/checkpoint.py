@@ -13,13 +13,14 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from .._released import former_names
 from ..io.atomic import atomic_write
 from ..io.channels import InputNotice
 from ..io.lock import exclusive
 from ..io.writing import metadata, plain
 from .revisions import REVISION, corrections_since
 from .settings import Settings
-from .state import State, row_record
+from .state import SweepState, row_record
 from .tally import Tally
 
 FORMAT_VERSION = 2
@@ -50,7 +51,7 @@ def _lines(records: Iterable[dict[str, Any]]) -> bytes:
 class Journal:
     """A checkpoint that is open for saving."""
 
-    def __init__(self, path: Path, settings: Settings, state: State) -> None:
+    def __init__(self, path: Path, settings: Settings, state: SweepState) -> None:
         self.path = path
         given = settings.recorded()
         head = metadata("checkpoint", given, format_version=FORMAT_VERSION, revision=REVISION)
@@ -64,7 +65,7 @@ class Journal:
         self._file = open(self.path, "r+b", buffering=0)  # noqa: SIM115
         self._size, self._stale = len(contents), 0
 
-    def save(self, state: State) -> None:
+    def save(self, state: SweepState) -> None:
         """Add what is new. A save that is cut short leaves the one before it whole."""
         if self._file.closed:  # Clearing out was interrupted, and all was saved before it.
             return
@@ -92,7 +93,7 @@ class Journal:
         self._file.close()
 
 
-def _parse(contents: bytes) -> tuple[dict[str, Any], State]:
+def _parse(contents: bytes) -> tuple[dict[str, Any], SweepState]:
     """The head of any version, and the state unless that version is newer than ours."""
     try:
         head, rest = json.loads(contents), []
@@ -103,17 +104,17 @@ def _parse(contents: bytes) -> tuple[dict[str, Any], State]:
     if head["format"] != "wpcn-checkpoint":
         raise ValueError("unknown format")
     if head["format_version"] > FORMAT_VERSION:
-        return head, State()
+        return head, SweepState()
     if head["format_version"] > 1:
-        return head, State.from_records([json.loads(line) for line in rest])
+        return head, SweepState.from_records([json.loads(line) for line in rest])
     # Version 1 is one object, with its rows in the order of the grid.
     records = [{"row": row, "point": number} for number, row in enumerate(head["rows"])]
     if head["tally"]["draws"]:
         records.append({"tally": head["tally"], "point": len(records)})
-    return {**head, "revision": 1}, State.from_records(records)
+    return {**head, "revision": 1}, SweepState.from_records(records)
 
 
-def _drop_corrected(path: Path, settings: Settings, state: State, revision: int) -> None:
+def _drop_corrected(path: Path, settings: Settings, state: SweepState, revision: int) -> None:
     begun = [state.latest[0]] * bool(state.tally(state.latest[0]).draws)
     causes = {
         n: corrections_since(revision, settings, settings.points[n]) for n in [*state.rows, *begun]
@@ -133,10 +134,10 @@ def _drop_corrected(path: Path, settings: Settings, state: State, revision: int)
         )
 
 
-def resume(path: Path, settings: Settings) -> State:
+def saved_state(path: Path, settings: Settings) -> SweepState:
     """The saved state, or a fresh one if there is none. Other settings are refused."""
     if not path.exists():
-        return State()
+        return SweepState()
     try:
         head, state = _parse(path.read_bytes())
         newer = head["format_version"] > FORMAT_VERSION or head["revision"] > REVISION
@@ -161,10 +162,13 @@ def resume(path: Path, settings: Settings) -> State:
 
 
 @contextlib.contextmanager
-def opened(path: Path, settings: Settings, restart: bool) -> Iterator[tuple[State, Journal]]:
+def opened(path: Path, settings: Settings, restart: bool) -> Iterator[tuple[SweepState, Journal]]:
     """The state to start from, and where to save it. No other sweep can have it meanwhile."""
     taken = f"another sweep is running with {path}; wait for it, or choose another --out"
     with exclusive(path, taken):
-        state = State() if restart else resume(path, settings)
+        state = SweepState() if restart else saved_state(path, settings)
         with contextlib.closing(Journal(path, settings, state)) as journal:
             yield state, journal
+
+
+__getattr__ = former_names(__name__, "State", "resume", "save")

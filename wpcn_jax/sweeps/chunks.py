@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arguments import complex_of
 from .._field_names import ANTENNAS
+from .._released import former_arguments
 from ..io.harvester_settings import from_record
 
 if TYPE_CHECKING:
@@ -61,6 +62,7 @@ def in_dtype(inputs: Mapping[str, Any], dtype: str) -> dict[str, np.ndarray]:
     }
 
 
+@former_arguments
 def solve_chunk(
     inputs: Mapping[str, Any],
     *,
@@ -97,10 +99,10 @@ def solve_all(
     inputs: Mapping[str, np.ndarray],
     *,
     progress: bool,
-    solver: Callable[..., Any] = solve_chunk,
+    solve_part: Callable[..., Any] = solve_chunk,
     **options: Any,
 ) -> Any:
-    """Solve every draw, chunk by chunk. ``options`` are those of ``solver``."""
+    """Solve every draw, chunk by chunk. ``options`` are those of ``solve_part``."""
     from .._engine.plain import expecting
 
     draws, users = inputs["downlink"].shape
@@ -109,7 +111,7 @@ def solve_all(
     with expecting(draws * users), progress_bar(draws, shown=progress and draws > size) as bar:
         for start in range(0, draws, size):
             rows = slice(start, start + size)
-            part = solver({name: x[rows] for name, x in inputs.items()}, **options)
+            part = solve_part({name: x[rows] for name, x in inputs.items()}, **options)
             for name, array in vars(part).items():
                 if start == 0:
                     whole[name] = np.empty((draws, *array.shape[1:]), array.dtype)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .settings import Point, Settings
+from .._field_names import DEVICE_ARRAYS
+from .settings import GridPoint, Settings
 
 _ORDINARY = 1e15
 """Within this and its inverse, no fading takes a product out of float32's range."""
@@ -21,14 +22,14 @@ class Correction(NamedTuple):
 
     revision: int
     what: str
-    affects: Callable[[Settings, Point], bool]
+    affects: Callable[[Settings, GridPoint], bool]
 
 
-def _has_demands(settings: Settings, point: Point) -> bool:
+def _has_demands(settings: Settings, point: GridPoint) -> bool:
     return any((settings.min_rates or ())[: point.users])
 
 
-def _is_extreme(settings: Settings, point: Point) -> bool:
+def _is_extreme(settings: Settings, point: GridPoint) -> bool:
     distances = np.array(settings.distances or settings.distance_range)
     with np.errstate(all="ignore"):
         gains = settings.reference_gain * distances**-settings.path_loss_exponent
@@ -40,18 +41,30 @@ def _is_extreme(settings: Settings, point: Point) -> bool:
     return not all(1 / _ORDINARY < size < _ORDINARY for size in sizes)
 
 
-def _has_devices(settings: Settings, point: Point) -> bool:
+def _has_devices(settings: Settings, point: GridPoint) -> bool:
     return bool(settings.harvester or settings.max_transmit_power or point.antennas)
+
+
+def _has_harvester(settings: Settings, point: GridPoint) -> bool:
+    return bool(settings.harvester)
+
+
+def _is_fair_with_devices(settings: Settings, point: GridPoint) -> bool:
+    fields = (*DEVICE_ARRAYS, "harvester", "causal")
+    general = point.antennas or any(getattr(settings, name) for name in fields)
+    return bool(general) and (point.objective != "wsr" or _has_demands(settings, point))
 
 
 CORRECTIONS = (
     Correction(2, "min_rates are met to rounding, and a met demand is no outage", _has_demands),
     Correction(2, "values near underflow or overflow are flagged", _is_extreme),
     Correction(3, "optima at a cap, a corner or a beam's null survive rounding", _has_devices),
+    Correction(4, "a harvester's steps survive rounding, and one at 0 is valid", _has_harvester),
+    Correction(4, "fair optima and demand_scale no longer stop short", _is_fair_with_devices),
 )
 REVISION = max(correction.revision for correction in CORRECTIONS)
 
 
-def corrections_since(revision: int, settings: Settings, point: Point) -> list[str]:
+def corrections_since(revision: int, settings: Settings, point: GridPoint) -> list[str]:
     """Why a point's figures from an earlier revision no longer hold; empty if they do."""
     return [x.what for x in CORRECTIONS if x.revision > revision and x.affects(settings, point)]

@@ -15,6 +15,7 @@ import numpy as np
 from .._arguments import as_count
 from .._field_names import ANTENNAS, DEVICE_ARRAYS, LINKS
 from .._fork import refuse_if_forked
+from .._released import former_names
 from .._version import __version__
 from ..io.atomic import PathLike, check_writable
 from ..io.channels import MAX_GAINS
@@ -23,8 +24,8 @@ from . import checkpoint
 from .checkpoint import Journal
 from .chunks import covariance_entries, local_chunk_size, progress_bar, solve_chunk
 from .revisions import REVISION
-from .settings import Point, Settings, make_settings
-from .state import State
+from .settings import GridPoint, Settings, make_settings
+from .state import SweepState
 from .tally import MEASURES, measure
 
 _SAVE_EVERY = 1.0
@@ -35,7 +36,7 @@ _OPTIMISED_ENTRIES = 100_000
 """Users times draws from which a sweep is compiled well. It is low, since studies are run again."""
 
 
-def make_channels(settings: Settings, point: Point, start: int, count: int) -> dict[str, Any]:
+def make_channels(settings: Settings, point: GridPoint, start: int, count: int) -> dict[str, Any]:
     """The gains of ``count`` draws from ``start``, and the channel vectors of any antennas."""
     from ..scenarios import channels, linear_array
 
@@ -46,7 +47,7 @@ def make_channels(settings: Settings, point: Point, start: int, count: int) -> d
     return {name: getattr(network, name) for name in (*LINKS, ANTENNAS)}
 
 
-def measure_chunk(settings: Settings, point: Point, start: int, size: int) -> np.ndarray:
+def measure_chunk(settings: Settings, point: GridPoint, start: int, size: int) -> np.ndarray:
     """Make and solve the chunk of ``size`` draws from ``start``, or as many as are left."""
     users = point.users
     inputs = {
@@ -94,7 +95,9 @@ def _largest_chunk(settings: Settings) -> int:
     return min(max(MAX_GAINS // entries, 1), 2**24)
 
 
-def _chunks(settings: Settings, state: State, sizes: list[int]) -> Iterator[tuple[int, int, int]]:
+def _chunks(
+    settings: Settings, state: SweepState, sizes: list[int]
+) -> Iterator[tuple[int, int, int]]:
     """The point's number, the first draw and the size of every chunk still to do, in order."""
     size_for = dict(zip(_shapes(settings), sizes, strict=True))
     for number in state.unfinished(settings):
@@ -105,8 +108,8 @@ def _chunks(settings: Settings, state: State, sizes: list[int]) -> Iterator[tupl
 
 
 def _agree(
-    settings: Settings, state: State, sizes: list[int], error: str | None
-) -> tuple[State, list[int]]:
+    settings: Settings, state: SweepState, sizes: list[int], error: str | None
+) -> tuple[SweepState, list[int]]:
     """Start every process from the first one's state and chunks, or fail on all of them."""
     from .hosts import exchange
 
@@ -119,11 +122,11 @@ def _agree(
     for index, message in enumerate(messages):
         if changed := checkpoint.differences(first["settings"], message["settings"]):
             raise ValueError(f"processes 0 and {index} have different settings: {changed}")
-    return State.from_records(first["state"]), first["sizes"]
+    return SweepState.from_records(first["state"]), first["sizes"]
 
 
 def _compute(
-    settings: Settings, state: State, sizes: list[int], journal: Journal | None, progress: bool
+    settings: Settings, state: SweepState, sizes: list[int], journal: Journal | None, progress: bool
 ) -> None:
     import jax
 
@@ -213,7 +216,7 @@ def sweep(
     first, alone = jax.process_index() == 0, jax.process_count() == 1
     saved = None if out is None else Path(f"{os.fspath(out)}.checkpoint")
     read = [x for x in (config, settings.get("harvester")) if isinstance(x, str | os.PathLike)]
-    state, sizes, journal, failure = State(), chunk_sizes(study, chunk_size), None, None
+    state, sizes, journal, failure = SweepState(), chunk_sizes(study, chunk_size), None, None
     with contextlib.ExitStack() as stack:
         try:
             for path, suffixes in ((out, SUFFIXES), (plot, FIGURES), (saved, ())):
@@ -242,3 +245,6 @@ def sweep(
 
         save_figure(plot, plot_sweep(table))
     return table
+
+
+__getattr__ = former_names(__name__, "advance")

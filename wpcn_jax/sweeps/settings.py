@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from .._arguments import as_float_dtype, unwrapped
 from .._field_names import ANTENNAS_WITH_HARVESTER, DEVICE_ARRAYS, OPTIONAL_FIELDS
+from .._released import former_arguments, former_names
 from .._status import FAULTS, OBJECTIVES, PROTOCOLS, SPLIT_IMPULSE
 from ..io.atomic import PathLike
 from ..io.channels import MAX_ANTENNAS, MAX_USERS
@@ -33,7 +34,7 @@ MAX_DRAWS = 4_000_000_000
 MAX_POINTS = 100_000
 
 
-class Point(NamedTuple):
+class GridPoint(NamedTuple):
     """One point of the grid. The fields that need a new compilation vary slowest."""
 
     users: int
@@ -148,7 +149,7 @@ class Settings:
                 )
         if len(self.distance_range) != 2 or self.distance_range[0] > self.distance_range[1]:
             raise ValueError("distance_range must be the least and the greatest distance, as 5,10")
-        for name in (*Point._fields, "percentiles"):
+        for name in (*GridPoint._fields, "percentiles"):
             if len(set(values := getattr(self, name) or ())) < len(values):
                 raise ValueError(f"{name} lists a value twice")
         if (count := math.prod(map(len, self._axes()))) > MAX_POINTS:
@@ -170,7 +171,7 @@ class Settings:
             raise ValueError("angle_range must be the least and the greatest angle, as -60,60deg")
 
     def _axes(self) -> list[tuple[Any, ...]]:
-        return [getattr(self, axis) or (None,) for axis in Point._fields]
+        return [getattr(self, axis) or (None,) for axis in GridPoint._fields]
 
     def recorded(self) -> dict[str, Any]:
         """As files hold them. Those of real devices and antennas are there only if they are set."""
@@ -178,11 +179,11 @@ class Settings:
         return {name: x for name, x in given.items() if x or name not in _OPTIONAL}
 
     @functools.cached_property
-    def points(self) -> list[Point]:
+    def points(self) -> list[GridPoint]:
         """The grid, in the order of the table's rows."""
-        return list(itertools.starmap(Point, itertools.product(*self._axes())))
+        return list(itertools.starmap(GridPoint, itertools.product(*self._axes())))
 
-    def log_scale(self, point: Point) -> float | None:
+    def log_scale(self, point: GridPoint) -> float | None:
         """The total weight, where the objective is that times the logarithm of a mean rate."""
         if point.objective != "proportional-fair":
             return None
@@ -201,6 +202,7 @@ class Settings:
 KEYS = {field.name: field.metadata for field in dataclasses.fields(Settings)}
 
 
+@former_arguments
 def read_value(key: str, value: Any, *, si_units: bool = True) -> Any:
     """One setting from text with units, a number or a list. ``si_units`` lets any be a number."""
     if key == "harvester":
@@ -229,6 +231,7 @@ def read_value(key: str, value: Any, *, si_units: bool = True) -> Any:
     return values if KEYS[key]["many"] else values[0]
 
 
+@former_arguments
 def read_values(given: Mapping[str, Any], *, si_units: bool = True) -> dict[str, Any]:
     """Every setting that is not ``None``, checked and in linear SI units."""
     values = {}
@@ -276,3 +279,6 @@ def make_settings(config: PathLike | None, given: Mapping[str, Any]) -> Settings
     if len(values.get("angles", ())) > 1:
         values.setdefault("users", (len(values["angles"]),))
     return Settings(**values)
+
+
+__getattr__ = former_names(__name__, "Point")

@@ -8,13 +8,13 @@ import numpy as np
 
 from .._units import linear_to_db, watts_to_dbm
 from ..io.writing import plain, restored
-from .settings import Point, Settings
+from .settings import GridPoint, Settings
 from .tally import Tally
 
 Row = dict[str, Any]
 
 
-def table_row(settings: Settings, point: Point, tally: Tally) -> Row:
+def table_row(settings: Settings, point: GridPoint, tally: Tally) -> Row:
     """A finished point."""
     return {
         **{axis: x for axis, x in point._asdict().items() if x is not None},
@@ -25,7 +25,7 @@ def table_row(settings: Settings, point: Point, tally: Tally) -> Row:
 
 
 @dataclasses.dataclass
-class State:
+class SweepState:
     """Points are numbered as in ``Settings.points``.
 
     Each change is one assignment, so an interruption never finds it half updated.

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from .._released import former_arguments
 from .._status import Status
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ _BIN = 1e-3
 """Width of a histogram bin in the logarithm of the rate: a percentile is within half of it."""
 
 
+@former_arguments
 def measure(
     solution: "Solution", demands: Any, user_outage_rate: float, log_scale: float | None
 ) -> np.ndarray:
