@@ -8,6 +8,8 @@ import tempfile
 import jax
 import pytest
 
+from wpcn_jax._engine.plain import pinned
+
 jax.config.update("jax_enable_x64", True)
 # The strictest modes that a user's program may choose. Commands that tests start inherit them.
 _STRICT = {"jax_numpy_rank_promotion": "raise", "jax_numpy_dtype_promotion": "strict"}
@@ -46,7 +48,21 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
+@pytest.fixture(autouse=True)
+def _optimised(request):
+    """A small call would otherwise be given code that is quick to compile."""
+    if not request.node.get_closest_marker("optimised"):
+        yield
+        return
+    with pinned(optimised=True):
+        yield
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.get_closest_marker("optimised"):
+            item.add_marker("exhaustive")
     if not config.getoption("--exhaustive"):
         config.hook.pytest_deselected(items=[x for x in items if "exhaustive" in x.keywords])
         items[:] = [x for x in items if "exhaustive" not in x.keywords]

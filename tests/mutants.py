@@ -35,6 +35,7 @@ BEYOND = "test_fairness.py::test_demands_inside_on_and_beyond_the_boundary[hd]"
 OFFLOADING, RANKS = "_models/offloading/", "test_offloading.py::test_ranking_users_loses_no_optimum"
 VERDICT, DEVICES = "_models/verdict.py", "_models/devices/"
 SCANNED = "test_devices.py::test_a_search_cut_short_still_bounds_the_optimum"
+STEPS = "test_table_steps.py::test_half_duplex_bounds_brute_force_and_has_the_value_that_it_claims"
 ANTENNAS = "_models/antennas/"
 WRONG = "test_antennas.py::test_wrong_prices_and_beams_still_bound_the_optimum"
 TOP = "test_antennas.py::test_the_bounds_on_eigenvalues_hold_and_are_tight"
@@ -110,8 +111,12 @@ GUARDS = [
           "test_devices.py::test_no_curve_rises_further_above_its_chord_than_its_sag"),
     Guard("faint-device", DEVICES + "faults.py", "(at_stake > 0) & (", "(at_stake < 0) & (",
           "test_devices.py::test_float32_is_accurate_or_flagged"),
-    Guard("table-rounding", DEVICES + "report.py", "RECEIVED_ROUNDING = 4", "RECEIVED_ROUNDING = 0",
-          "test_device_edges.py::test_just_past_a_dead_zone_float32_bounds_the_optimum"),
+    Guard("table-rounding", "_curves.py", "RECEIVED_ROUNDING = 4", "RECEIVED_ROUNDING = 0", STEPS),
+    Guard("rounded-bound", "_curves.py", "_rounded(curve, power, 1)", "curve.at(power)", STEPS),
+    Guard("rounded-value", "_curves.py", "_rounded(curve, power, -1)", "curve.at(power)", STEPS),
+    Guard("unsure-value", DEVICES + "report.py", "value - least, 0)", "0, 0)", STEPS),
+    Guard("unsettled-scale", "_models/conclusion.py", "verdict.gap > problem.tol", "False",
+          "test_fairness.py::test_an_infeasible_draw_says_when_its_factor_is_not_proven"),
     Guard("best-beam", DEVICES + "relaxation.py", "at_best(task, problem, prices.energy)",
           "aimed(problem, relaxed.beams)", WRONG),
     Guard("top-eigenvalue", ANTENNAS + "spectrum.py", "root / 2, settled", "root, settled", TOP),

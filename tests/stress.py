@@ -31,7 +31,8 @@ MODELS = {
 }
 COLUMNS = ("model", "case", "dtype", "draws", "with rivals", "`GAP`", "`INVALID_INPUT`", "faults")
 OBJECTIVES = ("wsr", "max-min", "proportional-fair", "min-rates")
-SLOPES = {"slope of the value": ["value"], "slope of the allocation": ["tau", "energy", "rates"]}
+ALLOCATION = ["tau", "energy", "rates"]
+SLOPES = {"slope of the value": ["value"], "slope of the allocation": ALLOCATION}
 
 
 def with_objective(case, objective):

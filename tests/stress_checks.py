@@ -84,6 +84,12 @@ def broken_slopes(solve, inputs, solution, names):
     return counts & np.any(broken, 0)
 
 
+def less_its_gap(solution, where):
+    """With a value that is sure, ``where`` rounding may have bought part of it."""
+    doubt = np.where(where, np.nan_to_num(solution.upper_bound - solution.value, nan=0), 0)
+    return dataclasses.replace(solution, value=solution.value - np.maximum(doubt, 0))
+
+
 def cross_check(rough, exact, objective="wsr"):
     """Whether two runs on one input contradict each other's bound."""
     rough, exact = jax.device_get((rough, exact))

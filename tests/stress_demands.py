@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
-from stress_checks import cast, in_float64, per_draw
+from stress_checks import cast, in_float64, less_its_gap, per_draw
 from stress_rivals import rival_values
 
 from wpcn_jax import Status
@@ -71,6 +71,6 @@ class Case:
 
     def compare(self, inputs, first, solution, rivals):
         """Demands that are met to rounding can buy a value above the bound of the stated ones."""
-        faults = self.plain.compare(inputs[0], first, solution, rivals)
+        faults = self.plain.compare(inputs[0], less_its_gap(first, first.ok), solution, rivals)
         as_stated = first.ok & (first.demand_scale == 1) & solution.ok
         return faults | {"contradiction": faults["contradiction"] & as_stated}

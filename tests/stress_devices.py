@@ -4,7 +4,14 @@ import dataclasses
 
 import numpy as np
 from oracles import objective_of
-from stress_checks import breaks_limits, comparisons, false_claims, in_float64, per_draw
+from stress_checks import (
+    breaks_limits,
+    comparisons,
+    false_claims,
+    in_float64,
+    less_its_gap,
+    per_draw,
+)
 from stress_dice import Dice
 from stress_rates import device_rates
 from stress_rivals import rival_values
@@ -77,7 +84,7 @@ def hard_extras(dice):
 def _within_rounding(n, s, protocol, eps):
     """Whether each rate is one that the last digits of the received powers could give.
 
-    On a steep part of a curve those move the value, and the draw must then be ``GAP``.
+    Where those move the value too, on a steep part of a curve, the draw must be ``GAP``.
     """
     gains = (n.downlink * (1 + ulps * np.float64(eps)) for ulps in np.linspace(-3, 3, 13))
     near = [
@@ -103,8 +110,9 @@ def audit(network, solution, protocol, objective="wsr"):
             doubt = device_rates(n, s.tau, s.energy, s.covariance + digit, protocol) - rates
         claims = false_claims(solution, n.weights, rates, value, objective, np.abs(doubt))
         if n.harvester is not None:
-            unsure = _within_rounding(n, s, protocol, eps) & (s.status == wpcn.Status.GAP)
-            claims |= {name: claims[name] & ~unsure for name in ("wrong rates", "wrong value")}
+            rounded = _within_rounding(n, s, protocol, eps)
+            claims["wrong rates"] &= ~rounded
+            claims["wrong value"] &= ~(rounded & (s.status == wpcn.Status.GAP))
     return {"infeasible": infeasible} | claims
 
 
@@ -138,6 +146,8 @@ class Case:
         return rival_values(network, solution, self.protocol, self.objective)
 
     def compare(self, network, first, solution, rivals):
+        if network.harvester is not None:
+            first = less_its_gap(first, ~first.ok)
         return comparisons(first, solution, rivals, network.weights, self.objective)
 
 

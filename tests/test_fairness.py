@@ -157,7 +157,7 @@ def test_float32_certifies_no_value_that_rounding_has_bought():
         exact = on_host(wpcn.solve(network.astype(np.float64), "hd", min_rates=demands).check())
         assert rough.ok.mean() > 0.5
         assert_allclose(rough.value[rough.ok], exact.value[rough.ok], tol)
-        assert (rough.upper_bound >= exact.value * (1 - 1e-6)).all()
+        assert (rough.upper_bound >= np.maximum(exact.value * (1 - 1e-6), rough.value)).all()
 
 
 def test_a_search_cut_short_neither_eases_demands_nor_refuses_them():
@@ -166,6 +166,17 @@ def test_a_search_cut_short_neither_eases_demands_nor_refuses_them():
     met = found.status <= wpcn.Status.GAP
     assert set(found.status[~met]) == {wpcn.Status.UNDECIDED}
     assert (found.rates >= 0.9999 * edge * (1 - 1e-11))[met].all()
+
+
+def test_an_infeasible_draw_says_when_its_factor_is_not_proven():
+    network, edge = boundary("fd")
+    whole = on_host(wpcn.solve(network, min_rates=2 * edge))
+    cut = on_host(wpcn.solve(network, min_rates=2 * edge, max_nodes=1))
+    assert np.isnan(whole.gap).all()
+    assert "gap" not in whole.explain(0)
+    refused, unsettled = cut.status == wpcn.Status.INFEASIBLE, cut.gap > 0
+    assert (cut.demand_scale * (1 + np.fmax(cut.gap, 1e-6)) >= whole.demand_scale)[refused].all()
+    assert "that factor has a relative gap" in cut.explain(np.flatnonzero(unsettled)[0])
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)

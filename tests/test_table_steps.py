@@ -71,7 +71,8 @@ def brute_force(dtype, at_peak, objective):
     """The half-duplex optimum at the peak power, and the best of all corners and of a grid."""
     n, found = in_float64(stepped(dtype, at_peak)), []
     for draw in range(DRAWS):
-        peak, pairs = Fraction(n.p_peak[draw]), zip(n.downlink[draw], n.harvester.received[draw])  # noqa: B905
+        peak = Fraction(n.p_peak[draw])
+        pairs = zip(n.downlink[draw], n.harvester.received[draw], strict=True)
         powers = [Fraction(x) / Fraction(gain) for gain, inputs in pairs for x in inputs]
         powers = [peak * Fraction(GRID - i, GRID) for i in range(GRID)] + powers
         linear = as_linear(n, draw, [min(power, peak) for power in powers])

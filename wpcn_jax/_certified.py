@@ -66,6 +66,8 @@ class Certified:
             verdict = "cannot be met" if status == Status.INFEASIBLE else "may be out of reach"
             scale = rounded_down(draw.demand_scale.item())
             cause = f"min_rates {verdict}; multiply them by {scale} or less"
+            if draw.gap.item() > 0:
+                cause += f" (that factor has a relative gap of {draw.gap.item():.2g})"
         elif status == Status.STALLED:
             cause = _GRADIENT_FAILED if np.isfinite(draw.value) else _OBJECTIVE_FAILED
         else:

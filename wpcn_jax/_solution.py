@@ -34,7 +34,8 @@ class Solution(Certified):
         value: ``(...)`` the objective at this allocation.
         upper_bound: ``(...)`` no feasible allocation does better, up to rounding.
         gap: ``(...)`` relative distance from ``value`` to ``upper_bound``; for proportional
-            fairness, measured on the geometric-mean rate.
+            fairness, measured on the geometric-mean rate. Where ``min_rates`` are infeasible it
+            is NaN, unless ``demand_scale`` is not proven to ``tol``; then it is the gap of that.
         status: ``(...)`` an integer from ``Status``.
         fault: ``(...)`` which input is invalid, as a code that ``explain`` spells out; 0 if none.
         time_price: ``(...)`` gain in ``value`` per unit of extra silent time.

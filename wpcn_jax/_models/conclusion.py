@@ -53,15 +53,19 @@ def conclude(
         multipliers: of the rates, at the optimum.
         verdict: on the minimum rates, if there are any.
     """
-    earned = value = objective.value(units.weights, fields["rates"], 0)
-    scale, refusal = verdict or (jnp.ones_like(value), 0)
+    value, bound = objective.value(units.weights, fields["rates"], 0), fields["upper_bound"]
+    scale, refusal = (jnp.ones_like(value), 0) if verdict is None else verdict[:2]
     if verdict is not None:
+        # Added to the bound, it counts in the gap, and the value does not pass its bound.
         premium, shortfall = multipliers - problem.weight, problem.demand - result.best.rate
         unearned = unearned_score(verdict, premium, shortfall)
-        earned -= objective.from_score(unearned / LN2, units.weight)
-    bound, total_weight = fields["upper_bound"], units.weights.sum(0)
+        bound += objective.from_score(unearned / LN2, units.weight)
     gap, status = stored(
-        judge(objective, earned, bound, total_weight, problem.tol, units.fault, refusal)
+        judge(objective, value, bound, units.weights.sum(0), problem.tol, units.fault, refusal)
     )
-    fields = fields | {"value": value, "gap": gap}
-    return solution_fields(fields, status, units.fault, scale, result.nodes)
+    fields = fields | {"value": value, "upper_bound": bound, "gap": gap}
+    solution = solution_fields(fields, status, units.fault, scale, result.nodes)
+    if verdict is not None:
+        unsettled = (verdict.gap > problem.tol) & (units.fault == 0)
+        solution["gap"] = jnp.where(unsettled, verdict.gap, solution["gap"])
+    return solution

@@ -10,15 +10,23 @@ from jax import Array
 
 from .._engine.certificate import rounded_outwards
 from .._engine.tree import Result
+from .._numerics import ratio
 from .._objectives import STRETCH, demand_rounding
 from .._status import Status
 
 
 class Verdict(NamedTuple):
-    """``Solution.demand_scale``, and the status of a draw that gets no allocation, or 0."""
+    """On a draw's demands.
+
+    Attributes:
+        scale: ``Solution.demand_scale``.
+        refusal: the status of a draw that gets no allocation, or 0.
+        gap: how far the largest factor may be above ``scale``, relatively, if they are infeasible.
+    """
 
     scale: Array
     refusal: Array
+    gap: Array
 
 
 def verdict_on(test: Result, nobody: Array, silenced: Array) -> tuple[Verdict, Array]:
@@ -30,14 +38,16 @@ def verdict_on(test: Result, nobody: Array, silenced: Array) -> tuple[Verdict, A
         silenced: one that has can get no rate.
     """
     reach = jnp.where(nobody, jnp.inf, test.best.value)
-    short = rounded_outwards(test.bound) < 1
+    most = rounded_outwards(test.bound)
+    short = most < 1
     unmet = jnp.where(short, Status.INFEASIBLE.value, Status.UNDECIDED.value)
     refusal = jnp.where(STRETCH.suffices(reach), 0, unmet)
     refusal = jnp.where(silenced, Status.INFEASIBLE.value, refusal)
     # Demands within rounding of the boundary leave no interior to search, so they give way.
     eased = jnp.minimum(reach * (1 - demand_rounding(reach.dtype)), 1)
     scale = jnp.where(silenced, 0, jnp.where(refusal != 0, reach, eased))
-    return Verdict(scale, refusal.astype(jnp.int32)), eased
+    gap = jnp.where((refusal == Status.INFEASIBLE.value) & ~silenced, ratio(most - reach, reach), 0)
+    return Verdict(scale, refusal.astype(jnp.int32), gap), eased
 
 
 def unearned_score(verdict: Verdict, premium: Array, shortfall: Array) -> Array:

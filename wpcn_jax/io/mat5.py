@@ -6,6 +6,7 @@ file, so that a damaged one can crash the process. This one checks each tag and 
 
 import contextlib
 import functools
+import inspect
 import io
 import math
 import struct
@@ -233,9 +234,12 @@ def _version_4(path: Path) -> Variables:
     def variable(value: Any) -> Variable:
         return Variable(value.shape, value.toarray) if hasattr(value, "toarray") else held(value)
 
+    # Either kind of sparse matrix will do, but SciPy 1.18 warns unless one is chosen.
+    chooses = "spmatrix" in inspect.signature(scipy.io.loadmat).parameters
     with damage(path, _KIND):
         # From memory, a damaged size cannot make it ask for more than the file holds.
-        content = scipy.io.loadmat(io.BytesIO(path.read_bytes()))
+        file = io.BytesIO(path.read_bytes())
+        content = scipy.io.loadmat(file, **{"spmatrix": False} if chooses else {})
         return {name: variable(value) for name, value in content.items()}
 
 
