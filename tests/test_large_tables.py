@@ -58,7 +58,9 @@ def frames():
         "aligned": long.to_string(index=False) + "\n",
         "three decimals": long.assign(uplink=long.uplink + 5).to_csv(sep="\t", float_format="%.3f"),
         "number signs": long.assign(draw=[f"#{n}" for n in draw]).to_csv(index=False),
-        "blank lines": long.to_csv(index=False, lineterminator=",\n\n").replace(",,", ","),
+        "blank lines": long.to_csv(index=False, lineterminator="\n")
+        .replace("\n", ",\n\n")
+        .replace(",,", ","),
         "wide": wide.rename_axis("draw").to_csv(),
         "no header": long[["downlink", "uplink"]].to_csv(index=False, header=False),
     }
