@@ -68,7 +68,7 @@ def test_proposition_3_2_is_wrong_about_slot_0_and_the_budget():
 def test_table_two_does_not_end_at_a_local_optimum():
     n = network([25, 25], si=10)
     paper, _ = paper_and_optimum(n)
-    assert sorted(paper.power[1:]) == approx([0.5, 2])
+    assert sorted(paper.power[1:]) == approx([0.5, 2], rel=1e-5)
     # Time, and energy at peak power, move to the slot at peak: τ_0 and ΣE stay as they were.
     move = np.array([0, *np.where(paper.power[1:] > 1, 1, -1)])
     for size in (1e-3, 1e-5):

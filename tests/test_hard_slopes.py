@@ -1,4 +1,4 @@
-"""Slopes at a vanishing slot, a tie or a cap. Those that are known to be wrong must fail."""
+"""Slopes at a vanishing slot, a tie or a cap. Those known to be wrong are expected to fail."""
 
 import jax
 import numpy as np
@@ -65,7 +65,6 @@ def test_equal_downlinks_on_a_corner_give_no_slope_to_users_without_weight():
     assert_has_its_slope(devices(table, draws=1, **fields), "downlink", [[0, 1, 1, 1]], "value")
 
 
-@known_fault
 def test_the_times_move_as_their_differences_do_with_users_at_their_caps():
     drawn = wpcn.scenarios.paper(131, 3, distance_range=(1, 3), p_avg=1, noise=1e-9, efficiency=1)
     network = drawn[np.array([96, 130])].replace(

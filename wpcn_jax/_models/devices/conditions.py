@@ -62,7 +62,10 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
         inside &= ~at_corner.any((0, 2))
     sends = problem.live & (time[:, 1:].sum(0) > 0)
     rated = sends & (prices.weight > rate_floor(task, problem)) & task.objective.finds_multipliers
-    priced = Prices(prices.time > 0, prices.power > 0, sends & (prices.energy > 0), rated)
+    # A user at its cap with energy to spare has a price that is 0 only to rounding.
+    cap, circuit = problem.devices.cap, problem.devices.circuit
+    spent = prices.energy * (cap + circuit) > near * prices.weight * jnp.log1p(cap)
+    priced = Prices(prices.time > 0, prices.power > 0, sends & spent, rated)
     steered = None if beams is None else jnp.ones_like(beams, bool)
     return Active(Point(time > 0, inside, priced, steered), at_peak, at_corner)
 
