@@ -71,15 +71,21 @@ def breaks_limits(n, s, eps):
     )
 
 
+def totals(solution, names):
+    """Per draw, the sum of those results."""
+    return sum(x.reshape(len(x), -1).sum(-1) for x in map(vars(solution).get, names))
+
+
+def gradient(solve, inputs, counts, names):
+    """Of the ``totals`` of the draws that count."""
+    total = jax.grad(lambda x: jnp.where(counts, totals(solve(x), names), 0).sum(), allow_int=True)
+    return total(inputs)
+
+
 def broken_slopes(solve, inputs, solution, names):
     """Where an ``OPTIMAL`` draw with finite results has a gradient of those that is not finite."""
     counts = np.asarray(solution.ok & np.isfinite(solution.value))
-
-    def total(inputs):
-        results = map(vars(solve(inputs)).get, names)
-        return sum(jnp.where(counts, x.reshape(len(x), -1).sum(-1), 0).sum() for x in results)
-
-    slopes = jax.tree.leaves(jax.grad(total, allow_int=True)(inputs))
+    slopes = jax.tree.leaves(gradient(solve, inputs, counts, names))
     broken = [per_draw(~np.isfinite(x)) for x in slopes if x.dtype != jax.dtypes.float0]
     return counts & np.any(broken, 0)
 

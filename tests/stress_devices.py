@@ -124,6 +124,7 @@ class Case:
     harvester: str = "linear"
     causal: bool = False
     objective: str = "wsr"
+    max_nodes: int = MAX_NODES
 
     def __str__(self):
         return f"{self.protocol}, {self.harvester}, K 1-{self.users}" + ", causal" * self.causal
@@ -136,7 +137,7 @@ class Case:
         return n.replace(harvester=harvester, causal=self.causal, **hard_extras(dice))
 
     def solve(self, network, **more):
-        options = {"objective": self.objective, "max_nodes": MAX_NODES} | more
+        options = {"objective": self.objective, "max_nodes": self.max_nodes} | more
         return wpcn.solve(network, self.protocol, **options)
 
     def audit(self, network, solution):

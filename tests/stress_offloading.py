@@ -100,6 +100,7 @@ class Case:
     share: float
     protocol: str = "hd"
     objective: str = "wsr"
+    max_nodes: int = MAX_NODES
 
     def __str__(self):
         return f"{self.kind}, K 1-{self.users}"
@@ -114,7 +115,7 @@ class Case:
     def solve(self, inputs):
         network, workload = inputs
         partial = self.kind == "partial"
-        return wpcn.offloading.solve(network, **workload, partial=partial, max_nodes=MAX_NODES)
+        return wpcn.offloading.solve(network, **workload, partial=partial, max_nodes=self.max_nodes)
 
     def audit(self, inputs, solution):
         return audit(*inputs, solution, self.kind == "partial")

@@ -1,11 +1,13 @@
 """A short stress audit of every model: hard draws in both dtypes, and their gradients.
 
-Each model meets every objective, and each objective every protocol. Those marked ``optimised`` run
-on the code that a large call gets.
+Each model meets every objective. Cases have the shapes of other tests, so as to share their
+programs. One of each model is ``optimised``, and is tried on ordinary draws too.
 """
 
 import functools
 
+import device_oracles
+import jax
 import numpy as np
 import pytest
 import stress
@@ -13,13 +15,19 @@ import stress_antennas
 import stress_devices
 import stress_offloading
 import stress_paper
-from cases import DRAWS, USERS
-from stress_checks import broken_slopes
+from antenna_oracles import arrays
+from cases import DRAWS, USERS, moderate
+from numpy.testing import assert_allclose
+from offloading_oracles import varied
+from stress_checks import broken_slopes, gradient, in_float64, totals
+from test_antenna_derivatives import direction
 
 pytestmark = [pytest.mark.exhaustive, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 RIVALS = 6
 """Draws that other solvers try to beat."""
 DTYPES = ["float32", "float64"]
+SHAPE = {"users": USERS, "share": 1, "max_nodes": 10_000}
+FIELDS = ["value", *stress.ALLOCATION]
 
 
 def paper(protocol):
@@ -27,42 +35,48 @@ def paper(protocol):
 
 
 def devices(protocol, harvester):
-    case = stress_devices.Case
-    return case(protocol=protocol, harvester=harvester, users=USERS, causal=True, share=1)
+    return stress_devices.Case(protocol=protocol, harvester=harvester, causal=True, **SHAPE)
 
 
-def antennas(protocol):
-    return stress_antennas.Case(protocol=protocol, users=USERS, antennas=3, share=1)
+def antennas(protocol, extras=False):
+    return stress_antennas.Case(
+        protocol=protocol, antennas=3, extras=extras, causal=extras, **SHAPE
+    )
 
 
-OPTIMISED = {
-    "paper-hd": (paper("hd"), "wsr"),
-    "paper-fd": (paper("fd"), "wsr"),
-    "steps-hd": (devices("hd", "steps"), "wsr"),
-    "logistic-fd": (devices("fd", "logistic"), "wsr"),
-    "antennas-hd": (antennas("hd"), "wsr"),
-    "offloading-binary": (stress_offloading.Case("binary", USERS, 1), "wsr"),
+def offloading(kind):
+    return stress_offloading.Case(kind, **SHAPE)
+
+
+ORDINARY = {
+    "paper-fd": moderate,
+    "steps-hd": lambda: device_oracles.devices(device_oracles.SHEET),
+    "antennas-hd": lambda: arrays(draws=DRAWS),
+    "offloading-binary": lambda: varied(0, DRAWS, USERS),
 }
-UNOPTIMISED = {
+AUDITS = {
+    "paper-fd": (paper("fd"), "wsr"),
     "paper-split-max-min": (paper("split"), "max-min"),
     "paper-hd-proportional-fair": (paper("hd"), "proportional-fair"),
-    "paper-fd-min-rates": (paper("fd"), "min-rates"),
+    "paper-hd-min-rates": (paper("hd"), "min-rates"),
+    "steps-hd": (devices("hd", "steps"), "wsr"),
     "steps-hd-max-min": (devices("hd", "steps"), "max-min"),
-    "steps-hd-min-rates": (devices("hd", "steps"), "min-rates"),
-    "rational-split-proportional-fair": (devices("split", "rational"), "proportional-fair"),
-    "antennas-split": (antennas("split"), "wsr"),
+    "steps-split-proportional-fair": (devices("split", "steps"), "proportional-fair"),
+    "linear-split-min-rates": (devices("split", "linear"), "min-rates"),
+    "logistic-fd": (devices("fd", "logistic"), "wsr"),
+    "antennas-hd": (antennas("hd"), "wsr"),
     "antennas-hd-max-min": (antennas("hd"), "max-min"),
-    "antennas-hd-proportional-fair": (antennas("hd"), "proportional-fair"),
+    "antennas-split-proportional-fair": (antennas("split", extras=True), "proportional-fair"),
     "antennas-hd-min-rates": (antennas("hd"), "min-rates"),
-    "offloading-partial": (stress_offloading.Case("partial", USERS, 1), "wsr"),
+    "offloading-binary": (offloading("binary"), "wsr"),
+    "offloading-partial": (offloading("partial"), "wsr"),
 }
-AUDITS = OPTIMISED | UNOPTIMISED
 NOT_FINITE = set()
 """Where the implicit derivative of real devices and antennas is known to give NaN."""
 
 
 def param(name, *more):
-    marks = [pytest.mark.optimised] * (name in OPTIMISED)
+    marks = [pytest.mark.optimised] * (name in ORDINARY)
     if (name, *more) in NOT_FINITE:
         marks.append(pytest.mark.xfail(strict=True, raises=AssertionError, reason="NaN slopes"))
     return pytest.param(name, *more, marks=marks)
@@ -88,5 +102,32 @@ def test_hard_draws_pass_the_audit(name):
 def test_every_gradient_of_an_optimal_draw_is_finite(name, dtype):
     case, results = examined(name)
     inputs, best, _ = results[dtype]
-    broken = broken_slopes(case.solve, inputs, best, ["value", *stress.ALLOCATION])
+    broken = broken_slopes(case.solve, inputs, best, FIELDS)
     assert not np.flatnonzero(broken).tolist()
+
+
+@pytest.mark.parametrize("name", map(param, ORDINARY))
+def test_ordinary_draws_have_the_optima_of_other_solvers(name):
+    case, inputs = AUDITS[name][0], in_float64(ORDINARY[name]())
+    best = jax.device_get(case.solve(inputs).check())
+    assert stress.describe(case.audit(inputs, best)) == "none"
+    leading = jax.tree.map(lambda x: x[:RIVALS], (inputs, best))
+    share = case.rivals(*leading) / best.value[:RIVALS]
+    assert share.max() <= 1 + 1e-6
+    assert np.median(share) > 0.99
+
+
+@pytest.mark.parametrize("name", map(param, ORDINARY))
+def test_ordinary_draws_have_the_gradients_of_their_differences(name):
+    case, inputs, step = AUDITS[name][0], in_float64(ORDINARY[name]()), 1e-5
+    along = jax.tree.map(lambda x: np.where(np.isfinite(x), x, 0), direction(inputs))
+    up, down = (
+        totals(case.solve(jax.tree.map(lambda x, y, h=h: x + h * y, inputs, along)), FIELDS)
+        for h in (step, -step)
+    )
+    slopes = gradient(case.solve, inputs, np.ones(DRAWS, bool), FIELDS)
+    parts = jax.tree.map(
+        lambda x, y: (np.asarray(x) * y).real.reshape(DRAWS, -1).sum(1), slopes, along
+    )
+    found = sum(jax.tree.leaves(parts))
+    assert_allclose(found / up, (up - down) / (2 * step) / up, rtol=1e-3, atol=1e-4)

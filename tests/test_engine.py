@@ -96,7 +96,7 @@ def test_the_second_thread_changes_no_draw_and_follows_the_callers_precision():
         jax.config.update("jax_enable_x64", True)
 
 
-@pytest.mark.parametrize("optimised", [False, True])
+@pytest.mark.parametrize("optimised", [False, pytest.param(True, marks=pytest.mark.optimised)])
 @pytest.mark.exhaustive
 def test_draws_that_hold_up_their_blocks_are_solved_again_together(optimised, monkeypatch):
     frequencies, passes, run = np.tile(FREQUENCIES, (50, 1)), [], blocks.Pipeline.run

@@ -416,22 +416,16 @@ def read_page():
 COLUMNS, ROWS = read_page()
 
 
-def cells(mark, wanted=lambda row: True):
+def cells(mark):
     return pytest.mark.parametrize(
         ("row", "column"),
         [
             (row, column)
             for row, marks in ROWS
             for column, found in zip(COLUMNS, marks, strict=False)
-            if found == mark and wanted(row)
+            if found == mark
         ],
     )
-
-
-def is_quick(row):
-    """Whether its cells need little but their models' half-duplex solvers."""
-    commands = "wpcn solve", "wpcn offload", "wpcn generate"
-    return row in ("hd", "weighted sum", *COMBINATIONS, *commands)
 
 
 @pytest.fixture
@@ -494,14 +488,7 @@ def test_these_commands_have_no_flags_for_device_fields(name, run):
 
 
 @pytest.mark.exhaustive
-@cells("yes", is_quick)
-def test_a_quick_yes_works(probes):
-    for probe in probes:
-        probe()
-
-
-@pytest.mark.exhaustive
-@cells("yes", lambda row: not is_quick(row))
-def test_a_costly_yes_works(probes):
+@cells("yes")
+def test_a_yes_works(probes):
     for probe in probes:
         probe()
