@@ -292,6 +292,7 @@ def test_chunks_shrink_with_the_covariances():
         assert 2**16 <= draws * (users + 1) * antennas**2 * 16 <= 2**24 * 1.01
 
 
+@pytest.mark.exhaustive
 def test_the_command_writes_the_covariances_and_names_a_bad_entry(capsys, monkeypatch):
     monkeypatch.setattr(chunks, "local_chunk_size", lambda users, antennas: 3)
     vectors = H.copy()

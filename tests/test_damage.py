@@ -174,7 +174,9 @@ def test_limits_apply_before_unpacking(tmp_path):
         expected[path] = "limit" if name == "large" else "numeric"
     with h5py.File(path := tmp_path / "chunk.h5", "w") as file:
         file["uplink"] = UP
-        chunked = file.create_dataset("downlink", (2, 3), float, compression="gzip")
+        chunked = file.create_dataset(
+            "downlink", (2, 3), float, compression="gzip", chunks=(64, 64), maxshape=(64, 64)
+        )
         chunked.id.write_direct_chunk((0, 0), deflated(b""))
     expected[path] = "damaged"
     for (path, message), (ending,) in zip(expected.items(), endings(0, *expected), strict=True):

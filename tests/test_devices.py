@@ -153,7 +153,7 @@ def test_the_reference_optima(group):
     ("curve", "protocol", "objective"),
     [
         ("linear", "hd", "wsr"),
-        ("linear", "split", "wsr"),
+        exhaustive("linear", "split", "wsr"),
         exhaustive("linear", "split", "max-min"),
         exhaustive("table", "split", "proportional-fair"),
     ],
@@ -187,7 +187,7 @@ def few_users(harvester, users, **changed):
     return padded, jax.tree.map(lambda x: np.asarray(x)[:, :users] if x.ndim > 1 else x, network)
 
 
-@pytest.mark.parametrize("protocol", ["hd", "fd"])
+@pytest.mark.parametrize("protocol", ["hd", exhaustive("fd")])
 @pytest.mark.parametrize("users", [1, 2])
 @pytest.mark.parametrize("harvester", [STEEP, SHEET], ids=["steep", "dead zone"])
 def test_no_allocation_on_a_grid_beats_the_bound(harvester, users, protocol):
@@ -202,7 +202,7 @@ def test_no_allocation_on_a_grid_beats_the_bound(harvester, users, protocol):
 
 @pytest.mark.parametrize(
     ("harvester", "protocol"),
-    [(STEEP, "hd"), (SHEET, "hd"), (SHEET, "fd")],
+    [(STEEP, "hd"), (SHEET, "hd"), exhaustive(SHEET, "fd")],
     ids=["steep", "hd", "fd"],
 )
 def test_a_search_cut_short_still_bounds_the_optimum(harvester, protocol):
@@ -282,9 +282,9 @@ def edge_cases(harvester):
 @pytest.mark.parametrize(
     ("curve", "protocol", "options"),
     [
-        ("logistic", "fd", {}),
+        exhaustive("logistic", "fd", {}),
         ("logistic", "hd", {}),
-        ("table", "fd", {}),
+        exhaustive("table", "fd", {}),
         ("linear", "hd", {}),
         exhaustive("linear", "split", {"objective": "max-min"}),
         exhaustive("rational", "fd", {"objective": "max-min"}),

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from cases import DRAWS, moderate, on_host, solved, unit
+from cases import DRAWS, exhaustive, moderate, on_host, solved, unit
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import conic_optimum, grid_optimum, model_rates
 from stress_paper import audit, hard_network
@@ -118,7 +118,7 @@ def boundary(protocol, dtype=np.float64):
     return network, np.asarray(edge)[:, None] * np.ones(4)
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", ["hd", exhaustive("fd"), "split"])
 @pytest.mark.parametrize("tol", [0.5, 1e-2, 1e-6])
 def test_demands_near_the_boundary_are_met_at_every_tolerance(protocol, tol):
     network, edge = boundary(protocol)

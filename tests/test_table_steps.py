@@ -131,6 +131,7 @@ def test_the_value_beside_a_step_has_the_slope_of_its_differences():
     assert_allclose(slope[distinct], ((value(1e-6) - value(-1e-6)) / 2e-6)[distinct], atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_steep_logistic_at_the_peak_is_accurate_or_flagged():
     rng = np.random.default_rng(0)
     peak, steepness = rng.uniform(0.5, 1, DRAWS), 1e3 * np.geomspace(1e2, 1e6, DRAWS)
