@@ -20,7 +20,7 @@ from cases import (
     on_host,
     unit,
 )
-from device_oracles import LOGISTIC
+from device_oracles import EXTRAS, LOGISTIC
 from numpy.testing import assert_allclose, assert_array_equal
 
 import wpcn_jax as wpcn
@@ -261,6 +261,36 @@ def test_edge_cases_are_certified(protocol, objective, extras):
     best = audited(edge_cases(extras), protocol, objective=objective)
     assert not any(np.isnan(x).any() for x in jax.tree.leaves(best))
     assert not best.energy[4:6].any()
+
+
+def test_float32_finds_the_factor_of_infeasible_demands_to_its_tolerance():
+    """They are 5% beyond reach."""
+    real = [
+        [0.77377254, -0.12196328, -1.095542, 0.584813],
+        [0.38195762, 0.8530708, 0.68375283, 0.55631083],
+        [-0.19535334, 0.34266067, 0.140867, -0.043164976],
+    ]
+    imaginary = [
+        [-0.34347638, -0.5372709, 0.21846582, 0.3821417],
+        [-0.2594753, -0.25283322, -0.44905517, 0.30623627],
+        [0.34694403, -0.20547195, 0.13720521, -0.45667168],
+    ]
+    network = wpcn.Network(
+        antennas=np.add(real, 1j * np.array(imaginary)),
+        downlink=[6.2278053e-3, 1.648063e-3, 1.3363889e-3],
+        uplink=[2.342161e-7, 1.9701649e-7, 3.2351932e-7],
+        efficiency=[0.615657, 0.83261245, 0.1353574],
+        **dict.fromkeys(("p_avg", "p_peak"), 1.182174e-3),
+        **dict(zip(EXTRAS, (0, 0, np.inf), strict=True)),
+        noise=2.0911655e-9,
+        snr_gap=9.55,
+        causal=True,
+    ).astype(np.float32)
+    best = wpcn.solve(
+        network, "hd", min_rates=np.float32([6.3243883e-6, 2.9061002e-6, 2.906019e-6])
+    )
+    assert best.status == Status.INFEASIBLE
+    assert_allclose(best.demand_scale, 1 / 1.05, rtol=1e-4)
 
 
 def test_nearly_parallel_channels_in_physical_units_are_certified():

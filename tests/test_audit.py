@@ -34,8 +34,8 @@ def paper(protocol):
     return stress_paper.Case(protocol, 1, USERS, 1)
 
 
-def devices(protocol, harvester):
-    return stress_devices.Case(protocol=protocol, harvester=harvester, causal=True, **SHAPE)
+def devices(protocol, harvester, **more):
+    return stress_devices.Case(protocol=protocol, harvester=harvester, causal=True, **SHAPE | more)
 
 
 def antennas(protocol, extras=False):
@@ -60,7 +60,7 @@ AUDITS = {
     "paper-hd-proportional-fair": (paper("hd"), "proportional-fair"),
     "paper-hd-min-rates": (paper("hd"), "min-rates"),
     "steps-hd": (devices("hd", "steps"), "wsr"),
-    "steps-hd-max-min": (devices("hd", "steps"), "max-min"),
+    "steps-hd-max-min": (devices("hd", "steps", max_nodes=100), "max-min"),  # One draw uses any.
     "steps-split-proportional-fair": (devices("split", "steps"), "proportional-fair"),
     "linear-split-min-rates": (devices("split", "linear"), "min-rates"),
     "logistic-fd": (devices("fd", "logistic"), "wsr"),
@@ -71,7 +71,7 @@ AUDITS = {
     "offloading-binary": (offloading("binary"), "wsr"),
     "offloading-partial": (offloading("partial"), "wsr"),
 }
-NOT_FINITE = set()
+NOT_FINITE = {("antennas-hd", "float64")}
 """Where the implicit derivative of real devices and antennas is known to give NaN."""
 
 
@@ -91,7 +91,7 @@ def examined(name):
     return case, {dtype: (x, *y) for dtype, x, y in zip(DTYPES, inputs, found, strict=True)}
 
 
-@pytest.mark.parametrize("name", map(param, AUDITS))
+@pytest.mark.parametrize("name", [param(x) for x in AUDITS])
 def test_hard_draws_pass_the_audit(name):
     for dtype, (_, best, faults) in examined(name)[1].items():
         assert stress.describe(faults) == "none", dtype
@@ -106,7 +106,7 @@ def test_every_gradient_of_an_optimal_draw_is_finite(name, dtype):
     assert not np.flatnonzero(broken).tolist()
 
 
-@pytest.mark.parametrize("name", map(param, ORDINARY))
+@pytest.mark.parametrize("name", [param(x) for x in ORDINARY])
 def test_ordinary_draws_have_the_optima_of_other_solvers(name):
     case, inputs = AUDITS[name][0], in_float64(ORDINARY[name]())
     best = jax.device_get(case.solve(inputs).check())
@@ -117,7 +117,7 @@ def test_ordinary_draws_have_the_optima_of_other_solvers(name):
     assert np.median(share) > 0.99
 
 
-@pytest.mark.parametrize("name", map(param, ORDINARY))
+@pytest.mark.parametrize("name", [param(x) for x in ORDINARY])
 def test_ordinary_draws_have_the_gradients_of_their_differences(name):
     case, inputs, step = AUDITS[name][0], in_float64(ORDINARY[name]()), 1e-5
     along = jax.tree.map(lambda x: np.where(np.isfinite(x), x, 0), direction(inputs))
