@@ -3,6 +3,7 @@
 ``python tests/mutants.py`` tries all, or those whose names are given. Each compiles anew.
 """
 
+import os
 import shutil
 import subprocess
 import sys
@@ -135,8 +136,17 @@ def is_noticed(guard):
         path = Path(folder, "wpcn_jax", guard.file)
         source = path.read_text(encoding="utf-8")
         path.write_text(source.replace(guard.line, guard.mutant), encoding="utf-8")
-        line = [sys.executable, "-m", "pytest", "-xq", "--tb=line", f"tests/{guard.test}"]
-        done = subprocess.run(line, cwd=folder, capture_output=True, text=True)
+        line = [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-xq",
+            "--tb=line",
+            "--exhaustive",
+            f"tests/{guard.test}",
+        ]
+        quick = os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
+        done = subprocess.run(line, cwd=folder, env=quick, capture_output=True, text=True)
     # A mutant that only crashes shows nothing.
     return done.returncode == 1 and any(
         x in done.stdout for x in ("assert", "rows are not opt", "Assert")

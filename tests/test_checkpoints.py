@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import exhaustive
 from commands import ROOT, call, read_table
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -108,7 +109,9 @@ def test_revision_4_affects_harvesters_and_fairness_beyond_the_paper(given, affe
     assert bool(revisions.corrections_since(3, settings, settings.points[0])) == affected
 
 
-@pytest.mark.parametrize("name", ["wsr", "max-min", "proportional-fair", "demands"])
+@pytest.mark.parametrize(
+    "name", ["wsr", "max-min", *map(exhaustive, ["proportional-fair", "demands"])]
+)
 def test_the_results_are_those_of_the_latest_revision(name):
     """If this fails on purpose, add a correction, and store the new revision's sweeps."""
     stored = read_table(STORED / f"revision-{revisions.REVISION}/{name}.csv")

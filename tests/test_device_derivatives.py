@@ -64,6 +64,7 @@ def total(network):
     return jax.numpy.where(best.ok, best.value + best.tau[..., 0] + best.rates[..., 1], 0).sum()
 
 
+@pytest.mark.exhaustive
 def test_reverse_mode_reaches_a_shared_harvester_past_a_bad_draw():
     downlink = np.array(devices().downlink)
     downlink[3, 0] = np.nan
@@ -76,12 +77,14 @@ def test_reverse_mode_reaches_a_shared_harvester_past_a_bad_draw():
     assert_allclose(slope, differences(of, LOGISTIC, along), rtol=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_gradients_are_finite_in_edge_cases():
     with jax.debug_nans(True):
         gradient = jax.grad(total)(edge_cases(LOGISTIC))
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(gradient))
 
 
+@pytest.mark.exhaustive
 def test_a_user_without_energy_has_the_price_of_its_first_joule():
     network = devices(LOGISTIC, stored_energy=0)
     network = network.replace(downlink=np.asarray(network.downlink) * [0, 1, 1, 1])

@@ -65,6 +65,7 @@ def test_just_past_a_dead_zone_float32_bounds_the_optimum():
     assert_allclose(single.value[single.ok], double.value[single.ok], rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_user_in_the_null_of_the_beam_gets_no_negative_time():
     basis = np.linalg.qr(gaussian(0, DRAWS, ANTENNAS, ANTENNAS))[0]
     network = arrays(draws=DRAWS).replace(antennas=basis[:, np.arange(USERS) % ANTENNAS])

@@ -349,6 +349,7 @@ def test_a_bad_value_is_named_and_spoils_only_its_draw(harvester, name, value):
     assert_array_equal(np.isnan(rates).any(1), ~others)
 
 
+@pytest.mark.exhaustive
 def test_an_impulse_is_priced_where_a_user_at_its_cap_is_about_to_drop_out():
     network = devices(p_peak=np.inf, stored_energy=0, max_transmit_power=1e-3)
     assert_allclose(audited(network, "hd").value, audited(network, "split").value, rtol=1e-6)

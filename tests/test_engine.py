@@ -123,7 +123,11 @@ def test_a_hard_draw_does_not_stay_on_quick_code(efforts, monkeypatch):
     assert_allclose(found["value"], highest_on_grid(FREQUENCIES), 1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"min_rates": 0.3}], ids=["plain", "two searches"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"min_rates": 0.3}, marks=pytest.mark.exhaustive)],
+    ids=["plain", "two searches"],
+)
 @pytest.mark.usefixtures("efforts")
 def test_postponing_changes_no_result(options, monkeypatch):
     monkeypatch.setattr(plain, "PATIENCE", np.inf)

@@ -12,7 +12,7 @@ from stress_paper import audit, hard_network
 import wpcn_jax as wpcn
 
 GOALS = ["max-min", "proportional-fair", "min-rates"]
-PROTOCOLS = ["hd", "fd", "split"]
+PROTOCOLS = ["hd", exhaustive("fd"), exhaustive("split")]
 
 
 def options_for(goal, network, protocol):
@@ -118,7 +118,7 @@ def boundary(protocol, dtype=np.float64):
     return network, np.asarray(edge)[:, None] * np.ones(4)
 
 
-@pytest.mark.parametrize("protocol", ["hd", exhaustive("fd"), "split"])
+@pytest.mark.parametrize("protocol", PROTOCOLS)
 @pytest.mark.parametrize("tol", [0.5, 1e-2, 1e-6])
 def test_demands_near_the_boundary_are_met_at_every_tolerance(protocol, tol):
     network, edge = boundary(protocol)
@@ -137,7 +137,7 @@ def test_demands_near_the_boundary_are_met_at_every_tolerance(protocol, tol):
         assert protocol != "hd" or optimum[91 - 85] == pytest.approx(0.471, abs=5e-4)
 
 
-@pytest.mark.parametrize("protocol", ["hd", "split"])
+@pytest.mark.parametrize("protocol", ["hd", exhaustive("split")])
 def test_only_demands_within_rounding_of_the_boundary_give_way(protocol):
     network, edge = boundary(protocol)
     inside, on, beyond = (
@@ -160,6 +160,7 @@ def test_float32_certifies_no_value_that_rounding_has_bought():
         assert (rough.upper_bound >= np.maximum(exact.value * (1 - 1e-6), rough.value)).all()
 
 
+@pytest.mark.exhaustive
 def test_a_search_cut_short_neither_eases_demands_nor_refuses_them():
     network, edge = boundary("fd")
     found = on_host(wpcn.solve(network, min_rates=0.9999 * edge, max_nodes=1))
@@ -168,6 +169,7 @@ def test_a_search_cut_short_neither_eases_demands_nor_refuses_them():
     assert (found.rates >= 0.9999 * edge * (1 - 1e-11))[met].all()
 
 
+@pytest.mark.exhaustive
 def test_an_infeasible_draw_says_when_its_factor_is_not_proven():
     network, edge = boundary("fd")
     whole = on_host(wpcn.solve(network, min_rates=2 * edge))

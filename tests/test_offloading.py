@@ -97,7 +97,9 @@ def test_the_binary_optimum_is_that_of_enumeration(decades):
     assert len(np.unique(best.offload, axis=0)) == 2**USERS
 
 
-@pytest.mark.parametrize(("users", "draws"), [exhaustive(1, 500), exhaustive(7, 100), (12, 4)])
+@pytest.mark.parametrize(
+    ("users", "draws"), [exhaustive(1, 500), exhaustive(7, 100), exhaustive(12, 4)]
+)
 def test_so_it_is_for_other_numbers_of_users(users, draws):
     network, workload = varied(2, draws, users)
     best = solve(network, workload)

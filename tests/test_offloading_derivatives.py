@@ -55,7 +55,7 @@ def moved(given, direction, step):
     return {name: x + step * direction[name] for name, x in given.items()}
 
 
-@pytest.mark.parametrize("kind", ["binary", exhaustive("fixed"), "partial"])
+@pytest.mark.parametrize("kind", ["binary", exhaustive("fixed"), exhaustive("partial")])
 def test_every_argument_has_the_slope_of_finite_differences(kind):
     given, step = problem(draws=300), 1e-6
     at = on_host(solve(kind, given).check())

@@ -119,6 +119,7 @@ def test_full_duplex_bounds_half_duplex_on_a_step(dtype, protocol):
     assert (best.value >= optimum * (1 - TOL[dtype]))[best.ok].all()
 
 
+@pytest.mark.exhaustive
 def test_the_value_beside_a_step_has_the_slope_of_its_differences():
     network = stepped(np.float64, False)
 
@@ -144,7 +145,8 @@ def test_a_steep_logistic_at_the_peak_is_accurate_or_flagged():
     assert_allclose(single.value[single.ok], double.value[single.ok], rtol=1e-4)
 
 
-@pytest.mark.parametrize("objective", ["wsr", exhaustive("max-min")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("objective", ["wsr", "max-min"])
 def test_a_table_that_has_shut_down_at_the_peak_gives_its_user_nothing(objective):
     table = Table([1e-5, 1e-4, 1e-3, 2e-3, 3e-3], [0, 4e-5, 5e-4, 5e-4, 0])
     gains = np.array([[2e-3, 1e-4, 5e-5, 2e-4], [0, 1e-4, 5e-5, 2e-4]])
