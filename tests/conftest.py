@@ -45,9 +45,7 @@ def pytest_configure(config):
     gc.set_threshold(100_000)  # Tracing makes millions of objects that stay.
     if not config.getoption("--exhaustive"):
         # Unoptimised machine code compiles three times as fast. Commands inherit this too.
-        # XLA's older emitters, where they still exist, save more.
-        older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{older}")
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
 @pytest.fixture(autouse=True)

@@ -71,10 +71,10 @@ def test_pickled_channels_keep_their_values_and_places():
 @pytest.mark.parametrize(
     ("folder", "flags", "done"),
     [
-        (SECOND, "--users 4 --draws 128", "192 of 256"),
+        (SECOND, "--circuit-power 1e-7W --users 4 --draws 128", "192 of 256"),
         pytest.param(
             SHARED / "stored-2",
-            "--users 3 --draws 150000 --seed 4",
+            "--circuit-power 0.1uW --users 3 --draws 150000 --seed 4",
             "of 300,000",
             marks=[needs_shared, pytest.mark.optimised],
         ),
@@ -84,7 +84,7 @@ def test_pickled_channels_keep_their_values_and_places():
 def test_a_sweep_of_real_devices_resumes(folder, flags, done, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copyfile(folder / "halted.csv.checkpoint", "t.csv.checkpoint")
-    line = f"sweep --p-avg 10dBm,20dBm --protocol hd --circuit-power 0.1uW {flags} --out t.csv"
+    line = f"sweep --p-avg 10dBm,20dBm --protocol hd {flags} --out t.csv"
     status, _, err = call(capsys, line)
     assert status == 0
     assert f"{done} draws are done" in err
