@@ -1,6 +1,7 @@
 """Tests run with float64 available, and reach float32 by passing float32 inputs."""
 
 import gc
+import math
 import os
 import signal
 import tempfile
@@ -8,7 +9,9 @@ import tempfile
 import jax
 import pytest
 
-from wpcn_jax._engine.plain import pinned
+from wpcn_jax._engine import plain
+
+UNOPTIMISED = "--xla_backend_optimization_level=0"
 
 jax.config.update("jax_enable_x64", True)
 # The strictest modes that a user's program may choose. Commands that tests start inherit them.
@@ -45,7 +48,10 @@ def pytest_configure(config):
     gc.set_threshold(100_000)  # Tracing makes millions of objects that stay.
     if not config.getoption("--exhaustive"):
         # Unoptimised machine code compiles three times as fast. Commands inherit this too.
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+        os.environ.setdefault("XLA_FLAGS", UNOPTIMISED)
+    if UNOPTIMISED in os.environ.get("XLA_FLAGS", ""):
+        # A solver that has run for long would be compiled again, into code that is no better.
+        plain.PATIENCE = plain.LOOP_SECONDS = math.inf
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +60,7 @@ def _optimised(request):
     if not request.node.get_closest_marker("optimised"):
         yield
         return
-    with pinned(optimised=True):
+    with plain.pinned(optimised=True):
         yield
 
 

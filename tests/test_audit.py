@@ -21,6 +21,7 @@ from numpy.testing import assert_allclose
 from offloading_oracles import varied
 from stress_checks import broken_slopes, gradient, in_float64, totals
 from test_antenna_derivatives import direction
+from test_device_derivatives import differences
 
 pytestmark = [pytest.mark.exhaustive, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 RIVALS = 6
@@ -119,15 +120,15 @@ def test_ordinary_draws_have_the_optima_of_other_solvers(name):
 
 @pytest.mark.parametrize("name", [param(x) for x in ORDINARY])
 def test_ordinary_draws_have_the_gradients_of_their_differences(name):
-    case, inputs, step = AUDITS[name][0], in_float64(ORDINARY[name]()), 1e-5
+    case, inputs = AUDITS[name][0], in_float64(ORDINARY[name]())
     along = jax.tree.map(lambda x: np.where(np.isfinite(x), x, 0), direction(inputs))
-    up, down = (
-        totals(case.solve(jax.tree.map(lambda x, y, h=h: x + h * y, inputs, along)), FIELDS)
-        for h in (step, -step)
-    )
+
+    def total(inputs):
+        return totals(case.solve(inputs), FIELDS)
+
     slopes = gradient(case.solve, inputs, np.ones(DRAWS, bool), FIELDS)
     parts = jax.tree.map(
         lambda x, y: (np.asarray(x) * y).real.reshape(DRAWS, -1).sum(1), slopes, along
     )
-    found = sum(jax.tree.leaves(parts))
-    assert_allclose(found / up, (up - down) / (2 * step) / up, rtol=1e-3, atol=1e-4)
+    found, size = sum(jax.tree.leaves(parts)), total(inputs)
+    assert_allclose(found / size, differences(total, inputs, along) / size, rtol=1e-3, atol=1e-4)

@@ -38,8 +38,7 @@ def forward(protocol, objective):
     def run(network, min_rates):
         return outputs(wpcn.solve(network, protocol, objective=objective, min_rates=min_rates))
 
-    # Outside jit the solver's program is the one that the differences need too.
-    return lambda at, moved: jax.jvp(run, at, moved)[1]
+    return quick(lambda at, moved: jax.jvp(run, at, moved)[1])
 
 
 def check_against_differences(network, protocol, objective="wsr", min_rates=None):
@@ -201,16 +200,18 @@ def test_all_second_order_compositions_agree_with_differences_of_the_gradient(pr
     network = regimes()
 
     def loss(boost):
-        return total(wpcn.solve(network.replace(p_avg=network.p_avg * boost), protocol))
+        return total(
+            wpcn.solve(network.replace(p_avg=network.p_avg * boost), protocol, max_nodes=1)
+        )
 
     def ahead(function):
         return lambda x: jax.jvp(function, (x,), (1.0,))[1]
 
-    # Without SI no draw changes its on/off pattern within the differences' step.
+    # Without SI the root node is the optimum, which keeps four programs small.
     network = network.replace(si=0) if protocol == "fd" else network
-    expected = (jax.grad(loss)(1 + 1e-3) - jax.grad(loss)(1 - 1e-3)) / 2e-3
-    compiled = quick if protocol == "hd" else lambda function: function
-    found = [compiled(f(g(loss)))(1.0) for f in (ahead, jax.grad) for g in (ahead, jax.grad)]
+    slope = quick(jax.grad(loss))
+    expected = (slope(1 + 1e-3) - slope(1 - 1e-3)) / 2e-3
+    found = [quick(f(g(loss)))(1.0) for f in (ahead, jax.grad) for g in (ahead, jax.grad)]
     assert_allclose(found, expected, 1e-4)
     assert_allclose(found, found[0], 1e-6)
 

@@ -53,16 +53,20 @@ def test_a_power_that_does_not_settle_is_found_by_cuts():
     assert best.ok[best.value > 1e-20].all()
 
 
+def assert_float32_is_accurate_or_flagged(network):
+    single, double = (on_host(wpcn.solve(x, "hd")) for x in (network, network.astype(float)))
+    assert double.ok.all()
+    assert (single.upper_bound >= double.value).all()
+    assert_allclose(single.value[single.ok], double.value[single.ok], rtol=1e-4)
+
+
 def test_just_past_a_dead_zone_float32_bounds_the_optimum():
     corner = np.float32(SHEET.received[0])
     peak = np.random.default_rng(0).uniform(0.5, 1, DRAWS)
     downlink = np.outer(corner * (1 + 1e-5) / peak, [1, 0, 0, 0])
     absent = {"circuit_power": 0, "stored_energy": 0, "max_transmit_power": np.inf}
     network = devices(SHEET, downlink=downlink, p_peak=peak, **absent).astype(np.float32)
-    single, double = (on_host(wpcn.solve(x, "hd")) for x in (network, network.astype(float)))
-    assert double.ok.all()
-    assert (single.upper_bound >= double.value).all()
-    assert_allclose(single.value[single.ok], double.value[single.ok], rtol=1e-4)
+    assert_float32_is_accurate_or_flagged(network)
 
 
 @pytest.mark.exhaustive

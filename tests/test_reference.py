@@ -3,7 +3,6 @@
 import json
 import shutil
 
-import jax
 import numpy as np
 import pytest
 from cases import SHARED, needs_shared, on_host
@@ -14,8 +13,6 @@ import wpcn_jax as wpcn
 
 pytestmark = needs_shared
 GROUPS = ["paper-10", "paper-2", "paper-40", "wide-1", "wide-6", "degenerate-4", "fair-4"]
-SHARED_SHAPES = {"paper-2": 4, "wide-6": 10}
-"""These are given silent users, up to the number of another group."""
 
 
 @pytest.mark.exhaustive
@@ -24,8 +21,6 @@ SHARED_SHAPES = {"paper-2": 4, "wide-6": 10}
 def test_reference_optima(name, dtype):
     group = json.loads((SHARED / "reference/optima.json").read_text())[name]
     network = wpcn.Network(**{key: np.array(x, dtype) for key, x in group["network"].items()})
-    silent = [(0, 0), (0, SHARED_SHAPES.get(name, network.num_users) - network.num_users)]
-    network = jax.tree.map(lambda x: np.pad(x, silent) if x.ndim == 2 else x, network)
     for protocol, expected in group["value"].items():
         best = on_host(wpcn.solve(network, protocol, objective=group["objective"]).check())
         assert_allclose(best.value, expected, 2e-6 if dtype == np.float64 else 1e-4, 1e-12)

@@ -14,6 +14,7 @@ from device_oracles import devices
 from numpy.testing import assert_allclose
 from oracles import model_rates, objective_of
 from stress_checks import in_float64
+from test_device_edges import assert_float32_is_accurate_or_flagged
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status
@@ -139,10 +140,7 @@ def test_a_steep_logistic_at_the_peak_is_accurate_or_flagged():
     downlink = np.outer((1e-3 - rng.uniform(0, 3, DRAWS) / steepness) / peak, [1, 0, 0, 0])
     harvester = Logistic(1e-3, steepness[:, None], 1e-3)
     network = devices(harvester, downlink=downlink, p_peak=peak, **IDEAL).astype(np.float32)
-    single, double = (on_host(wpcn.solve(x, "hd")) for x in (network, network.astype(float)))
-    assert double.ok.all()
-    assert (single.upper_bound >= double.value).all()
-    assert_allclose(single.value[single.ok], double.value[single.ok], rtol=1e-4)
+    assert_float32_is_accurate_or_flagged(network)
 
 
 @pytest.mark.exhaustive

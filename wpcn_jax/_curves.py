@@ -194,7 +194,7 @@ class Polyline(NamedTuple):
     def ceiling(self, peak: Array) -> Array:
         peak = jnp.where(self.gain > 0, peak, 0)
         reached = jnp.where(self.inputs <= self.gain * peak, self.outputs, 0).max(0)
-        return jnp.where(self.gain > 0, jnp.maximum(reached, at_most(self, peak)), 0)
+        return jnp.where(self.gain > 0, jnp.maximum(reached, upper_enclosure(self, peak)), 0)
 
     def most(self, peak: Array) -> Array:
         per_input = self.outputs / jnp.where(self.inputs > 0, self.inputs, 1)
@@ -206,8 +206,8 @@ class Polyline(NamedTuple):
 
 Smooth = Sigmoid | Hyperbola
 Curve = Line | Smooth | Polyline
-Reading = Callable[[Curve, Array], Array]
-"""A curve at a power: ``nominal``, ``at_most`` or ``at_least``."""
+Evaluation = Callable[[Curve, Array], Array]
+"""A curve at a power: ``nominal``, ``upper_enclosure`` or ``lower_enclosure``."""
 
 
 def nominal(curve: Curve, power: Array) -> Array:
@@ -215,20 +215,25 @@ def nominal(curve: Curve, power: Array) -> Array:
     return curve.at(power)
 
 
-def _rounded(curve: Curve, power: Array, sign: int) -> Array:
-    """Only a table or a sigmoid can be so steep as to magnify the rounding of a received power."""
+def magnifies_rounding(curve: Curve) -> bool:
+    """Only a table or a sigmoid can be so steep that the rounding of a received power shows."""
+    return isinstance(curve, Polyline | Sigmoid)
+
+
+def _enclosure(curve: Curve, power: Array, sign: int) -> Array:
+    """An end of an interval that holds the harvest, however the received power was rounded."""
     if isinstance(curve, Polyline):
         return curve.extreme_near(power, CORNER_REACH if sign > 0 else RECEIVED_ROUNDING, sign)
-    if isinstance(curve, Sigmoid):
+    if magnifies_rounding(curve):
         power = power * (1 + sign * RECEIVED_ROUNDING * float(jnp.finfo(power.dtype).eps))
     return curve.at(power)
 
 
-def at_most(curve: Curve, power: Array) -> Array:
+def upper_enclosure(curve: Curve, power: Array) -> Array:
     """What a bound takes to be harvested."""
-    return _rounded(curve, power, 1)
+    return _enclosure(curve, power, 1)
 
 
-def at_least(curve: Curve, power: Array) -> Array:
+def lower_enclosure(curve: Curve, power: Array) -> Array:
     """What an allocation can count on."""
-    return _rounded(curve, power, -1)
+    return _enclosure(curve, power, -1)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._curves import Curve, Line, Reading, nominal
+from ._curves import Curve, Evaluation, Line, nominal
 from ._engine.kernels import stored
 from ._level import exp_terms, level
 from ._network import Network, with_arrays
@@ -100,10 +100,10 @@ def hearing(users: int, causal: bool, rank: int = 1) -> Array:
 
 
 def harvest(
-    curve: Curve, causal: bool, time: Array, power: Array, reading: Reading = nominal
+    curve: Curve, causal: bool, time: Array, power: Array, evaluate: Evaluation = nominal
 ) -> Array:
     """What each user gathers when the first few slots each radiate ``power`` for ``time``."""
-    output = stored(reading(curve, power[:, None]))
+    output = stored(evaluate(curve, power[:, None]))
     heard = hearing(output.shape[1], causal, time.ndim - 1)[: len(time)]
     return jnp.where(heard, time[:, None] * output, 0).sum(0)
 

@@ -11,7 +11,7 @@ from .._engine.tree import Result
 from .._numerics import LN2
 from .._objectives import Objective
 from .._solution import solution_fields
-from .verdict import Verdict, unearned_score
+from .verdict import Verdict, demand_rounding_error
 
 
 def stated_bound(
@@ -58,8 +58,8 @@ def conclude(
     if verdict is not None:
         # Added to the bound, it counts in the gap, and the value does not pass its bound.
         premium, shortfall = multipliers - problem.weight, problem.demand - result.best.rate
-        unearned = unearned_score(verdict, premium, shortfall)
-        bound += objective.from_score(unearned / LN2, units.weight)
+        error = demand_rounding_error(verdict, premium, shortfall)
+        bound += objective.from_score(error / LN2, units.weight)
     gap, status = stored(
         judge(objective, value, bound, units.weights.sum(0), problem.tol, units.fault, refusal)
     )

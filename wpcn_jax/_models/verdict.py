@@ -50,7 +50,7 @@ def verdict_on(test: Result, nobody: Array, silenced: Array) -> tuple[Verdict, A
     return Verdict(scale, refusal.astype(jnp.int32), gap), eased
 
 
-def unearned_score(verdict: Verdict, premium: Array, shortfall: Array) -> Array:
+def demand_rounding_error(verdict: Verdict, premium: Array, shortfall: Array) -> Array:
     """What is gained by meeting demands only to rounding. Near the boundary that is much."""
     gained = (jnp.maximum(premium, 0) * jnp.maximum(shortfall, 0)).sum(0)
     return jnp.where(verdict.scale == 1, gained, 0)

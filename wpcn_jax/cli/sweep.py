@@ -69,9 +69,8 @@ def add_parser(subparsers: Any) -> None:
 
 def _summary(table: Mapping[str, np.ndarray]) -> str:
     """The axes that vary and the main statistics."""
-    axes = [x for x in GridPoint._fields if x in table and len(np.unique(table[x])) > 1] or [
-        "protocol"
-    ]
+    varied = [x for x in GridPoint._fields if x in table and len(np.unique(table[x])) > 1]
+    axes = varied or ["protocol"]
     columns = {
         axis: [x if isinstance(x, str) else report.quantity(axis, x) for x in table[axis].tolist()]
         for axis in axes

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Polyline, Reading, at_least, nominal
+from ..._curves import Evaluation, Polyline, lower_enclosure, nominal
 from ..._device_rates import harvest, send, send_split
 from ..._engine.certificate import EXACTNESS_SHARE, is_as_good
 from ..._engine.kernels import stored
@@ -58,12 +58,12 @@ def on_time(task: Task, time: Array) -> Array:
 
 
 def gathered(
-    task: Task, problem: Problem, time: Array, power: Array, reading: Reading = nominal
+    task: Task, problem: Problem, time: Array, power: Array, evaluate: Evaluation = nominal
 ) -> Array:
     """What each user harvests."""
     radiating = slice(1 if task.one_price else None)
     on = on_time(task, time)
-    return harvest(problem.devices.curve, task.causal, on[radiating], power[radiating], reading)
+    return harvest(problem.devices.curve, task.causal, on[radiating], power[radiating], evaluate)
 
 
 def evaluated(
@@ -81,7 +81,9 @@ def evaluated(
     used = jnp.maximum(time.sum((0, 1)), (on_time(task, time) * power).sum(0))
     used = jnp.where((prices.time + prices.power > 0) & (used > 0), used, jnp.maximum(used, 1))
     time, devices = stored(time / used), problem.devices
-    held = stored(devices.store + gathered(task, aimed(problem, beams), time, power, at_least))
+    held = stored(
+        devices.store + gathered(task, aimed(problem, beams), time, power, lower_enclosure)
+    )
     first, second, jam = time[0, 1:], time[1, 1:], problem.jam * power[1:]
     if task.splits:
         sent = send_split(devices, held, first, second, jam)

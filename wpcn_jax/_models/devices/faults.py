@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Polyline, at_most
+from ..._curves import Polyline, upper_enclosure
 from ..._device_rates import curve_of
 from ..._engine.kernels import stored
 from ..._faults import MAX_SNR, exponent, is_zero
@@ -39,7 +39,9 @@ def _can_send(task: Task, problem: Problem, units: Units) -> Array:
         curve = curve_of(n, units.power, jnp.ones_like(n.downlink))
         tallest = curve[0]
         if isinstance(curve, Polyline):  # A split slot has no power but the peak.
-            tallest = at_most(curve, problem.peak) if task.splits else curve.ceiling(problem.peak)
+            tallest = (
+                upper_enclosure(curve, problem.peak) if task.splits else curve.ceiling(problem.peak)
+            )
         harvests &= tallest > 0
     if n.stored_energy is not None:
         harvests |= n.stored_energy > 0

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Smooth, at_most
+from ..._curves import Smooth, upper_enclosure
 from ..._engine.kernels import stored
 from ..._engine.loops import first_where, iterate, row_numbers, select
 from ..._level import exp_terms, least_price
@@ -294,7 +294,7 @@ def _advance(setting: _Setting, state: _State) -> tuple[_State, Charged]:
 def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array) -> Charged:
     """Mix the ``modes`` of slot 0, whose powers stay from ``low`` to ``high``."""
     live, weight = problem.live, problem.weight
-    harvest = stored(at_most(problem.devices.curve, modes.power))
+    harvest = stored(upper_enclosure(problem.devices.curve, modes.power))
     enabled = jnp.concatenate([jnp.ones_like(live[:1]), modes.enabled[:, 0]])
     kinks = stored(jnp.where(live, weight * jnp.log1p(problem.devices.cap), 0))
     setting = _Setting(problem, modes, low, high, harvest, enabled, kinks)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Curve, Line, Polyline, at_most
+from ..._curves import Curve, Line, Polyline, upper_enclosure
 from ..._engine.kernels import stored
 from ..._engine.loops import iterate, row_numbers, select
 from .modes import Modes, Prices, break_even, reply
@@ -52,7 +52,7 @@ def _rounding(like: Array) -> float:
 def harvest_worth(task: Task, problem: Problem, prices: Prices, power: Array) -> Array:
     """Σ μ·F(p) over those who hear each slot, at ``(K+1,)`` powers."""
     worth = jnp.where(listeners(task, problem), prices.energy, 0)
-    return stored(worth * at_most(problem.devices.curve, power[:, None])).sum(1)
+    return stored(worth * upper_enclosure(problem.devices.curve, power[:, None])).sum(1)
 
 
 def _rent(prices: Prices, power: Array, harvest: Array) -> Array:
@@ -136,7 +136,7 @@ def scan(
     is_user = row_numbers(len(low)) > 0
 
     def at(power: Array) -> tuple[Array, Array]:
-        harvest = (worth * stored(at_most(curve, power))).sum(1)
+        harvest = (worth * stored(upper_enclosure(curve, power))).sum(1)
         return stored((_rent(prices, power, harvest), sending_profit(power) + 0 * harvest))
 
     def allowance(found: Excess) -> Array:
@@ -230,7 +230,7 @@ def excess_of_first_slot(
 ) -> Excess:
     """``excess`` under half duplex, where ``modes`` and ``interval`` are of slot 0 alone."""
     curve, silent = problem.devices.curve, jnp.zeros_like(prices.time)
-    harvest = (at_most(curve, modes.power) * prices.energy).sum(1, keepdims=True)
+    harvest = (upper_enclosure(curve, modes.power) * prices.energy).sum(1, keepdims=True)
     earned = -_rent(prices, modes.power, harvest) / (1 + modes.power)
     seen = stored(jnp.where(modes.enabled, earned, 0).max(0, initial=0))
     by_users = stored(_sending_profit(problem, prices, silent)).max(0) - _rent(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Line, at_most
+from ..._curves import Line, upper_enclosure
 from ..._device_rates import Devices, devices_of, hearing, send
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
@@ -158,7 +158,7 @@ def normalise(task: Task, protocol: str, inputs: Inputs, fault: Array) -> tuple[
 
     fixed, reach = jax.lax.stop_gradient((devices, jnp.where(powered, peak, 0)))
     if task.splits:
-        most = at_most(fixed.curve, reach) / jnp.maximum(reach, 1)
+        most = upper_enclosure(fixed.curve, reach) / jnp.maximum(reach, 1)
     else:
         most = fixed.curve.most(reach)
     alone = stored(send(fixed, fixed.store + most, jnp.ones_like(tol), 1.0).rate)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Line, Smooth, at_least, at_most
+from ..._curves import Smooth, lower_enclosure, magnifies_rounding, upper_enclosure
 from ..._device_rates import no_cap
 from ..._engine.kernels import stored
 from ..._engine.loops import row_numbers
@@ -153,9 +153,11 @@ class Program(NamedTuple):
 def _harvest(problem: Problem, power: Array, interval: tuple[Array, Array]) -> Array:
     """A slot with one power is solved for its time, and so gets only what it can count on."""
     curve, (low, high) = problem.devices.curve, interval
-    if isinstance(curve, Line):
+    if not magnifies_rounding(curve):
         return curve.at(power)
-    return jnp.where((low == high)[:, None], at_least(curve, power), at_most(curve, power))
+    return jnp.where(
+        (low == high)[:, None], lower_enclosure(curve, power), upper_enclosure(curve, power)
+    )
 
 
 def pose(task: Task, problem: Problem, modes: Modes, interval: tuple[Array, Array]) -> Program:

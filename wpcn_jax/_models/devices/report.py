@@ -92,7 +92,7 @@ def price_fields(
     }
 
 
-def _unsure_value(objective: Objective, weights: Array, rates: Array, sure: Array) -> Array:
+def _rounding_error(objective: Objective, weights: Array, rates: Array, sure: Array) -> Array:
     """How far the value of the ``rates`` is above that of the nats that the search counted on.
 
     On a steep part of a curve, the rounding of a received power can make that more than ``tol``.
@@ -119,6 +119,6 @@ def report(
     fields |= price_fields(task, problem, units, active, point, fields["rates"])
     starved = _starved(task, problem, units)
     fields["upper_bound"] = stated_bound(objective, result.bound, units.weight, served, starved)
-    fields["upper_bound"] += _unsure_value(objective, units.weights, fields["rates"], best.rate)
+    fields["upper_bound"] += _rounding_error(objective, units.weights, fields["rates"], best.rate)
     solution = conclude(objective, fields, problem, units, result, point.prices.weight, verdict)
     return {"solution": solution, "point": point}
