@@ -42,6 +42,7 @@ def spread_out():
     )
 
 
+@pytest.mark.exhaustive
 def test_the_gradient_of_max_min_in_the_channels_follows_the_convention_of_jax():
     network = alike()
     h, along = np.asarray(network.antennas), direction(network).antennas

@@ -26,6 +26,7 @@ def mean_value(antennas):
     return np.mean(wpcn.solve(network, "hd").check().value)
 
 
+@pytest.mark.exhaustive
 def test_a_fixed_array_is_solved_recorded_and_resumed(monkeypatch):
     measure = run.measure_chunk
 

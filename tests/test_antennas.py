@@ -263,6 +263,7 @@ def test_edge_cases_are_certified(protocol, objective, extras):
     assert not best.energy[4:6].any()
 
 
+@pytest.mark.exhaustive
 def test_float32_finds_the_factor_of_infeasible_demands_to_its_tolerance():
     """They are 5% beyond reach."""
     real = [
@@ -333,6 +334,7 @@ def test_float32_is_accurate_or_flagged(objective):
     assert "too small" in wpcn.solve(faint, "hd", objective=objective).explain(0)
 
 
+@pytest.mark.exhaustive
 def test_wrong_prices_and_beams_still_bound_the_optimum(monkeypatch):
     network = arrays(draws=32, noise=1e-6, p_peak=8)
     expected = wpcn.solve(network, "hd").value

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from cases import unit
 from commands import ROOT, run_python
 
 import wpcn_jax as wpcn
@@ -213,7 +214,7 @@ def test_networks_with_other_fields_do_not_share_a_program():
 @pytest.mark.exhaustive
 def test_optimize_climbs_the_network_that_it_is_given():
     for fields, _ in ALIKE:
-        network = wpcn.Network(downlink=[2.0, 1], uplink=1, p_avg=1, p_peak=2, noise=1, **fields)
+        network = unit([2.0, 1, 3, 0.5], p_peak=2, **fields)
         found = wpcn.optimize(network)
         assert found.value == pytest.approx(float(wpcn.wsr(network, found.tau, found.energy)))
         assert found.value == pytest.approx(float(wpcn.solve(network).value), 1e-3)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import toys
-from cases import DRAWS, moderate, on_host, solved, unit
+from cases import DRAWS, exhaustive, moderate, on_host, solved, unit
 from commands import ROOT
 from mutants import GUARDS
 from oracles import conic_optimum, rival_value
@@ -86,7 +86,7 @@ def test_users_are_twins_only_if_their_weights_agree_too():
 
 
 @pytest.mark.parametrize("protocol", ["hd", "fd", "split"])
-@pytest.mark.parametrize("objective", ["wsr", "max-min"])
+@pytest.mark.parametrize("objective", ["wsr", exhaustive("max-min")])
 def test_no_independent_allocation_beats_a_bound_on_hard_inputs(protocol, objective):
     network = on_host(hard_network(5, 24, 4))
     best = solved(network, protocol, objective=objective)
@@ -102,7 +102,7 @@ def test_each_mutant_still_finds_its_guard_and_its_test(guard):
     assert f"def {name}(" in (ROOT / "tests" / file).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("protocol", ["hd", "split"])
+@pytest.mark.parametrize("protocol", ["hd", exhaustive("split")])
 def test_a_search_cut_off_after_one_step_is_feasible_and_bounded(protocol, monkeypatch):
     network = on_host(moderate(4, users=5, draws=200))  # A shape that nothing else compiles.
     monkeypatch.setattr(half_duplex, "MAX_STEPS", 1)

@@ -187,11 +187,11 @@ def test_the_droo_file_gives_its_authors_allocations(capsys):
 
 
 def test_compare_prints_each_protocols_mean(capsys):
-    status, out, _ = call(capsys, "compare --draws 64 --users 3")
+    status, out, _ = call(capsys, "compare --draws 64 --users 4")
     assert status == 0
     means = [float(mean) for mean in re.findall(r"(\S+) \+/- \d", out)]
     cases = [("hd", 2e-12), ("fd", 2e-12), ("split", 2e-12), ("fd", 0.0)]
-    expected = [wpcn.solve(wpcn.scenarios.paper(64, 3, si=si), p).value.mean() for p, si in cases]
+    expected = [wpcn.solve(wpcn.scenarios.paper(64, 4, si=si), p).value.mean() for p, si in cases]
     np.testing.assert_allclose(means, expected, rtol=1e-4)
     assert means == sorted(means)
 

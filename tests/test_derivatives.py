@@ -76,19 +76,14 @@ def test_the_draws_cover_every_regime():
     assert (network.p_peak < network.p_avg).any()
 
 
-@pytest.mark.parametrize("protocol", ["hd", "fd", "split"])
+@pytest.mark.parametrize("protocol", ["hd", "fd", exhaustive("split")])
 def test_every_field_matches_central_differences(protocol):
     check_against_differences(regimes(), protocol)
 
 
-@pytest.mark.parametrize(
-    ("goal", "protocol"),
-    [
-        (exhaustive if (goal, protocol) != ("max-min", "hd") else pytest.param)(goal, protocol)
-        for goal in ("max-min", "proportional-fair", "min-rates")
-        for protocol in ("hd", "fd", "split")
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("protocol", ["hd", "fd", "split"])
+@pytest.mark.parametrize("goal", ["max-min", "proportional-fair", "min-rates"])
 def test_fair_goals_match_central_differences(goal, protocol):
     network = regimes()
     if goal != "min-rates":
@@ -234,7 +229,8 @@ def test_the_order_of_transformations_does_not_matter():
             assert_allclose(x, y, 1e-7, 1e-9 * np.abs(y).max())
 
 
-@pytest.mark.parametrize("name", ["weights", exhaustive("si")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["weights", "si"])
 def test_a_large_batch_has_the_same_gradient_in_one_field(name):
     """It is differentiated chunk by chunk, and most tangents are known to be zero."""
     network = regimes()

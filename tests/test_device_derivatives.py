@@ -114,6 +114,7 @@ def test_second_derivatives_agree_in_every_order():
     assert_allclose(jax.grad(lambda x: jax.jvp(of, (x,), (along,))[1])(scale), expected, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_the_model_functions_have_the_slopes_of_their_differences():
     network, rng = devices(SHEET), np.random.default_rng(0)
     tau = rng.dirichlet(np.ones(5), DRAWS)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import stress_devices
 from antenna_oracles import ANTENNAS, arrays, gaussian
-from cases import DRAWS, USERS, on_host
+from cases import DRAWS, USERS, exhaustive, on_host
 from device_oracles import SHEET, devices
 from numpy.testing import assert_allclose
 
@@ -24,7 +24,7 @@ def test_a_cap_far_below_the_circuit_power_is_still_radiated():
     assert np.isnan(wpcn.rates(network, tau, [np.nan, 0.0], "hd")).all()
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, exhaustive(np.float32)])
 def test_a_user_whose_energy_just_lasts_keeps_its_rate(dtype):
     network = devices(SHEET, draws=16 * DRAWS, max_transmit_power=1e-8).astype(dtype)
     best = on_host(wpcn.solve(network, "hd"))
@@ -47,6 +47,7 @@ def test_a_light_user_with_a_store_does_not_stop_the_charging():
     assert (best.energy[:, 0] > 0).all()
 
 
+@pytest.mark.exhaustive
 def test_a_power_that_does_not_settle_is_found_by_cuts():
     hard = stress_devices.Case(protocol="hd", harvester="logistic", users=USERS, share=1)
     best = on_host(wpcn.solve(hard.draw(32 * DRAWS).replace(causal=True), "hd"))
@@ -60,6 +61,7 @@ def assert_float32_is_accurate_or_flagged(network):
     assert_allclose(single.value[single.ok], double.value[single.ok], rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_just_past_a_dead_zone_float32_bounds_the_optimum():
     corner = np.float32(SHEET.received[0])
     peak = np.random.default_rng(0).uniform(0.5, 1, DRAWS)

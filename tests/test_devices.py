@@ -306,9 +306,10 @@ def test_identical_users_take_few_nodes():
     assert 1 < audited(same).nodes.max() < 40
 
 
-@pytest.mark.parametrize(("protocol", "curve"), [("hd", "logistic"), exhaustive("fd", "logistic")])
-def test_float32_is_accurate_or_flagged(protocol, curve):
-    network = devices(CURVES[curve], decades=1).astype(np.float32)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("protocol", ["hd", "fd"])
+def test_float32_is_accurate_or_flagged(protocol):
+    network = devices(LOGISTIC, decades=1).astype(np.float32)
     single, double = audited(network, protocol, 0.9), solved(network.astype(float), protocol)
     assert single.value.dtype == np.float32
     assert (single.upper_bound >= double.value * (1 - 1e-6)).all()
@@ -372,6 +373,7 @@ def test_it_runs_under_jit_and_vmap_and_flags_a_split_impulse():
     assert_allclose(best.value[:1], Draw(network[0]).conic("split"), rtol=2e-6)
 
 
+@pytest.mark.exhaustive
 def test_the_solver_and_its_derivatives_lower_for_cuda():
     gradient = jax.grad(lambda n: (lambda s: s.value.sum() + s.tau[0, 0])(wpcn.solve(n)))
     exported = jax.export.export(jax.jit(gradient), platforms=["cuda"])(devices(LOGISTIC))

@@ -178,7 +178,7 @@ def test_a_failure_to_compile_reaches_the_caller_and_is_not_remembered(monkeypat
     ("protocol", "options"),
     [
         ("hd", {}),
-        ("fd", {}),
+        pytest.param("fd", {}, marks=pytest.mark.exhaustive),
         pytest.param("split", {}, marks=pytest.mark.exhaustive),
         pytest.param("fd", {"objective": "max-min"}, marks=pytest.mark.exhaustive),
         pytest.param("fd", {"min_rates": 0.05}, marks=pytest.mark.exhaustive),

@@ -33,9 +33,8 @@ def awkward(si=0.0):
     return n.replace(uplink=n.uplink.at[6, 0].set(0), weights=n.weights.at[7, 1].set(0))
 
 
-@pytest.mark.parametrize(
-    "method", ["projected", pytest.param("softmax", marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["projected", "softmax"])
 def test_defaults_meet_the_targets_with_every_iterate_feasible(method):
     # One row with interference lets every case share the exact solver's compile.
     convex = wpcn.scenarios.paper(
@@ -140,10 +139,8 @@ def test_lbfgs_finds_a_known_interior_optimum_under_jit_and_vmap():
     np.testing.assert_allclose(found.energy, np.tile(wanted[1], (4, 1)), atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "method"),
-    [(np.float32, "softmax"), pytest.param(np.float64, "projected", marks=pytest.mark.exhaustive)],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("dtype", "method"), [(np.float32, "softmax"), (np.float64, "projected")])
 def test_lowers_for_cuda(dtype, method):
     function = jax.jit(jax.grad(lambda n: (wpcn.optimize(n, method=method).tau ** 2).sum()))
     exported = jax.export.export(function, platforms=["cuda"])(awkward().astype(dtype))
@@ -172,6 +169,7 @@ def test_the_default_key_is_key_zero():
     assert (lots(None, 5, 4) != lots(jax.random.key(1), 5, 4)).all()
 
 
+@pytest.mark.exhaustive
 def test_starts_stop_early_and_lose_nothing_by_it():
     network, settings = awkward()[8:], {"protocol": "hd", "steps": 120}
     short, full = (wpcn.trajectory(network, **settings, early_stop=x) for x in (True, False))

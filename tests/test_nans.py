@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from calls import CALLS, DIFFERENTIABLE, arrays, finished
-from cases import DRAWS, USERS, moderate, on_host, solved, unit
+from cases import DRAWS, USERS, exhaustive, moderate, on_host, solved, unit
 from numpy.testing import assert_allclose, assert_array_equal
 
 import wpcn_jax as wpcn
@@ -35,7 +35,11 @@ def with_bad_draws():
     return network, demands
 
 
-@pytest.mark.parametrize("name", LOSSES)
+def quick_for(names, *quick):
+    return [name if name in quick else exhaustive(name) for name in names]
+
+
+@pytest.mark.parametrize("name", quick_for(LOSSES, "fd", "hd", "harvested", "power", "fair"))
 def test_a_masked_draw_adds_nothing_to_the_gradient_of_shared_parameters(name):
     def loss(shared, network, demands):
         network = network.replace(**shared)
@@ -107,7 +111,7 @@ def test_valid_input_does_not_trip_debug_nans(name):
         assert np.isfinite(numbers_of(finished(found)))
 
 
-@pytest.mark.parametrize("name", DIFFERENTIABLE)
+@pytest.mark.parametrize("name", quick_for(DIFFERENTIABLE, "Network", "solve", "rates", "wsr"))
 def test_nor_do_its_derivatives(name):
     def loss(given):
         return numbers_of(DIFFERENTIABLE[name](given))
@@ -119,6 +123,7 @@ def test_nor_do_its_derivatives(name):
     assert_allclose(sum(np.vdot(slope[key], given[key]) for key in given), ahead, 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_nor_do_the_nans_of_infeasible_draws_and_unknown_prices():
     network, demands = moderate(), with_bad_draws()[1]
 

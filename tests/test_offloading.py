@@ -72,6 +72,7 @@ def test_the_scenario_has_the_constants_of_droo_and_spans_its_mean_gains():
     jax.tree.map(functools.partial(assert_array_equal, strict=True), network, expected)
 
 
+@pytest.mark.exhaustive
 def test_a_published_label_is_beaten():
     gains = [
         3.55e-6,
@@ -153,6 +154,7 @@ def test_without_a_processor_it_is_half_duplex():
     assert_allclose(best.power[:, 0], expected.power[:, 0])
 
 
+@pytest.mark.exhaustive
 def test_thirty_equal_or_nearly_equal_users_are_certified():
     gains = np.geomspace(1e-6, 1e-5, 12)[:, None] * np.ones(30)
     equal = droo_network(gains).replace(weights=1)
@@ -171,6 +173,7 @@ def test_thirty_equal_or_nearly_equal_users_are_certified():
         assert solve(network).check().nodes.max() < 1000
 
 
+@pytest.mark.exhaustive
 def test_a_crowd_that_outlasts_the_search_gets_a_good_choice():
     rng = np.random.default_rng(0)
     gains = 7e-6 * (1 + 1e-4 * rng.random((2, 30)))
@@ -212,7 +215,8 @@ def test_the_tolerance_is_met():
     assert (loose.upper_bound >= tight.value).all()
 
 
-@pytest.mark.parametrize("kind", ["binary", exhaustive("fixed"), exhaustive("partial")])
+@pytest.mark.exhaustive
+@every_kind
 def test_float32_is_accurate_or_flagged_over_its_whole_range(kind):
     for decades, least_share in ((1, 1), (4, 1), (12, 0.3), (30, 0.01)):
         network, workload = varied(8, 2000, USERS, decades, zeros=True)

@@ -122,7 +122,8 @@ def root_utility(network, tau, energy):
     return (network.weights * jnp.sqrt(wpcn.rates(network, tau, energy))).sum()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.exhaustive
+@BOTH
 def test_a_padded_user_changes_nothing(method):
     gains = [2e-5, 1e-5, 4e-5, 0]
     weights = [[1, 1, 1, 0], [1, 1, 1, 1]]

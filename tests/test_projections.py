@@ -140,6 +140,7 @@ MAPS = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", MAPS)
 def test_derivatives_match_finite_differences(name):
     rng = np.random.default_rng(3)
@@ -173,6 +174,7 @@ def test_derivatives_match_finite_differences(name):
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["project", "energy", "allocate"])
 def test_bad_rows_are_nan_and_touch_no_other(name):
     good = networks()[:8].replace(p_avg=np.array([0.1, 0.1, 0.1, 0.1, 0, 0.1, 0.1, 0.1]))
@@ -196,6 +198,7 @@ def test_bad_rows_are_nan_and_touch_no_other(name):
         np.testing.assert_array_equal(found[others], expected[others])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("protocol", ["fd", "hd"])
 def test_allocate_is_feasible_with_finite_slopes_for_extreme_parameters(dtype, protocol):

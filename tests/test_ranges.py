@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from cases import DRAWS, USERS, on_host, solved, unit
+from cases import DRAWS, USERS, exhaustive, on_host, solved, unit
 from numpy.testing import assert_allclose
 from stress_checks import cross_check
 from stress_paper import audit, extreme_network
@@ -14,7 +14,7 @@ GAINS = np.array([2, 5, 1, 3], np.float32)
 
 
 @pytest.mark.parametrize("protocol", ["hd", "fd", "split"])
-@pytest.mark.parametrize("objective", ["wsr", "max-min"])
+@pytest.mark.parametrize("objective", ["wsr", exhaustive("max-min")])
 def test_float32_over_its_whole_range_agrees_with_float64(protocol, objective):
     single = on_host(extreme_network(0, 16 * DRAWS, USERS))
     double = jax.tree.map(lambda x: x.astype(float), single)
@@ -56,6 +56,7 @@ def test_what_float32_cannot_hold_is_flagged_by_every_solver(fields):
         assert "use float64" in best.explain()
 
 
+@pytest.mark.exhaustive
 def test_a_user_too_weak_for_float32_is_flagged_only_where_it_matters():
     network = unit(np.array([1e-42, 5, 1, 3], np.float32))
     assert_allclose(solved(network, "hd").check().value, np.log2(10), 1e-6)

@@ -96,6 +96,7 @@ def test_without_self_interference_both_traces_give_one_boundary():
     np.testing.assert_allclose(again.rates, hull.rates, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_regions_are_nested():
     weights = np.linspace([1.0, 0.0], [0.0, 1.0], 64)
 
@@ -114,6 +115,7 @@ def test_regions_are_nested():
     np.testing.assert_allclose(growing[-1][np.array([0, -1])], np.log2(1 + SNR), rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_user_without_gain_leaves_a_line_and_a_bad_draw_is_flagged():
     for trace in ("profiles", "weights"):
         line = wpcn.rate_region(two_users(np.inf, snr=[3.0, 0.0]), trace=trace)

@@ -11,7 +11,7 @@ import wpcn_jax as wpcn
 from wpcn_jax import Status
 from wpcn_jax.gradient import _implicit
 
-exhaustive = pytest.mark.exhaustive
+pytestmark = pytest.mark.exhaustive
 
 
 def direction(network):
@@ -30,9 +30,9 @@ def median_error(found, expected):
     ("protocol", "method", "objective", "dtype"),
     [
         ("fd", "projected", "own", np.float64),
-        pytest.param("fd", "softmax", "wsr", np.float32, marks=exhaustive),
-        pytest.param("split", "softmax", "proportional-fair", np.float64, marks=exhaustive),
-        pytest.param("hd", "projected", "max-min", np.float64, marks=exhaustive),
+        ("fd", "softmax", "wsr", np.float32),
+        ("split", "softmax", "proportional-fair", np.float64),
+        ("hd", "projected", "max-min", np.float64),
     ],
 )
 def test_forward_mode_agrees_with_the_exact_solver(protocol, method, objective, dtype):
@@ -51,7 +51,6 @@ def test_forward_mode_agrees_with_the_exact_solver(protocol, method, objective, 
         assert median_error(getattr(found, name), getattr(expected, name)) < 1e-2, name
 
 
-@exhaustive
 def test_reverse_mode_agrees_in_every_field_a_chunk_at_a_time(monkeypatch):
     def slopes(solver):
         def losses(n):
@@ -80,7 +79,6 @@ def bought(price, weights=(1.0, 2.0, 3.0, 4.0), **settings):
     return wpcn.optimize(wpcn.scenarios.paper(1, 3, p_avg=1.0)[0], objective=goal, **settings)
 
 
-@exhaustive
 def test_closed_over_values_to_second_order():
     def energy(price):
         return bought(price).energy[0]
@@ -93,7 +91,6 @@ def test_closed_over_values_to_second_order():
     assert_allclose(by_weight, np.eye(4) / 10 - weights[:, None] / 100, atol=1e-5)
 
 
-@exhaustive
 def test_memory_under_jit_and_vmap_does_not_grow_with_steps():
     prices, sizes = np.array([10.0, 40.0]), []
     for steps in (200, 20_000):
@@ -104,7 +101,6 @@ def test_memory_under_jit_and_vmap_does_not_grow_with_steps():
     assert sizes[1] <= 1.1 * sizes[0]
 
 
-@exhaustive
 def test_bad_draws_and_padded_users_spoil_no_shared_gradient():
     gains = np.array([2e-5, 1e-5, 4e-5, 0])
     network = wpcn.Network(

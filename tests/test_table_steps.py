@@ -93,7 +93,7 @@ def exact_value(network, best, objective):
 
 @pytest.mark.parametrize("at_peak", [False, True], ids=["inside", "at-peak"])
 @pytest.mark.parametrize("objective", ["wsr", exhaustive("max-min")])
-@pytest.mark.parametrize("dtype", TOL)
+@pytest.mark.parametrize("dtype", [exhaustive(np.float32), np.float64])
 def test_half_duplex_bounds_brute_force_and_has_the_value_that_it_claims(dtype, objective, at_peak):
     network = stepped(dtype, at_peak)
     best = on_host(wpcn.solve(network, "hd", objective=objective))
