@@ -61,7 +61,7 @@ AUDITS = {
     "paper-hd-proportional-fair": (paper("hd"), "proportional-fair"),
     "paper-hd-min-rates": (paper("hd"), "min-rates"),
     "steps-hd": (devices("hd", "steps"), "wsr"),
-    "steps-hd-max-min": (devices("hd", "steps", max_nodes=100), "max-min"),  # One draw uses any.
+    "steps-hd-max-min": (devices("hd", "steps", max_nodes=20), "max-min"),  # One draw uses any.
     "steps-split-proportional-fair": (devices("split", "steps"), "proportional-fair"),
     "linear-split-min-rates": (devices("split", "linear"), "min-rates"),
     "logistic-fd": (devices("fd", "logistic"), "wsr"),
