@@ -81,18 +81,17 @@ def hard_extras(dice):
     }
 
 
-def _within_rounding(n, s, protocol, eps):
-    """Whether each rate is one that the last digits of the received powers could give.
-
-    Where those move the value too, on a steep part of a curve, the draw must be ``GAP``.
-    """
-    gains = (n.downlink * (1 + ulps * np.float64(eps)) for ulps in np.linspace(-3, 3, 13))
+def _rounding_range(n, s, protocol, eps):
+    """The least and the most rates that the last digits of the received powers could give."""
+    gains = [n.downlink * (1 + ulps * np.float64(eps)) for ulps in np.linspace(-3, 3, 13)]
+    if isinstance(n.harvester, Table):  # A notch at the peak power can lie between two of those.
+        corners = np.moveaxis(n.harvester.received, -1, 0) / n.p_peak[:, None]
+        gains += list(np.clip(corners, gains[0], gains[-1]))
     near = [
         device_rates(in_float64(n.replace(downlink=x)), s.tau, s.energy, None, protocol)
         for x in gains
     ]
-    error = abs(s.rates - np.clip(s.rates, np.min(near, 0), np.max(near, 0)))
-    return (n.weights * error).max(-1) <= eps**0.75 * (n.weights * s.rates).max(-1)
+    return np.min(near, 0), np.max(near, 0)
 
 
 def audit(network, solution, protocol, objective="wsr"):
@@ -110,7 +109,13 @@ def audit(network, solution, protocol, objective="wsr"):
             doubt = device_rates(n, s.tau, s.energy, s.covariance + digit, protocol) - rates
         claims = false_claims(solution, n.weights, rates, value, objective, np.abs(doubt))
         if n.harvester is not None:
-            rounded = _within_rounding(n, s, protocol, eps)
+            # Where rounding moves the value too, on a steep part of a curve, the draw must be GAP.
+            least, most = _rounding_range(n, s, protocol, eps)
+            possible = np.clip(s.rates, least, most)
+            error, size = ((n.weights * x).max(-1) for x in (abs(s.rates - possible), most))
+            rounded, worth = error <= eps**0.75 * size, objective_of(n.weights, possible, objective)
+            at_best = false_claims(solution, n.weights, possible, worth, objective)
+            claims["open gap"] &= at_best["open gap"]
             claims["wrong rates"] &= ~rounded
             claims["wrong value"] &= ~(rounded & (s.status == wpcn.Status.GAP))
     return {"infeasible": infeasible} | claims

@@ -48,9 +48,11 @@ def _harvested(n, tau, energy, covariance, protocol):
         gained = (n.efficiency * n.downlink)[:, None] * aimed
     elif n.harvester is None:
         gained = output(n, energy)
+    elif protocol == "split":
+        peak = n.p_peak[:, None]
+        gained = _over(energy, peak)[..., None] * output(n, peak)
     else:
-        time = _time_at_peak(n, tau, energy) if protocol == "split" else tau
-        gained = time[..., None] * output(n, _over(energy, time))
+        gained = tau[..., None] * output(n, _over(energy, tau))
     return np.maximum((gained * hears(n)).sum(-2), 0)
 
 

@@ -170,7 +170,8 @@ def at_corners(n, solution, protocol, objective, min_rates=None):
     """The solver's times, with each slot in turn at a power beside each corner of a table."""
     corners = (n.harvester.received / n.downlink[..., None]).reshape(len(solution.tau), -1).T
     powers = np.concatenate([corners * (1 + x) for x in (-BESIDE_CORNER, BESIDE_CORNER)])
-    powers, best = np.fmin(powers, n.p_peak)[..., None], -np.inf
+    # A user without gain has its corners at infinity, where no allocation lies.
+    powers, best = np.nan_to_num(np.fmin(powers, n.p_peak), posinf=0)[..., None], -np.inf
     for slot in np.eye(n.num_users + 1, dtype=bool)[: 1 if protocol == "hd" else None]:
         energy = np.where(slot, powers * solution.tau, solution.energy)
         allocation = within_limits(n, solution.tau, energy, protocol)

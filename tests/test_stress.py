@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 from stress_checks import cast, in_float64
 from stress_rates import device_rates
 
+import wpcn_jax as wpcn
 from wpcn_jax import Status
 
 # In float64 these are programs that other tests compile too.
@@ -143,6 +144,18 @@ def test_each_kind_of_rival_nears_the_optimum_unaided(model):
     draws = (rows(network, [i]) for i in range(6))
     found = [stress_rivals.conic(draw, unknown.power[0], "hd", "wsr") for draw in draws]
     assert np.median(found / best.value) > 0.999
+
+
+def test_rivals_at_corners_keep_the_limits_beside_a_user_without_gain():
+    network = devices(SHEET, p_peak=np.inf, p_avg=1e-3, stored_energy=0)
+    network = in_float64(network.replace(downlink=np.asarray(network.downlink) * [1, 1, 1, 0]))
+    best = jax.device_get(wpcn.solve(network, "hd").check())
+    with np.errstate(all="ignore"):
+        found = stress_rivals.at_corners(network, best, "fd", "wsr")
+    # No rectifier gives more than it receives.
+    lossless = wpcn.solve(network.replace(harvester=None), "hd").upper_bound
+    assert (best.value * 0.99 <= found).all()
+    assert (found <= lossless).all()
 
 
 def test_the_search_improves_a_poor_partial_offloading():
