@@ -18,6 +18,8 @@ from test_device_edges import assert_float32_is_accurate_or_flagged
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status
+from wpcn_jax._curves import lower_enclosure, upper_enclosure
+from wpcn_jax._device_rates import users_first
 from wpcn_jax.harvesters import Logistic, Table
 
 IDEAL = {"circuit_power": 0, "stored_energy": 0, "max_transmit_power": np.inf, "si": 0}
@@ -107,6 +109,20 @@ def test_half_duplex_bounds_brute_force_and_has_the_value_that_it_claims(dtype, 
     assert (
         best.ok | (abs(peak_input / foot - 1) < 1e-5) | (abs(peak_input / top - 1) < 1e-5)
     ).all()
+
+
+@pytest.mark.parametrize("dtype", TOL)
+def test_a_curve_is_enclosed_at_the_exact_received_power(dtype):
+    network = stepped(dtype, True)
+    n, first = in_float64(network), users_first(on_host(network))
+    exact = [as_linear(n, i, [Fraction(n.p_peak[i])]).downlink[0] for i in range(DRAWS)]
+    exact = np.transpose(exact) * n.p_peak
+    with jax.numpy_rank_promotion("allow"):
+        curve = first.harvester.curve(first.downlink, 1.0)
+        low, high = (np.asarray(f(curve, first.p_peak)) for f in (lower_enclosure, upper_enclosure))
+    slack = 1 + 8 * np.finfo(dtype).eps
+    assert (low <= exact * slack).all()
+    assert (exact <= high * slack).all()
 
 
 @pytest.mark.exhaustive
