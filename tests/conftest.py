@@ -1,7 +1,6 @@
 """Tests run with float64 available, and reach float32 by passing float32 inputs."""
 
 import gc
-import math
 import os
 import signal
 import tempfile
@@ -12,6 +11,8 @@ import pytest
 from wpcn_jax._engine import plain
 
 UNOPTIMISED = "--xla_backend_optimization_level=0"
+UNOPTIMISED_PATIENCE = 15.0
+"""Seconds that a solver runs before it is compiled again. With that flag, this gains less."""
 
 jax.config.update("jax_enable_x64", True)
 # The strictest modes that a user's program may choose. Commands that tests start inherit them.
@@ -50,8 +51,7 @@ def pytest_configure(config):
         # Unoptimised machine code compiles three times as fast. Commands inherit this too.
         os.environ.setdefault("XLA_FLAGS", UNOPTIMISED)
     if UNOPTIMISED in os.environ.get("XLA_FLAGS", ""):
-        # A solver that has run for long would be compiled again, into code that is no better.
-        plain.PATIENCE = plain.LOOP_SECONDS = math.inf
+        plain.PATIENCE = plain.LOOP_SECONDS = UNOPTIMISED_PATIENCE
 
 
 @pytest.fixture(autouse=True)
