@@ -130,7 +130,7 @@ def test_the_model_functions_have_the_slopes_of_their_differences():
 
 
 @pytest.mark.exhaustive
-def test_backward_reaches_a_harvester_of_tensors():
+def test_pytorch_reaches_a_harvester_of_tensors():
     torch = pytest.importorskip("torch")
     network = devices(LOGISTIC)
     fields = {n: torch.tensor(np.array(x)) for n, x in vars(network).items() if n != "harvester"}

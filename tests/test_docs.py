@@ -33,7 +33,9 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     exec(compile(code_of(page), str(page), "exec"), {})
 
 
-@pytest.mark.parametrize("layer", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "layer", [False, pytest.param(True, id="torch", marks=pytest.mark.exhaustive)]
+)
 def test_the_reference_has_every_public_name_with_its_arguments(layer):
     if layer:
         pytest.importorskip("torch")

@@ -77,7 +77,9 @@ def lost(released):
 
 
 @pytest.mark.parametrize("release", ["7c449b2", "7f8fd6c"])
-@pytest.mark.parametrize("layer", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "layer", [False, pytest.param(True, id="torch", marks=pytest.mark.exhaustive)]
+)
 def test_every_released_name_argument_and_flag_is_there(release, layer):
     if layer:
         pytest.importorskip("torch")

@@ -111,6 +111,18 @@ def test_half_duplex_bounds_brute_force_and_has_the_value_that_it_claims(dtype, 
     ).all()
 
 
+@pytest.mark.exhaustive
+def test_a_peak_that_only_rounding_lifts_onto_a_step_is_not_optimal():
+    peak = np.float32(np.random.default_rng(0).uniform(0.5, 1, DRAWS))
+    table = Table(1e-3 * np.array([1 - 2e-5, 1, 2, 3, 4]), [0, 5e-4, 5e-4, 5e-4, 5e-4])
+    downlink = np.outer(np.float32(1e-3) / peak, [1, 0, 0, 0])
+    network = devices(table, downlink=downlink, p_peak=peak, **IDEAL).astype(np.float32)
+    best = on_host(wpcn.solve(network, "hd"))
+    bought = best.value > exact_value(network, best, "wsr") * (1 + TOL[np.float32])
+    assert bought.any()
+    assert (best.status[bought] == Status.GAP).all()
+
+
 @pytest.mark.parametrize("dtype", TOL)
 def test_a_curve_is_enclosed_at_the_exact_received_power(dtype):
     network = stepped(dtype, True)
