@@ -109,14 +109,15 @@ def audit(network, solution, protocol, objective="wsr"):
             doubt = device_rates(n, s.tau, s.energy, s.covariance + digit, protocol) - rates
         claims = false_claims(solution, n.weights, rates, value, objective, np.abs(doubt))
         if n.harvester is not None:
-            # Where rounding moves the value too, on a steep part of a curve, the draw must be GAP.
             least, most = _rounding_range(n, s, protocol, eps)
             possible = np.clip(s.rates, least, most)
-            error, size = ((n.weights * x).max(-1) for x in (abs(s.rates - possible), most))
-            rounded, worth = error <= eps**0.75 * size, objective_of(n.weights, possible, objective)
-            at_best = false_claims(solution, n.weights, possible, worth, objective)
-            claims["open gap"] &= at_best["open gap"]
+            worth = objective_of(n.weights, possible, objective)
+            if_rounded = false_claims(solution, n.weights, possible, worth, objective)
+            claims["open gap"] &= if_rounded["open gap"]
+            error = (n.weights * abs(s.rates - possible)).max(-1)
+            rounded = error <= eps**0.75 * (n.weights * most).max(-1)
             claims["wrong rates"] &= ~rounded
+            # Where rounding moves the value too, on a steep part of a curve, the draw must be GAP.
             claims["wrong value"] &= ~(rounded & (s.status == wpcn.Status.GAP))
     return {"infeasible": infeasible} | claims
 
