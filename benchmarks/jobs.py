@@ -13,7 +13,7 @@ from peers import allocation_loss
 from timing import SEED, SETTLING, Timing, time_pieces, time_whole
 
 import wpcn_jax as wpcn
-from wpcn_jax._configure import available_cores
+from wpcn_jax._core.configure import available_cores
 
 
 def _network(

@@ -14,12 +14,13 @@ import numpy as np
 from tables import header, row
 
 import wpcn_jax as wpcn
-from wpcn_jax._engine import layout, plain, tree
+from wpcn_jax._optim import branch_and_bound
+from wpcn_jax._runtime import layout, plain
 
 
 def count(draws: int, users: int) -> tuple[np.ndarray, int]:
     """Which lanes are busy in each round, and the bytes of the node store."""
-    rounds, sizes, advance = [], [], tree.Search._advance
+    rounds, sizes, advance = [], [], branch_and_bound.Search._advance
 
     def counting(search: Any, target: Any, lanes: Any, store: Any, busy: Any) -> Any:
         sizes.append(sum(x.size * x.dtype.itemsize for x in store))
@@ -28,7 +29,7 @@ def count(draws: int, users: int) -> tuple[np.ndarray, int]:
 
     network = wpcn.scenarios.paper(draws, users, si=wpcn.scenarios.paper_si(-60))
     with (
-        mock.patch.object(tree.Search, "_advance", counting),
+        mock.patch.object(branch_and_bound.Search, "_advance", counting),
         mock.patch.object(plain, "layout_for", return_value=layout.ACCELERATOR),
     ):
         wpcn.solve(network).check()

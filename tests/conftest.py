@@ -8,7 +8,7 @@ import tempfile
 import jax
 import pytest
 
-from wpcn_jax._engine import plain
+from wpcn_jax._runtime import plain
 
 UNOPTIMISED = "--xla_backend_optimization_level=0"
 UNOPTIMISED_PATIENCE = 15.0

@@ -4,9 +4,10 @@ Names load on first use, so that ``wpcn --help`` answers without importing JAX.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from . import _fork as _fork
+from ._core import fork as _fork  # noqa: F401
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -16,23 +17,23 @@ if TYPE_CHECKING:
     from . import offloading as offloading
     from . import scenarios as scenarios
     from . import torch as torch
-    from ._beams import Beams as Beams
-    from ._beams import beams as beams
-    from ._configure import configure as configure
-    from ._network import Network as Network
-    from ._rates import harvested_energy as harvested_energy
-    from ._rates import objective_value as objective_value
-    from ._rates import rates as rates
-    from ._rates import self_interference as self_interference
-    from ._rates import transmit_power as transmit_power
-    from ._rates import wsr as wsr
-    from ._solution import Solution as Solution
-    from ._solve import solve as solve
-    from ._status import Status as Status
-    from ._units import db_to_linear as db_to_linear
-    from ._units import dbm_to_watts as dbm_to_watts
-    from ._units import linear_to_db as linear_to_db
-    from ._units import watts_to_dbm as watts_to_dbm
+    from ._core.configure import configure as configure
+    from ._core.status import Status as Status
+    from ._core.units import db_to_linear as db_to_linear
+    from ._core.units import dbm_to_watts as dbm_to_watts
+    from ._core.units import linear_to_db as linear_to_db
+    from ._core.units import watts_to_dbm as watts_to_dbm
+    from ._models.solve import solve as solve
+    from ._physics.beams import Beams as Beams
+    from ._physics.beams import beams as beams
+    from ._physics.network import Network as Network
+    from ._physics.rates import harvested_energy as harvested_energy
+    from ._physics.rates import objective_value as objective_value
+    from ._physics.rates import rates as rates
+    from ._physics.rates import self_interference as self_interference
+    from ._physics.rates import transmit_power as transmit_power
+    from ._physics.rates import wsr as wsr
+    from ._physics.solution import Solution as Solution
     from .gradient import allocate as allocate
     from .gradient import optimize as optimize
     from .gradient import project as project
@@ -49,9 +50,9 @@ if TYPE_CHECKING:
 
 _SUBMODULES = ("baselines", "harvesters", "landscape", "offloading", "scenarios")
 _NAMES = {
-    "_beams": ("Beams", "beams"),
-    "_configure": ("configure",),
-    "_rates": (
+    "_physics.beams": ("Beams", "beams"),
+    "_core.configure": ("configure",),
+    "_physics.rates": (
         "harvested_energy",
         "objective_value",
         "rates",
@@ -59,11 +60,11 @@ _NAMES = {
         "transmit_power",
         "wsr",
     ),
-    "_network": ("Network",),
-    "_solution": ("Solution",),
-    "_solve": ("solve",),
-    "_status": ("Status",),
-    "_units": ("db_to_linear", "dbm_to_watts", "linear_to_db", "watts_to_dbm"),
+    "_physics.network": ("Network",),
+    "_physics.solution": ("Solution",),
+    "_models.solve": ("solve",),
+    "_core.status": ("Status",),
+    "_core.units": ("db_to_linear", "dbm_to_watts", "linear_to_db", "watts_to_dbm"),
     "gradient": ("allocate", "optimize", "project", "project_energy", "project_time", "trajectory"),
     "io": ("load", "load_harvester", "load_results", "save_droo", "save_results"),
     "regions": ("rate_region",),
@@ -71,6 +72,9 @@ _NAMES = {
 }
 _HOME = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = sorted([*_HOME, *_SUBMODULES])
+# A pickle names the module that defined a class or function. Those of the releases now lead here.
+_FORMER = "_beams _configure _model _network _rates _solution _solve _status _units"
+sys.modules.update({f"{__name__}.{x}": sys.modules[__name__] for x in _FORMER.split()})
 
 
 def __getattr__(name: str) -> Any:

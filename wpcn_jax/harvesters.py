@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arguments import as_real_array, is_jax_array, is_traced
-from ._curves import Curve, Hyperbola, Polyline, Sigmoid
-from ._host import expecting_nans, to_jax
-from ._numerics import ratio
+from ._core.arguments import as_real_array, is_jax_array, is_traced
+from ._core.host import expecting_nans, to_jax
+from ._core.numerics import ratio
+from ._physics.curves import Curve, Hyperbola, Polyline, Sigmoid
 
 __all__ = ["Harvester", "Logistic", "Rational", "Table"]
 

@@ -14,15 +14,15 @@ import numpy as np
 import optax
 from jax import Array
 
-from ._arguments import as_count, as_number, as_real_array
-from ._engine import rowwise
-from ._engine.kept import kept_jit
-from ._engine.layout import Layout
-from ._fields import find_fault
-from ._network import Network, as_network, refuse_antennas
-from ._objectives import objective_named
-from ._solve import solve
-from ._status import FAULTS
+from ._core.arguments import as_count, as_number, as_real_array
+from ._core.status import FAULTS
+from ._models.solve import solve
+from ._physics.fields import find_fault
+from ._physics.network import Network, as_network, refuse_antennas
+from ._physics.objectives import objective_named
+from ._runtime import rowwise
+from ._runtime.kept import kept_jit
+from ._runtime.layout import Layout
 from .gradient._feasible import Wedges, to_allocation, to_point, wedges_for
 from .gradient._goals import Goal, Objective
 from .gradient._nearest import nearest

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arguments import as_count, as_real_array
-from ._host import expecting_nans, to_jax
-from ._masking import masked
-from ._network import Network, as_network, common_batch
-from ._solution import Solution
-from ._solve import solve
-from ._status import PROTOCOLS, check_choice
+from ._core.arguments import as_count, as_real_array
+from ._core.host import expecting_nans, to_jax
+from ._core.masking import masked
+from ._core.status import PROTOCOLS, check_choice
+from ._models.solve import solve
+from ._physics.network import Network, as_network, common_batch
+from ._physics.solution import Solution
 
 __all__ = ["RateRegion", "rate_region"]
 

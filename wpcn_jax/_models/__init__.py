@@ -1,1 +1,1 @@
-"""One folder per model. Each supplies the engine with what ``_engine/model.py`` asks for."""
+"""One folder per model. Each supplies what ``_runtime/model.py`` asks for."""

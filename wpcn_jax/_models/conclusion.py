@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.certificate import judge, rounded_outwards
-from .._engine.kernels import stored
-from .._engine.tree import Result
-from .._numerics import LN2
-from .._objectives import Objective
-from .._solution import solution_fields
+from .._core.numerics import LN2
+from .._optim.branch_and_bound import Result
+from .._optim.certificate import judge, rounded_outwards
+from .._physics.objectives import Objective
+from .._physics.solution import solution_fields
+from .._runtime.kernels import stored
 from .verdict import Verdict, demand_rounding_error
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._network import Network
+from .._physics.network import Network
 
 
 class Inputs(NamedTuple):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.kernels import stored
-from .._engine.loops import first_where, row_numbers
+from .._optim.loops import first_where, row_numbers
+from .._runtime.kernels import stored
 
 CUT_MARGIN = 0.1
 """The least share of an interval that a cut takes off either end, so that both children shrink."""

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.certificate import rounded_outwards
-from .._engine.tree import Result
-from .._numerics import ratio
-from .._objectives import STRETCH, demand_rounding
-from .._status import Status
+from .._core.numerics import ratio
+from .._core.status import Status
+from .._optim.branch_and_bound import Result
+from .._optim.certificate import rounded_outwards
+from .._physics.objectives import STRETCH, demand_rounding
 
 
 class Verdict(NamedTuple):

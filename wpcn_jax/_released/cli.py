@@ -1,5 +1,5 @@
 """What the first release had in ``wpcn_jax.cli``."""
 
-from .._engine.cache import folder
+from .._runtime.cache import folder
 
 ADAPTERS = {"runtime": {"cache_folder": folder}}

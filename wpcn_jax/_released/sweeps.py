@@ -16,7 +16,7 @@ from ..sweeps.state import Row, SweepState, table_row
 from ..sweeps.tally import Tally
 
 if TYPE_CHECKING:
-    from .._solution import Solution
+    from .._physics.solution import Solution
 
 
 class Point(GridPoint):
@@ -89,7 +89,7 @@ def solve_chunk(
     """``size`` is not needed, since ``solve`` pads its draws itself."""
     import jax
 
-    from .._network import Network
+    from .._physics.network import Network
 
     problem: dict[str, Any] = {"objective": objective, "tol": tol}
     if solver is None:

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.kept import kept_jit
-from .._faults import find_solver_fault
-from .._fields import mask_draws
-from .._host import expecting_nans
-from .._network import Network, as_network, refuse_antennas, refuse_devices
-from .._objectives import WEIGHTED_SUM
-from .._rates import snr_per_watt
-from .._solution import Solution, score
+from .._core.host import expecting_nans
+from .._physics.faults import find_solver_fault
+from .._physics.fields import mask_draws
+from .._physics.network import Network, as_network, refuse_antennas, refuse_devices
+from .._physics.objectives import WEIGHTED_SUM
+from .._physics.rates import snr_per_watt
+from .._physics.solution import Solution, score
+from .._runtime.kept import kept_jit
 
 # Draws that iterate together. All of them wait for the slowest, so more is not faster.
 LANES = 16

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from .._network import Network
-from .._solution import Solution, score
-from .._status import PROTOCOLS, check_choice
+from .._core.status import PROTOCOLS, check_choice
+from .._physics.network import Network
+from .._physics.solution import Solution, score
 from ._draw import baseline, fault_of
 
 

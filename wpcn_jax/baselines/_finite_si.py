@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import as_count
-from .._network import Network
-from .._solution import Solution
+from .._core.arguments import as_count
+from .._physics.network import Network
+from .._physics.solution import Solution
 from ._draw import Allocation, Draw, baseline, run, with_first
 from ._perfect_sic import table_one
 from ._search import bisect, ellipsoid, log_sinr

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._network import Network
-from .._solution import Solution
+from .._physics.network import Network
+from .._physics.solution import Solution
 from ._draw import Allocation, Draw, baseline, run, with_first
 from ._search import bisect_price, log_sinr
 

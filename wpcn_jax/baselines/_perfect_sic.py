@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arguments import as_count
-from .._network import Network
-from .._solution import Solution
+from .._core.arguments import as_count
+from .._physics.network import Network
+from .._physics.solution import Solution
 from ._draw import Allocation, Draw, baseline, feasible, run, with_first
 from ._half_duplex import whole_budget
 from ._search import bisect_price, ellipsoid, log_sinr

@@ -8,7 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from .._field_names import DEVICE_FIELDS
+from .._core.field_names import DEVICE_FIELDS
 from ..sweeps.chunks import progress_bar
 from ..sweeps.run import chunk_sizes, measure_chunk
 from ..sweeps.settings import GridPoint, Settings, make_settings
@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
     """Solve and print."""
     import jax
 
-    from .._engine.plain import expecting
+    from .._runtime.plain import expecting
 
     settings = make_settings(None, study.given(args, single=_AXES))
     (point,) = settings.points

@@ -24,8 +24,8 @@ from .reading import (
 from .runtime import note
 
 if TYPE_CHECKING:
-    from .._network import Network
-    from .._solution import Solution
+    from .._physics.network import Network
+    from .._physics.solution import Solution
     from ..landscape import Census
 
 _SCENARIO_SI = 2e-12
@@ -119,8 +119,8 @@ def _from_scenario(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Ne
 
 
 def _from_file(args: argparse.Namespace, given: dict[str, Any]) -> tuple["Network", list[str]]:
-    from .._field_names import PER_USER
-    from .._network import Network
+    from .._core.field_names import PER_USER
+    from .._physics.network import Network
 
     if unused := _set(args, ("users", "seed")):
         raise ValueError(
@@ -192,7 +192,7 @@ def _save_arrays(path: str, about: str, parts: dict[str, Any]) -> None:
 def run(args: argparse.Namespace) -> int:
     """Survey one draw, draw it and summarise."""
     from .. import landscape
-    from .._solve import solve
+    from .._models.solve import solve
     from ..plots.landscape import LABELS, plot_landscape
     from ..plots.results import save_figure
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _droo
-from .._field_names import DEVICE_ARRAYS
+from .._core.field_names import DEVICE_ARRAYS
+from .._physics import droo_constants
 from ..io import Channels, droo
 from ..io.atomic import check_writable
 from ..io.channels import DEFAULTS, WORKLOAD, WORKLOAD_DEFAULTS, in_range
@@ -116,8 +116,8 @@ def _defaults(args: argparse.Namespace, channels: Channels) -> dict[str, Any]:
     """The values of the fields that the file lacks."""
     defaults: dict[str, Any] = dict(WORKLOAD_DEFAULTS)
     if args.droo:
-        defaults |= {**_droo.NETWORK, "overhead": _droo.OVERHEAD}
-        defaults["weights"] = _droo.weights(len(channels.users))
+        defaults |= {**droo_constants.NETWORK, "overhead": droo_constants.OVERHEAD}
+        defaults["weights"] = droo_constants.weights(len(channels.users))
     return {name: value for name, value in defaults.items() if name not in channels.fields}
 
 
@@ -125,7 +125,7 @@ def _solve_chunk(inputs: Mapping[str, Any], *, dtype: str, **options: Any) -> "S
     import jax
 
     from .. import offloading
-    from .._network import Network
+    from .._physics.network import Network
 
     fields: dict[str, Any] = in_dtype(inputs, dtype)
     arguments = {name: fields.pop(name) for name in (*WORKLOAD, "offload") if name in fields}
@@ -198,8 +198,8 @@ def _read(args: argparse.Namespace) -> tuple[Channels, dict[str, Any]]:
 
 def run(args: argparse.Namespace) -> int:
     """Read, solve, score, write and summarise."""
-    from .._engine.certificate import default_tolerance
-    from .._network import Network
+    from .._optim.certificate import default_tolerance
+    from .._physics.network import Network
 
     _check_flags(args)
     channels, values = _read(args)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .._status import OBJECTIVES, PROTOCOLS
+from .._core.status import OBJECTIVES, PROTOCOLS
 from ..io import quantities
 
 T = TypeVar("T")

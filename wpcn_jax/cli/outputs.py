@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._field_names import ANTENNAS, LINKS
+from .._core.field_names import ANTENNAS, LINKS
 from ..io import Channels, save_results
 from ..io.atomic import check_writable
 from ..io.harvester_settings import file_named

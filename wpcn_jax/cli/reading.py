@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._field_names import ANTENNAS, LINKS
+from .._core.field_names import ANTENNAS, LINKS
 from ..io import Channels, load
 from ..io.channels import PER_DRAW, PER_USER, in_range, listing
 from ..io.quantities import parse_number, parse_ratio

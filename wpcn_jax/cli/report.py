@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._field_names import ANTENNAS, DEVICE_ARRAYS
-from .._status import Status, rounded_down
-from .._units import linear_to_db, watts_to_dbm
+from .._core.field_names import ANTENNAS, DEVICE_ARRAYS
+from .._core.status import Status, rounded_down
+from .._core.units import linear_to_db, watts_to_dbm
 from ..io import Channels
 from ..io.channels import WORKLOAD, in_range
 
 if TYPE_CHECKING:
-    from .._certified import Certified
-    from .._solution import Solution
+    from .._physics.certified import Certified
+    from .._physics.solution import Solution
 
 RANGE = "finite and at least 0"
 RANGES = {

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from .._configure import configure as configure_library
+from .._core.configure import configure as configure_library
 from .._released import former_names
 
 

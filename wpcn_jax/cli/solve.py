@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-from .._arguments import complex_of
-from .._field_names import ANTENNAS
+from .._core.arguments import complex_of
+from .._core.field_names import ANTENNAS
 from ..io import Channels
 from ..io.channels import DEFAULTS
 from ..io.harvester_settings import described, read_harvester

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._field_names import DEVICE_FIELDS
-from .._status import rounded_down
+from .._core.field_names import DEVICE_FIELDS
+from .._core.status import rounded_down
 from ..sweeps import sweep
 from ..sweeps.settings import GridPoint, make_settings
 from . import options, report, study

@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arguments import as_real_array
-from .._host import expecting_nans, to_jax
-from .._network import Network, as_network
-from .._status import PROTOCOLS, check_choice
+from .._core.arguments import as_real_array
+from .._core.host import expecting_nans, to_jax
+from .._core.status import PROTOCOLS, check_choice
+from .._physics.network import Network, as_network
 from ._feasible import (
     Wedges,
     map_draws,

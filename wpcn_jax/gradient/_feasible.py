@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.kernels import stored
-from .._fields import find_fault, mask_draws
-from .._network import Network, common_batch
-from .._numerics import ratio
+from .._core.numerics import ratio
+from .._physics.fields import find_fault, mask_draws
+from .._physics.network import Network, common_batch
+from .._runtime.kernels import stored
 
 
 class Wedges(NamedTuple):

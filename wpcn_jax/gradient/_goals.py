@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.traced import Traced, trace
-from .._network import Network
-from .._objectives import WEIGHTED_SUM, objective_named
-from .._rates import unmasked_rates
+from .._physics.network import Network
+from .._physics.objectives import WEIGHTED_SUM, objective_named
+from .._physics.rates import unmasked_rates
+from .._runtime.traced import Traced, trace
 from ._absorbing import absorbing
 from ._feasible import Wedges, just_inside, to_allocation
 

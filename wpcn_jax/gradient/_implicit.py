@@ -15,10 +15,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from .._fields import mask_draws
-from .._network import Network
-from .._numerics import ratio
-from .._solution import score
+from .._core.numerics import ratio
+from .._physics.fields import mask_draws
+from .._physics.network import Network
+from .._physics.solution import score
 from ._absorbing import absorbing, partial_in_moved
 from ._feasible import Wedges, just_inside, power_limits, to_allocation, wedges_for, with_slope_of
 from ._goals import Goal

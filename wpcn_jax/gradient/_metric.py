@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.kernels import stored
+from .._runtime.kernels import stored
 from ._feasible import Wedges, energy_caps, just_inside
 from ._nearest import nearest_scaled
 

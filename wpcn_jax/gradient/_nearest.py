@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.kernels import in_one_kernel, stored
-from .._engine.loops import iterate
+from .._optim.loops import iterate
+from .._runtime.kernels import in_one_kernel, stored
 from ._feasible import Wedges, trim, with_slope_of
 
 # Far above the 3 to 30 steps that ordinary targets take; it ends the search on absurd ones.

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import as_real_array, is_traced, unwrapped
-from .._engine import rowwise
-from .._engine.certificate import default_tolerance
-from .._engine.layout import Layout
-from .._engine.plain import expecting
-from .._fields import find_fault
-from .._host import expecting_nans, numpy_will_do, to_jax
-from .._network import Network, refuse_antennas
-from .._rates import as_allocation, network_under
-from .._solution import Solution, check_tolerance, score
-from .._solve import solve
-from .._status import Status
+from .._core.arguments import as_real_array, is_traced, unwrapped
+from .._core.host import expecting_nans, numpy_will_do, to_jax
+from .._core.status import Status
+from .._models.solve import solve
+from .._optim.certificate import default_tolerance
+from .._physics.fields import find_fault
+from .._physics.network import Network, refuse_antennas
+from .._physics.rates import as_allocation, network_under
+from .._physics.solution import Solution, check_tolerance, score
+from .._runtime import rowwise
+from .._runtime.layout import Layout
+from .._runtime.plain import expecting
 from ._feasible import broadcast_draws, stack_rows
 from ._goals import Objective
 from ._implicit import MOVING, Found, with_derivatives

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .._engine.traced import Traced, trace
-from .._network import Network
+from .._physics.network import Network
+from .._runtime.traced import Traced, trace
 from ._feasible import wedges_for
 from ._goals import Goal, one_draw_of
 from ._plan import Lane, Plan, Read

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from .._engine.rowwise import Task
-from .._engine.traced import Traced
-from .._network import Network
+from .._physics.network import Network
+from .._runtime.rowwise import Task
+from .._runtime.traced import Traced
 from ._feasible import Wedges
 
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arguments import as_real_array
-from .._broadcasting import common_dtype
-from .._host import expecting_nans, to_jax
-from .._network import Network, as_network
-from .._rates import as_allocation
-from .._status import PROTOCOLS, check_choice
+from .._core.arguments import as_real_array
+from .._core.broadcasting import common_dtype
+from .._core.host import expecting_nans, to_jax
+from .._core.status import PROTOCOLS, check_choice
+from .._physics.network import Network, as_network
+from .._physics.rates import as_allocation
 from ._feasible import (
     energy_caps,
     map_draws,

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.kernels import in_inner_loop, in_one_kernel
-from .._engine.lanes import fold_live, map_live, put, take
-from .._engine.layout import Layout
-from .._engine.loops import select
+from .._optim.loops import select
+from .._runtime.kernels import in_inner_loop, in_one_kernel
+from .._runtime.lanes import fold_live, map_live, put, take
+from .._runtime.layout import Layout
 from ._feasible import just_inside, trim
 from ._metric import promised_gain, relative_slope, sensitivity
 from ._plan import Lane, Plan, Read

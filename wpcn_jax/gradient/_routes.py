@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.kernels import in_one_kernel, stored
-from .._engine.loops import iterate
+from .._optim.loops import iterate
+from .._runtime.kernels import in_one_kernel, stored
 from ._allocate import encode
 from ._feasible import Wedges
 from ._metric import STEEPEST, relative_slope, step_scale

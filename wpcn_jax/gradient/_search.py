@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arguments import as_count
-from .._engine import rowwise
-from .._engine.layout import Layout
-from .._engine.rowwise import Constants
-from .._host import is_known_to_be
-from .._network import Network
-from .._status import OBJECTIVES, PROTOCOLS, check_choice
+from .._core.arguments import as_count
+from .._core.host import is_known_to_be
+from .._core.status import OBJECTIVES, PROTOCOLS, check_choice
+from .._physics.network import Network
+from .._runtime import rowwise
+from .._runtime.layout import Layout
+from .._runtime.rowwise import Constants
 from . import _starts
 from ._goals import Objective, trace_objective
 from ._optimizers import trace_optimizer

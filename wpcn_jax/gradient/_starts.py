@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _uniforms
-from .._engine.kept import kept_jit
-from .._engine.lanes import map_live
-from .._engine.layout import Layout
-from .._engine.rowwise import Constants
-from .._fields import find_fault, mask_draws
-from .._network import Network, with_arrays
-from .._rates import snr_per_watt
+from .._core import uniforms
+from .._physics.fields import find_fault, mask_draws
+from .._physics.network import Network, with_arrays
+from .._physics.rates import snr_per_watt
+from .._runtime.kept import kept_jit
+from .._runtime.lanes import map_live
+from .._runtime.layout import Layout
+from .._runtime.rowwise import Constants
 from ._feasible import Wedges, energy_caps, just_inside, power_limits, to_point, trim, wedges_for
 from ._nearest import nearest
 from ._plan import Lane, Plan, Read, on_lanes
@@ -57,7 +57,7 @@ def lanes_of(protocol: str, network: Network, read: Read, starts: int) -> tuple[
 def lots(key: Array | None, count: int, slots: int) -> Any:
     """``(count, 2, slots)`` random numbers; in float32, so that both dtypes start alike."""
     if key is None:  # Compiling the generator would take a second.
-        return _uniforms.from_first_key(count, 2 * slots).reshape(count, 2, slots)
+        return uniforms.from_first_key(count, 2 * slots).reshape(count, 2, slots)
     return _lots(key, count, slots)
 
 

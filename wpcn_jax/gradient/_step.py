@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.kernels import stored
-from .._engine.loops import select
-from .._engine.rowwise import Constants
+from .._optim.loops import select
+from .._runtime.kernels import stored
+from .._runtime.rowwise import Constants
 from . import _optimizers
 from ._goals import Goal, Slope
 from ._metric import sensitivity

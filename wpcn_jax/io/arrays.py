@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._field_names import ANTENNAS, LINKS
+from .._core.field_names import ANTENNAS, LINKS
 from .._released import former_arguments, former_names
 from . import droo
 from .channels import PER_USER, Channels, InputError, check_size, listing

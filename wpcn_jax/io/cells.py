@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._field_names import LINKS
+from .._core.field_names import LINKS
 from .._released import former_names
 from .channels import InputError
 from .names import UNITS, Column

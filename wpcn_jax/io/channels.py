@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _field_names
-from .._arguments import as_complex_array, as_real_array
-from .._field_names import ANTENNAS, DEVICE_ARRAYS
-from .._field_names import LINKS as LINKS  # A released name.
+from .._core import field_names
+from .._core.arguments import as_complex_array, as_real_array
+from .._core.field_names import ANTENNAS, DEVICE_ARRAYS
+from .._core.field_names import LINKS as LINKS  # A released name.
 
 if TYPE_CHECKING:
-    from .._network import Network
+    from .._physics.network import Network
 
 MAX_USERS = 10_000
 MAX_GAINS = 50_000_000
@@ -26,8 +26,8 @@ MAX_BYTES = 2**31
 _DIVISORS = ("cycles_per_bit", "capacitance", "overhead")
 WORKLOAD = ("bandwidth", *_DIVISORS, "max_frequency")
 """The arguments of ``offloading.solve`` that a file may hold, as it may a choice, ``offload``."""
-PER_USER = (*_field_names.PER_USER, "min_rates", *WORKLOAD[1:], "offload")
-PER_DRAW = (*_field_names.PER_DRAW, "bandwidth")
+PER_USER = (*field_names.PER_USER, "min_rates", *WORKLOAD[1:], "offload")
+PER_DRAW = (*field_names.PER_DRAW, "bandwidth")
 DEFAULTS = {"p_peak": math.inf, "efficiency": 1.0, "snr_gap": 1.0, "si": 0.0, "weights": 1.0}
 WORKLOAD_DEFAULTS = dict(zip(WORKLOAD, (2e6, 100.0, 1e-26, 1.0, math.inf), strict=True))
 
@@ -198,7 +198,7 @@ class Channels:
         Padding has zero gain and zero weight, so it counts under no objective. Demands and the
         workload are not part of a network: pass ``min_rates`` or ``workload`` to the solver.
         """
-        from .._network import FIELDS, Network
+        from .._physics.network import FIELDS, Network
 
         if "min_rates" in settings:
             raise TypeError("min_rates is an argument of solve, not a field of Network")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._field_names import LINKS
+from .._core.field_names import LINKS
 from .bulk import is_worthwhile, read_bulk
 from .cells import Numbers, Values
 from .channels import MAX_USERS, InputError, check_size

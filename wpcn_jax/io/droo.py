@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arguments import is_jax_array
-from .._field_names import LINKS
-from .._fork import refuse_if_forked
+from .._core.arguments import is_jax_array
+from .._core.field_names import LINKS
+from .._core.fork import refuse_if_forked
 from .atomic import PathLike, check_writable
 from .names import Wanted, match_names
 from .variables import Variables
 from .writing import metadata, write_arrays
 
 if TYPE_CHECKING:
-    from .._network import Network
+    from .._physics.network import Network
     from ..offloading import Solution
 
 GAINS, CHOICE = "input_h", "output_mode"

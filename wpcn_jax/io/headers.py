@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 
-from .._field_names import LINKS
+from .._core.field_names import LINKS
 from .channels import PER_USER, InputError, listing
 from .labels import DRAW_WORDS, in_order, is_summary, plain_label
 from .names import KNOWN_UNITS, Column, Wanted, match_names, normalise

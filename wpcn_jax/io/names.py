@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._field_names import LINKS
+from .._core.field_names import LINKS
 from .._released import former_arguments
 from .channels import PER_USER, WORKLOAD, InputError, listing, power_of
 from .quantities import HERTZ, JOULES

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._field_names import ANTENNAS, LINKS
-from .._status import check_choice
+from .._core.field_names import ANTENNAS, LINKS
+from .._core.status import check_choice
 from .antenna_axes import parse_axes
 from .arrays import read_arrays
 from .atomic import PathLike

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arguments import is_jax_array
-from .._fork import refuse_if_forked
-from .._status import Status
+from .._core.arguments import is_jax_array
+from .._core.fork import refuse_if_forked
+from .._core.status import Status
 from .atomic import PathLike, check_writable
 from .channels import MAX_BYTES, MAX_GAINS, Channels, InputError
 from .containers import with_variables
@@ -38,7 +38,7 @@ from .writing import (
 
 if TYPE_CHECKING:
     from .. import offloading
-    from .._solution import Solution
+    from .._physics.solution import Solution
 
 _KIND = "a wpcn result"
 _COLUMN = {"rates": "rate"}

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._field_names import LINKS
+from .._core.field_names import LINKS
 from .._released import former_names
 from .channels import InputError
 from .names import Column

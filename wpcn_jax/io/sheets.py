@@ -12,7 +12,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from .._field_names import LINKS
+from .._core.field_names import LINKS
 from .cells import UNCOMPUTED, refuse_uncomputed
 from .channels import MAX_BYTES, InputError, listing
 from .headers import bare_matrix, best_header, no_header, whole_header

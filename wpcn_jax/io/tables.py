@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from .._field_names import LINKS
+from .._core.field_names import LINKS
 from .cells import cell_place
 from .channels import PER_USER, Channels, InputError, check_size, listing
 from .columns import Parsed, parse

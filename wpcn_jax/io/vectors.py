@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._field_names import ANTENNAS, LINKS
+from .._core.field_names import ANTENNAS, LINKS
 from .antenna_axes import Axes, Evidence, arranged, sizes
 from .channels import MAX_GAINS, InputError, check_size, power_of
 from .names import Column, Wanted, is_beside, match_arrays, refuse_decibels, to_linear

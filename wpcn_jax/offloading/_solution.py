@@ -5,7 +5,7 @@ import dataclasses
 import jax
 from jax import Array
 
-from .._certified import Certified
+from .._physics.certified import Certified
 
 
 @jax.tree_util.register_dataclass

@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-from .._arguments import as_count, as_flag, as_real_array
-from .._engine import primitive
-from .._host import is_known_to_be
+from .._core.arguments import as_count, as_flag, as_real_array
+from .._core.host import is_known_to_be
 from .._models.offloading.model import OffloadingModel
 from .._models.offloading.problem import Inputs, Task, Workload
-from .._network import Network, as_network, beside, refuse_antennas, refuse_devices
-from .._solution import tolerance_per_draw
+from .._physics.network import Network, as_network, beside, refuse_antennas, refuse_devices
+from .._physics.solution import tolerance_per_draw
+from .._runtime import primitive
 from ._solution import Solution
 
 

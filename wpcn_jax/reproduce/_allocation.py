@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from .. import scenarios
-from .._network import Network
-from .._solution import Solution
+from .._physics.network import Network
+from .._physics.solution import Solution
 from ..plots import style
 from ._claim import Claim, Finding
 from ._result import Result

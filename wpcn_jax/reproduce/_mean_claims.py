@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._units import linear_to_db
+from .._core.units import linear_to_db
 from ._claim import EQUAL, Claim, Finding
 from ._means import LOOPBACKS_DB, PEAK_RATIOS, POWERS_DBM, USERS, USERS_PER_PANEL, along
 from ._study import READINGS, Point, Study, interval

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._units import linear_to_db
+from .._core.units import linear_to_db
 from ..plots import style
 from ._result import Result, Row
 from ._study import READINGS, SIDES, Point, Study, interval

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._network import Network
+from .._physics.network import Network
 from ..plots import style
 from ..regions import RateRegion, rate_region
 from ._result import Result, Row

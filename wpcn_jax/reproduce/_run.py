@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from .._status import check_choice
+from .._core.status import check_choice
 from .._version import __version__
 from ..io.atomic import PathLike, atomic_write, check_writable
 from . import _allocation, _mean_claims, _means, _region_claims, _regions

@@ -14,12 +14,12 @@ from scipy import stats
 from tqdm import tqdm
 
 from .. import baselines, scenarios
-from .._arguments import as_count
-from .._network import Network
-from .._solution import Solution
-from .._solve import solve
-from .._status import Status, check_choice
-from .._units import db_to_linear, dbm_to_watts
+from .._core.arguments import as_count
+from .._core.status import Status, check_choice
+from .._core.units import db_to_linear, dbm_to_watts
+from .._models.solve import solve
+from .._physics.network import Network
+from .._physics.solution import Solution
 
 SIDES = ("paper", "optimum")
 READINGS = {"formula": scenarios.paper_si(0.0), "text": db_to_linear(-63.0)}

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .. import _uniforms
-from .._arguments import as_count, as_real_array, complex_of
-from .._broadcasting import common_dtype
-from .._host import copy_to_jax
-from .._network import Network
+from .._core import uniforms
+from .._core.arguments import as_count, as_real_array, complex_of
+from .._core.broadcasting import common_dtype
+from .._core.host import copy_to_jax
+from .._physics.network import Network
 from ._inputs import (
     check_broadcast,
     converter,
@@ -160,7 +160,7 @@ def linear_array(
     xp, convert = converter([start, unfaded.downlink, *given.values()], dtype)
     given = {name: convert(x) for name, x in given.items()}
     spacing, rician_k = (per_link(x, given[x], draws, users) for x in ("spacing", "rician_k"))
-    make = _uniforms.of_array_in_numpy if xp is np else _uniforms.of_array_in_jax
+    make = uniforms.of_array_in_numpy if xp is np else uniforms.of_array_in_jax
     for_angles, uniform = make(*seed_and_start(xp, seed, start), (draws, users, antennas), dtype)
     with np.errstate(all="ignore"):  # A channel out of range is flagged where it is solved.
         response = _response(xp, _sines(xp, given, for_angles), spacing, antennas)

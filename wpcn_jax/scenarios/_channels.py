@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from .. import _uniforms
-from .._arguments import as_count, as_float_dtype, as_real_array
-from .._host import copy_to_jax
+from .._core import uniforms
+from .._core.arguments import as_count, as_float_dtype, as_real_array
+from .._core.host import copy_to_jax
 from ._inputs import (
     converter,
     ends_of,
@@ -110,7 +110,7 @@ def channels(
                 raise ValueError(f"users is {users}, but the geometry has {distances.shape[-1]}")
             distances = per_link("distances", distances, draws, users)
 
-        make = _uniforms.in_numpy if xp is np else _uniforms.in_jax
+        make = uniforms.in_numpy if xp is np else uniforms.in_jax
         uniform = make(*seed_and_start(xp, seed, start), draws, users, dtype)
         if distances is None:
             distances = near + (far - near) * uniform[0]

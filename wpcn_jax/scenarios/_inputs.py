@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import as_count, is_traced, unwrapped
-from .._fork import refuse_if_forked
-from .._host import numpy_will_do, own_copy, to_jax
-from .._masking import masked
+from .._core.arguments import as_count, is_traced, unwrapped
+from .._core.fork import refuse_if_forked
+from .._core.host import numpy_will_do, own_copy, to_jax
+from .._core.masking import masked
 
 
 def evaluated(formula: Callable[..., Any], *operands: Any) -> Any:
@@ -86,7 +86,7 @@ def ends_of(name: str, value: Any, what: str) -> dict[str, Any]:
 
 
 def seed_and_start(xp: Any, seed: int, start: Any) -> tuple[np.ndarray, Any]:
-    """As the words that ``_uniforms`` takes."""
+    """As the words that ``uniforms`` takes."""
     return np.array(divmod(seed, 2**32), np.uint32), xp.asarray(start).astype(np.uint32)
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _droo
-from .._arguments import as_real_array
-from .._network import Network
-from .._rates import self_interference
-from .._units import db_to_linear
+from .._core.arguments import as_real_array
+from .._core.units import db_to_linear
+from .._physics import droo_constants
+from .._physics.network import Network
+from .._physics.rates import self_interference
 from ._channels import channels
 from ._inputs import check_broadcast, converter, evaluated
 
@@ -67,10 +67,10 @@ def droo(draws: int, users: int | None = None, **channel_options: Any) -> Networ
     """
     options = {
         "distance_range": (2.5, 5.2),
-        "path_loss_exponent": _droo.PATH_LOSS_EXPONENT,
-        "reference_gain": _droo.REFERENCE_GAIN,
+        "path_loss_exponent": droo_constants.PATH_LOSS_EXPONENT,
+        "reference_gain": droo_constants.REFERENCE_GAIN,
         "reciprocal": True,
     }
     downlink, uplink = channels(draws, users, **(options | channel_options))
-    weights = _droo.weights(downlink.shape[-1])
-    return Network(downlink=downlink, uplink=uplink, weights=weights, **_droo.NETWORK)
+    weights = droo_constants.weights(downlink.shape[-1])
+    return Network(downlink=downlink, uplink=uplink, weights=weights, **droo_constants.NETWORK)

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arguments import complex_of
-from .._field_names import ANTENNAS
+from .._core.arguments import complex_of
+from .._core.field_names import ANTENNAS
 from .._released import former_arguments
 from ..io.harvester_settings import from_record
 
 if TYPE_CHECKING:
-    from .._solution import Solution
+    from .._physics.solution import Solution
 
 # Gains per device in a chunk. A core needs enough to hide the cost of a call, and few enough for
 # progress to show. An accelerator needs enough to fill its lanes.
@@ -43,14 +43,14 @@ def local_chunk_size(users: int, antennas: int | None = None) -> int:
     """The size of a chunk on this host."""
     import jax
 
-    from .._host import default_device
+    from .._core.host import default_device
 
     return draws_per_chunk(users, default_device().platform, jax.local_device_count(), antennas)
 
 
 def in_dtype(inputs: Mapping[str, Any], dtype: str) -> dict[str, np.ndarray]:
     """Arrays in the precision that they are to be solved in."""
-    from .._host import own_copy
+    from .._core.host import own_copy
 
     def converted(array: Any, to: Any) -> Any:
         fits = hasattr(array, "dtype") and array.dtype == to
@@ -82,8 +82,8 @@ def solve_chunk(
     """
     import jax
 
-    from .._network import Network
-    from .._solve import solve
+    from .._models.solve import solve
+    from .._physics.network import Network
 
     fields = in_dtype(inputs, dtype)
     min_rates = fields.pop("min_rates", None)
@@ -103,7 +103,7 @@ def solve_all(
     **options: Any,
 ) -> Any:
     """Solve every draw, chunk by chunk. ``options`` are those of ``solve_part``."""
-    from .._engine.plain import expecting
+    from .._runtime.plain import expecting
 
     draws, users = inputs["downlink"].shape
     size = local_chunk_size(users, inputs[ANTENNAS].shape[-1] if ANTENNAS in inputs else None)

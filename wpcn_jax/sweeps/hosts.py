@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._host import expecting_nans
+from .._core.host import expecting_nans
 
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 _PATIENCE = 60

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._field_names import DEVICE_ARRAYS
+from .._core.field_names import DEVICE_ARRAYS
 from .settings import GridPoint, Settings
 
 _ORDINARY = 1e15

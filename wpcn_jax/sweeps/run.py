@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import as_count
-from .._field_names import ANTENNAS, DEVICE_ARRAYS, LINKS
-from .._fork import refuse_if_forked
+from .._core.arguments import as_count
+from .._core.field_names import ANTENNAS, DEVICE_ARRAYS, LINKS
+from .._core.fork import refuse_if_forked
 from .._released import former_names
 from .._version import __version__
 from ..io.atomic import PathLike, check_writable
@@ -207,7 +207,7 @@ def sweep(
     """
     import jax
 
-    from .._engine.plain import pinned
+    from .._runtime.plain import pinned
 
     refuse_if_forked()
     study = make_settings(config, settings)

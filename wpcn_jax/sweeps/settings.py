@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._arguments import as_float_dtype, unwrapped
-from .._field_names import ANTENNAS_WITH_HARVESTER, DEVICE_ARRAYS, OPTIONAL_FIELDS
+from .._core.arguments import as_float_dtype, unwrapped
+from .._core.field_names import ANTENNAS_WITH_HARVESTER, DEVICE_ARRAYS, OPTIONAL_FIELDS
+from .._core.status import FAULTS, OBJECTIVES, PROTOCOLS, SPLIT_IMPULSE
 from .._released import former_arguments, former_names
-from .._status import FAULTS, OBJECTIVES, PROTOCOLS, SPLIT_IMPULSE
 from ..io.atomic import PathLike
 from ..io.channels import MAX_ANTENNAS, MAX_USERS
 from ..io.harvester_settings import Record, read_harvester

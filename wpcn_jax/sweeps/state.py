@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._units import linear_to_db, watts_to_dbm
+from .._core.units import linear_to_db, watts_to_dbm
 from ..io.writing import plain, restored
 from .settings import GridPoint, Settings
 from .tally import Tally

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from .._core.status import Status
 from .._released import former_arguments
-from .._status import Status
 
 if TYPE_CHECKING:
-    from .._solution import Solution
+    from .._physics.solution import Solution
 
 MEASURES = 8
 """The numbers that ``measure`` keeps of each draw."""

@@ -15,8 +15,8 @@ import torch
 from jax import Array
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
-from .._engine.jobs import chosen, merged
-from .._fork import refuse_if_forked
+from .._core.fork import refuse_if_forked
+from .._runtime.jobs import chosen, merged
 from ._exchange import common_device, to_jax, to_torch
 from ._rules import Flat, linearised, mapped, pulled_back, pushed_forward
 

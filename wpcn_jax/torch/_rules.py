@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.jobs import Mask, chosen, merged
+from .._runtime.jobs import Mask, chosen, merged
 
 Flat = Callable[[Sequence[Array]], list[Array]]
 

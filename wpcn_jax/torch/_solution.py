@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 
 from .. import offloading
-from .._solution import Solution as ArraySolution
-from .._status import Status
+from .._core.status import Status
+from .._physics.solution import Solution as ArraySolution
 
 if TYPE_CHECKING:
     _SumRate = Any  # The fields are no JAX arrays here.

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 import torch
 
-from .. import _solve, offloading
-from .._arguments import as_complex_array, as_real_array
+from .. import offloading
+from .._core.arguments import as_complex_array, as_real_array
+from .._models import solve as exact
 from .._models.offloading.problem import Workload
-from .._network import Network
+from .._physics.network import Network
 from ._bridge import call
 from ._solution import OffloadingSolution, Solution
 
@@ -41,7 +42,7 @@ def solve(
         ``covariance`` is ``None`` without antennas.
     """
     options = {"protocol": protocol, "objective": objective, "max_nodes": max_nodes}
-    return Solution(**_on_tensors(_solve.solve, fields, {"min_rates": min_rates}, tol, options))
+    return Solution(**_on_tensors(exact.solve, fields, {"min_rates": min_rates}, tol, options))
 
 
 @torch.compiler.disable

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Line
-from ..._engine.kernels import stored
+from ..._physics.curves import Line
+from ..._runtime.kernels import stored
 from ..devices.problem import Problem, Task, listeners, slopes
 from . import conditions, cone
 from .matrices import (

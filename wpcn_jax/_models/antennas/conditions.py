@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.loops import first_where, row_numbers
+from ..._optim.loops import first_where, row_numbers
 from ..devices import conditions
 from ..devices.allocation import Point, on_time
 from ..devices.conditions import Active

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
+from ..._runtime.kernels import stored
 from .matrices import (
     adjoint,
     cholesky,

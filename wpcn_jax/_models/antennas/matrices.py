@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored, unrolling_pays
-from ..._engine.linear import diagonal, less_rows
-from ..._engine.loops import row_numbers
+from ..._optim.linear import diagonal, less_rows
+from ..._optim.loops import row_numbers
+from ..._runtime.kernels import stored, unrolling_pays
 
 UNROLLED = 16
 """A product's terms are written out up to this many, which runs four times as fast as a call."""

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._engine.stages import Lockstep, Stage, Step
-from ..._host import is_known_to_be
-from ..._network import Network
-from ..._objectives import Objective
+from ..._core.host import is_known_to_be
+from ..._physics.network import Network
+from ..._physics.objectives import Objective
+from ..._runtime.stages import Lockstep, Stage, Step
 from ..devices.model import ENTRIES_PER_USER, DeviceModel
 from ..devices.problem import Normaliser, Task
 from ..inputs import Inputs

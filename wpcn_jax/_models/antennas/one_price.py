@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Line
-from ..._engine.kernels import stored
-from ..._engine.loops import iterate, select
-from ..._engine.tree import Result
-from ..._level import exp_terms, least_price
+from ..._optim.branch_and_bound import Result
+from ..._optim.loops import iterate, select
+from ..._physics.curves import Line
+from ..._physics.level import exp_terms, least_price
+from ..._runtime.kernels import stored
 from ..devices import pricing, relaxation
 from ..devices.allocation import evaluated
-from ..devices.modes import Modes, Prices, break_even, budget
+from ..devices.columns import Modes, Prices, break_even, budget
 from ..devices.problem import Problem, Task, least_rate, per_slot, slopes, with_curve
 from ..time_price import short_of_zero, steps_to_roots
 from .array import Antennas

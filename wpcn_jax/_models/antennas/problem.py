@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._engine.tree import Result
-from ..._faults import exponent
-from ..._fields import find_fault, mask_draws
-from ..._network import Network, with_arrays
-from ..._status import OUT_OF_RANGE
+from ..._core.status import OUT_OF_RANGE
+from ..._optim.branch_and_bound import Result
+from ..._physics.faults import exponent
+from ..._physics.fields import find_fault, mask_draws
+from ..._physics.network import Network, with_arrays
+from ..._runtime.kernels import stored
 from ..devices import faults, problem, report
 from ..devices.problem import Problem, Task, Units
 from ..inputs import Inputs

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.loops import row_numbers
+from ..._optim.loops import row_numbers
 from .matrices import on_diagonal, to_complex, to_parts
 
 

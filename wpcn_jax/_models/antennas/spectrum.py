@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._engine.linear import diagonal
-from ..._engine.loops import iterate, select
+from ..._optim.linear import diagonal
+from ..._optim.loops import iterate, select
+from ..._runtime.kernels import stored
 from .matrices import on_diagonal, sum_of_products, summed, to_complex, to_parts
 
 EXACT = 0.85

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Evaluation, Polyline, lower_enclosure, nominal
-from ..._device_rates import harvest, send, send_split
-from ..._engine.certificate import EXACTNESS_SHARE, is_as_good
-from ..._engine.kernels import stored
-from ..._engine.loops import row_numbers, select
+from ..._optim.certificate import EXACTNESS_SHARE, is_as_good
+from ..._optim.loops import row_numbers, select
+from ..._physics.curves import Evaluation, Polyline, lower_enclosure, nominal
+from ..._physics.device_rates import harvest, send, send_split
+from ..._runtime.kernels import stored
+from .columns import Mixture, Prices, owed
 from .interior import Relaxed
-from .modes import Mixture, Prices, owed
 from .problem import Problem, Task, aimed, per_slot
 
 

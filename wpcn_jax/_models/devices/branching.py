@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Line
-from ..._engine.kernels import stored
-from ..._engine.loops import first_where, row_numbers, select
+from ..._optim.loops import first_where, row_numbers, select
+from ..._physics.curves import Line
+from ..._runtime.kernels import stored
 from ..intervals import cut_near, half_of
 from .allocation import merged_power
-from .modes import ENDS, ROAMING, Mixture, Modes
+from .columns import ENDS, ROAMING, Mixture, Modes
 from .pricing import Excess
 from .problem import Problem, Task, is_curved, per_slot
 

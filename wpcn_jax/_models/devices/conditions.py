@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Polyline
-from ..._engine.kernels import stored
-from ..._engine.linear import factorise, substitute
-from ..._engine.loops import row_numbers
+from ..._optim.linear import factorise, substitute
+from ..._optim.loops import row_numbers
+from ..._physics.curves import Polyline
+from ..._runtime.kernels import stored
 from .allocation import Point, gathered, on_time
-from .modes import Prices, budget, objective_terms, rate_floor, reply
+from .columns import Prices, budget, objective_terms, rate_floor, reply
 from .problem import Problem, Task, aimed, is_curved
 
 SAME_POWER = 8

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..._engine.tree import Result
+from ..._optim.branch_and_bound import Result
 from ..verdict import verdict_on
 from .problem import Problem, Units
 

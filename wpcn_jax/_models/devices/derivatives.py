@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._device_rates import hearing
-from ..._engine.certificate import has_allocation
-from ..._numerics import LN2
+from ..._core.numerics import LN2
+from ..._optim.certificate import has_allocation
+from ..._physics.device_rates import hearing
 from ..inputs import Inputs
 from . import conditions
 from .allocation import Point
+from .columns import break_even, rate_floor
 from .conditions import Active
-from .modes import break_even, rate_floor
 from .problem import Normaliser, Problem, Task, Units, at_best, is_curved, per_slot
 from .report import Settings, allocation_fields, price_fields, price_unit
 

@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Polyline, upper_enclosure
-from ..._device_rates import curve_of
-from ..._engine.kernels import stored
-from ..._faults import MAX_SNR, exponent, is_zero
-from ..._fields import find_fault
-from ..._network import named_arrays
-from ..._numerics import MAX_JAM
-from ..._status import OUT_OF_RANGE, TOO_LOUD
+from ..._core.numerics import MAX_JAM
+from ..._core.status import OUT_OF_RANGE, TOO_LOUD
+from ..._physics.curves import Polyline, upper_enclosure
+from ..._physics.device_rates import curve_of
+from ..._physics.faults import MAX_SNR, exponent, is_zero
+from ..._physics.fields import find_fault
+from ..._physics.network import named_arrays
+from ..._runtime.kernels import stored
 from ..inputs import Inputs
 from .problem import Problem, Task, Units, least_rate, normalise
 

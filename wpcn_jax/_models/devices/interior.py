@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._device_rates import efficient_power, send
-from ..._engine.kernels import stored
-from ..._engine.loops import iterate, select
-from .modes import Mixture, Prices, budget, rate_floor
-from .newton import step
+from ..._optim.loops import iterate, select
+from ..._physics.device_rates import efficient_power, send
+from ..._runtime.kernels import stored
+from .columns import Mixture, Prices, budget, rate_floor
+from .kkt import step
 from .problem import least_rate, per_slot
 from .program import Iterate, Program, priced, total
 

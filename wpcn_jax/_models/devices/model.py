@@ -7,17 +7,17 @@ from typing import Any
 
 import jax
 
-from ..._engine.model import Derivative
-from ..._engine.stages import Lockstep, Stage, Step
-from ..._engine.tree import Search
-from ..._network import Network
-from ..._objectives import MIN_RATES, STRETCH, Objective
-from ..._solution import ALLOCATION_FIELDS, solution_shapes
+from ..._optim.branch_and_bound import Search
+from ..._physics.network import Network
+from ..._physics.objectives import MIN_RATES, STRETCH, Objective
+from ..._physics.solution import ALLOCATION_FIELDS, solution_shapes
+from ..._runtime.model import Derivative
+from ..._runtime.stages import Lockstep, Stage, Step
 from ..inputs import Inputs
 from . import demands, derivatives, polish, relaxation
 from .allocation import Point
+from .columns import Prices
 from .faults import prepare
-from .modes import Prices
 from .problem import Normaliser, Task, normalise
 from .report import report
 

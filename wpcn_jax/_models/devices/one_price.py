@@ -13,11 +13,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Smooth, upper_enclosure
-from ..._engine.kernels import stored
-from ..._engine.loops import first_where, iterate, row_numbers, select
-from ..._level import exp_terms, least_price
-from .modes import (
+from ..._optim.loops import first_where, iterate, row_numbers, select
+from ..._physics.curves import Smooth, upper_enclosure
+from ..._physics.level import exp_terms, least_price
+from ..._runtime.kernels import stored
+from .columns import (
     ENDS,
     Mixture,
     Modes,

@@ -9,12 +9,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.certificate import is_as_good
-from ..._engine.loops import iterate, row_numbers, select
-from ..._engine.tree import Result
+from ..._optim.branch_and_bound import Result
+from ..._optim.certificate import is_as_good
+from ..._optim.loops import iterate, row_numbers, select
 from . import conditions
 from .allocation import evaluated
-from .modes import rate_floor
+from .columns import rate_floor
 from .problem import Problem, Task
 
 MOST_STEPS = 12

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Curve, Line, Polyline, upper_enclosure
-from ..._engine.kernels import stored
-from ..._engine.loops import iterate, row_numbers, select
-from .modes import Modes, Prices, break_even, reply
+from ..._optim.loops import iterate, row_numbers, select
+from ..._physics.curves import Curve, Line, Polyline, upper_enclosure
+from ..._runtime.kernels import stored
+from .columns import Modes, Prices, break_even, reply
 from .problem import Problem, Task, is_curved, listeners
 
 ROUNDING = 2

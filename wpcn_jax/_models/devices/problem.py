@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Line, upper_enclosure
-from ..._device_rates import Devices, devices_of, hearing, send
-from ..._engine.kernels import stored
-from ..._engine.loops import row_numbers
-from ..._fields import mask_draws
-from ..._network import Network
-from ..._numerics import LN2, MAX_JAM, ratio
-from ..._objectives import Objective
+from ..._core.numerics import LN2, MAX_JAM, ratio
+from ..._optim.loops import row_numbers
+from ..._physics.curves import Line, upper_enclosure
+from ..._physics.device_rates import Devices, devices_of, hearing, send
+from ..._physics.fields import mask_draws
+from ..._physics.network import Network
+from ..._physics.objectives import Objective
+from ..._runtime.kernels import stored
 from ..inputs import Inputs
 from .transmitter import Transmitter
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._curves import Smooth, lower_enclosure, magnifies_rounding, upper_enclosure
-from ..._device_rates import no_cap
-from ..._engine.kernels import stored
-from ..._engine.loops import row_numbers
-from .modes import ENDS, Modes, Prices, owed, rate_floor
+from ..._optim.loops import row_numbers
+from ..._physics.curves import Smooth, lower_enclosure, magnifies_rounding, upper_enclosure
+from ..._physics.device_rates import no_cap
+from ..._runtime.kernels import stored
+from .columns import ENDS, Modes, Prices, owed, rate_floor
 from .problem import Problem, Task, listeners, per_slot
 from .transmitter import Cone
 

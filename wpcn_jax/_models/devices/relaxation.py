@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._engine.loops import iterate, row_numbers, select
-from ..._engine.tree import Result
+from ..._optim.branch_and_bound import Result
+from ..._optim.loops import iterate, row_numbers, select
+from ..._runtime.kernels import stored
 from . import branching, interior, one_price, pricing
 from .allocation import Allocation, Point, evaluated, merge, merged_power, with_demands_met
 from .branching import Node
+from .columns import Mixture, Modes, Prices, budget, objective_terms, owed, reply
 from .interior import Relaxed
-from .modes import Mixture, Modes, Prices, budget, objective_terms, owed, reply
 from .problem import Problem, Task, aimed, at_best, is_curved, per_slot
 from .program import pose
 

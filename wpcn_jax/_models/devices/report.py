@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ... import _device_rates
-from ..._engine.kernels import stored
-from ..._engine.loops import row_numbers
-from ..._engine.tree import Result
-from ..._numerics import LN2, ratio
-from ..._objectives import Objective
+from ..._core.numerics import LN2, ratio
+from ..._optim.branch_and_bound import Result
+from ..._optim.loops import row_numbers
+from ..._physics import device_rates
+from ..._physics.objectives import Objective
+from ..._runtime.kernels import stored
 from ..conclusion import conclude, stated_bound
 from ..verdict import Verdict
 from . import conditions
@@ -47,8 +47,8 @@ def allocation_fields(
     fields, aimed = {"tau": tau, "energy": energy, "power": power}, None
     if problem.array is not None and beams is not None:
         fields["covariance"], aimed = problem.array.radiated(beams, energy)
-    slots = _device_rates.Slots(tau, energy, aimed)
-    return fields | {"rates": stored(_device_rates.rates(network, slots, protocol))}
+    slots = device_rates.Slots(tau, energy, aimed)
+    return fields | {"rates": stored(device_rates.rates(network, slots, protocol))}
 
 
 def _starved(task: Task, problem: Problem, units: Units) -> Array:

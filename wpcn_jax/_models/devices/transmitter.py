@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from jax import Array
 
-from ..._curves import Line
+from ..._physics.curves import Line
 
 if TYPE_CHECKING:
     from .problem import Problem, Task

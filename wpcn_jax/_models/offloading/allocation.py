@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.loops import first_where, row_numbers
-from ..._numerics import log1p_ratio, ratio
+from ..._core.numerics import log1p_ratio, ratio
+from ..._optim.loops import first_where, row_numbers
 from . import convex, dual
 from .convex import Point
 from .problem import Problem, Task, Units

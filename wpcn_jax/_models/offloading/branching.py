@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.loops import first_where, row_numbers, select
-from ..._engine.tree import Result
-from ..._level import priced_out_ratio
+from ..._optim.branch_and_bound import Result
+from ..._optim.loops import first_where, row_numbers, select
+from ..._physics.level import priced_out_ratio
 from . import dual
 from .problem import Problem, Task
 from .relaxation import Choice, Region, Relaxed, feasible_point, relax

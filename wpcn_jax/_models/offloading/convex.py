@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._engine.loops import iterate, select
-from ..._level import least_price
-from ..._numerics import ratio
+from ..._core.numerics import ratio
+from ..._optim.loops import iterate, select
+from ..._physics.level import least_price
+from ..._runtime.kernels import stored
 from . import dual
 from .dual import Load, Margin, Replies
 from .pieces import Pieces, cut_at

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.certificate import has_allocation
-from ..._engine.kernels import stored
-from ..._engine.linear import solve_small
+from ..._optim.certificate import has_allocation
+from ..._optim.linear import solve_small
+from ..._runtime.kernels import stored
 from . import allocation
 from .allocation import Active
 from .convex import Point

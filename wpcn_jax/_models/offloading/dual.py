@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._level import exp_terms, least_price, level, priced_out_ratio
-from ..._numerics import ratio
+from ..._core.numerics import ratio
+from ..._physics.level import exp_terms, least_price, level, priced_out_ratio
+from ..._runtime.kernels import stored
 from .pieces import Pieces
 from .problem import Problem
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._faults import (
+from ..._core.status import FIRST_OFFLOADING_FAULT
+from ..._physics.faults import (
     EXPONENT_ERROR,
     ZERO_EXPONENT,
     exponent,
@@ -18,8 +18,8 @@ from ..._faults import (
     range_fault,
     snr_exponents,
 )
-from ..._fields import find_fault, first_fault, not_positive, out_of_range
-from ..._status import FIRST_OFFLOADING_FAULT
+from ..._physics.fields import find_fault, first_fault, not_positive, out_of_range
+from ..._runtime.kernels import stored
 from .problem import Inputs
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._engine.kernels import stored
-from ..._engine.model import Derivative
-from ..._engine.stages import Lockstep, Stage, Step
-from ..._engine.tree import Search
+from ..._optim.branch_and_bound import Search
+from ..._runtime.kernels import stored
+from ..._runtime.model import Derivative
+from ..._runtime.stages import Lockstep, Stage, Step
 from . import branching, derivatives
 from .convex import Point
 from .faults import find_offloading_fault

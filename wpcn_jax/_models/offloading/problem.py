@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._faults import EXPONENT_ERROR
-from ..._fields import mask_draws
-from ..._network import Network
-from ..._numerics import LN2, ratio
-from ..._rates import snr_per_watt
+from ..._core.numerics import LN2, ratio
+from ..._physics.faults import EXPONENT_ERROR
+from ..._physics.fields import mask_draws
+from ..._physics.network import Network
+from ..._physics.rates import snr_per_watt
 
 UNREACHED = 2.0
 """Stands for any speed above 1, which no charge gives."""

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._engine.loops import iterate, select
-from ..._engine.tree import PRUNING_SHARE
+from ..._optim.branch_and_bound import PRUNING_SHARE
+from ..._optim.loops import iterate, select
+from ..._runtime.kernels import stored
 from . import dual
 from .dual import Load, Margin, Replies
 from .pieces import Pieces, cut_at

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..._engine.certificate import has_allocation, judge, rounded_outwards
-from ..._engine.kernels import stored
-from ..._engine.tree import Result
-from ..._objectives import WEIGHTED_SUM
+from ..._optim.branch_and_bound import Result
+from ..._optim.certificate import has_allocation, judge, rounded_outwards
+from ..._physics.objectives import WEIGHTED_SUM
+from ..._runtime.kernels import stored
 from . import allocation, convex, dual
 from .convex import Point
 from .problem import Problem, Task, Units, with_choice

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._objectives import Objective
-from ..._rates import energy_of_others, slot_rate, split_slot_rate
+from ..._physics.objectives import Objective
+from ..._physics.rates import energy_of_others, slot_rate, split_slot_rate
+from ..._runtime.kernels import stored
 from .dual import Interval, Relaxed, blend, feasible_scale
 from .problem import Problem, Task
 

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._engine.linear import solve_small
-from ..._engine.loops import iterate, select
-from ..._level import exp_terms, level, scaled
-from ..._objectives import Objective
+from ..._optim.linear import solve_small
+from ..._optim.loops import iterate, select
+from ..._physics.level import exp_terms, level, scaled
+from ..._physics.objectives import Objective
+from ..._runtime.kernels import stored
 from .allocation import score
 from .dual import (
     GAP_SHARE,

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.implicit import Linear, Unknowns, linearise
-from ..._engine.kernels import stored
-from ..._level import exp_terms, level, priced_out_ratio, scaled
-from ..._numerics import ratio
+from ..._core.numerics import ratio
+from ..._optim.implicit import Linear, Unknowns, linearise
+from ..._physics.level import exp_terms, level, priced_out_ratio, scaled
+from ..._runtime.kernels import stored
 from .allocation import Allocation
 from .problem import Problem, Task, twins_of
 from .user import slot_price

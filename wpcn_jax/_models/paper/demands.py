@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..._engine.tree import Result
-from ..._numerics import LN2
+from ..._core.numerics import LN2
+from ..._optim.branch_and_bound import Result
 from ..verdict import verdict_on
 from .problem import Problem, Units, with_stand_in
 

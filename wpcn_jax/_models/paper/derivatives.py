@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.certificate import has_allocation
-from ..._engine.implicit import Unknowns, implicit_tangent
-from ..._engine.kernels import stored
-from ..._numerics import LN2
+from ..._core.numerics import LN2
+from ..._optim.certificate import has_allocation
+from ..._optim.implicit import Unknowns, implicit_tangent
+from ..._runtime.kernels import stored
 from ..inputs import Inputs
 from . import conditions
 from .conditions import Active, total

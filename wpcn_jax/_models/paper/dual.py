@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._level import scaled
+from ..._physics.level import scaled
 from .problem import Problem
 from .user import Reply, reply, slot_price
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.loops import iterate
-from ..._level import exp_terms, least_price, level
+from ..._optim.loops import iterate
+from ..._physics.level import exp_terms, least_price, level
 from ..time_price import short_of_zero, steps_to_roots
 from .dual import Relaxed
 from .problem import Problem

@@ -5,12 +5,12 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from ..._engine.model import Derivative
-from ..._engine.stages import Lockstep, Stage, Step, joined
-from ..._engine.tree import Search
-from ..._network import Network
-from ..._objectives import MIN_RATES, STRETCH, Objective
-from ..._solution import ALLOCATION_FIELDS, solution_shapes
+from ..._optim.branch_and_bound import Search
+from ..._physics.network import Network
+from ..._physics.objectives import MIN_RATES, STRETCH, Objective
+from ..._physics.solution import ALLOCATION_FIELDS, solution_shapes
+from ..._runtime.model import Derivative
+from ..._runtime.stages import Lockstep, Stage, Step, joined
 from ..inputs import Inputs
 from . import conditions, demands, derivatives, node, polish
 from .problem import FULL_DUPLEX, PROTOCOL_NAMED, Task, prepare

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._engine.loops import iterate, select
-from ..._level import least_price, scaled
+from ..._optim.loops import iterate, select
+from ..._physics.level import least_price, scaled
+from ..._runtime.kernels import stored
 from . import safeguards
 from .dual import (
     GAP_SHARE,

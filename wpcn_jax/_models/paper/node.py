@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.certificate import is_as_good
-from ..._engine.kernels import stored
-from ..._engine.loops import first_where, row_numbers, select
-from ..._engine.tree import Result
+from ..._optim.branch_and_bound import Result
+from ..._optim.certificate import is_as_good
+from ..._optim.loops import first_where, row_numbers, select
+from ..._runtime.kernels import stored
 from ..intervals import cut_near, half_of
 from . import barrier, half_duplex, newton
 from .allocation import Allocation, merge

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.certificate import is_as_good
-from ..._engine.implicit import Unknowns
-from ..._engine.loops import iterate, select
-from ..._engine.tree import Result
+from ..._optim.branch_and_bound import Result
+from ..._optim.certificate import is_as_good
+from ..._optim.implicit import Unknowns
+from ..._optim.loops import iterate, select
 from . import conditions
 from .allocation import Allocation, make_feasible
 from .conditions import Point

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._faults import find_solver_fault
-from ..._fields import mask_draws
-from ..._numerics import LN2, MAX_JAM, ratio
-from ..._objectives import Objective
-from ..._rates import snr_per_watt
+from ..._core.numerics import LN2, MAX_JAM, ratio
+from ..._physics.faults import find_solver_fault
+from ..._physics.fields import mask_draws
+from ..._physics.objectives import Objective
+from ..._physics.rates import snr_per_watt
+from ..._runtime.kernels import stored
 from ..inputs import Inputs
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.tree import Result
-from ..._numerics import LN2, ratio
+from ..._core.numerics import LN2, ratio
+from ..._optim.branch_and_bound import Result
 from ..conclusion import conclude, stated_bound
 from ..verdict import Verdict
 from . import conditions

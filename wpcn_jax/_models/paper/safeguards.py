@@ -1,7 +1,7 @@
 """What keeps the Newton method on the prices from cycling: a trust region, and smoothed kinks.
 
 Sizes are relative to the prices. The values were tuned on the paper's draws and checked on those
-of ``tests/stress.py``. They decide how many steps are taken; the certificate does not rest on them.
+of the stress test. They decide how many steps are taken; the certificate does not rest on them.
 """
 
 from typing import NamedTuple

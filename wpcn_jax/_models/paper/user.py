@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ..._engine.kernels import stored
-from ..._level import level
+from ..._physics.level import level
+from ..._runtime.kernels import stored
 from .problem import Problem
 
 

@@ -1,0 +1,207 @@
+"""The engine: other models on it, its choice of programs, and the accelerator's layout."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+import toys
+from cases import moderate, on_host
+from numpy.testing import assert_allclose, assert_array_equal
+from toys import highest_on_grid
+
+import wpcn_jax as wpcn
+from wpcn_jax._runtime import blocks, layout, plain, programs
+from wpcn_jax._runtime.kernels import Effort
+
+FREQUENCIES = np.random.default_rng(0).uniform(5, 40, (300, 3))
+
+
+@pytest.fixture
+def _fresh_accounts():
+    plain._account.cache_clear()
+    yield
+    plain._account.cache_clear()
+
+
+@pytest.fixture
+def efforts(monkeypatch, _fresh_accounts):
+    """The effort of the code that each piece of a plain call runs on. Nothing is found stored."""
+    seen, run = [], blocks.Pipeline.run
+    monkeypatch.setattr(blocks.Pipeline, "is_kept", lambda self: False)
+    monkeypatch.setattr(
+        blocks.Pipeline, "run", lambda self, *given: seen.append(self.effort) or run(self, *given)
+    )
+    return seen
+
+
+@pytest.mark.parametrize("way", [lambda f: f, jax.jit, jax.vmap], ids=["plain", "jit", "vmap"])
+def test_another_model_gets_certified_optima(way):
+    found, grid = on_host(way(toys.highest_wave)(FREQUENCIES)), highest_on_grid(FREQUENCIES)
+    assert (found["status"] == wpcn.Status.OPTIMAL).all()
+    assert (found["bound"] >= grid).all()
+    assert_allclose(found["value"], grid, 1e-6)
+
+
+def test_another_model_gets_derivatives():
+    step = 1e-5 * np.eye(3)[:, None]
+    up, down = (toys.highest_wave(FREQUENCIES + x)["value"] for x in (step, -step))
+    slope = jax.grad(lambda f: toys.highest_wave(f)["value"].sum())(FREQUENCIES)
+    assert_allclose(slope, (up - down).T / 2e-5, atol=2e-3)
+
+
+@pytest.mark.parametrize("limit", ["nodes", "store"])
+def test_a_search_that_runs_out_still_bounds_the_optimum(limit, monkeypatch):
+    if limit == "store":
+        monkeypatch.setattr(layout.Layout, "slots", lambda *_: 1)
+    budget = 6 if limit == "nodes" else 999
+    found = on_host(jax.jit(lambda f: toys.highest_wave(f, budget))(FREQUENCIES))
+    grid, optimal = highest_on_grid(FREQUENCIES), found["status"] == wpcn.Status.OPTIMAL
+    assert (found["value"] < 0.99 * grid).any()
+    assert (found["bound"] >= grid).all()
+    assert found["nodes"].max() <= budget
+    assert_allclose(found["value"][optimal], grid[optimal], 1e-6)
+
+
+def test_new_batch_sizes_compile_nothing_and_change_no_draw():
+    def solve(draws):
+        best = wpcn.solve(wpcn.scenarios.paper(draws, 4, si=2e-12)[: draws - 1]).check()
+        return np.asarray(best.tau)
+
+    with plain.pinned(optimised=False):
+        largest = solve(6000)  # More than a block.
+        with jax.no_tracing(True):
+            for draws in (2, 4, 161, 162, 1000):
+                assert_array_equal(solve(draws), largest[: draws - 1])
+
+
+def test_code_is_compiled_well_once_it_has_run_for_long_enough(efforts, monkeypatch):
+    frequencies = np.tile(FREQUENCIES, (4, 1))
+    quick = toys.highest_wave(frequencies)
+    monkeypatch.setattr(plain, "PATIENCE", 1e-9)
+    assert_allclose(toys.highest_wave(frequencies)["value"], quick["value"], 1e-9)
+    assert efforts == [Effort.QUICK, Effort.QUICK, Effort.BULK]  # Quick code runs in two halves.
+
+
+@pytest.mark.usefixtures("efforts")
+def test_the_second_thread_changes_no_draw_and_follows_the_callers_precision():
+    frequencies = np.tile(FREQUENCIES, (4, 1))[1:]
+    with plain.pinned(optimised=False):
+        expected = np.asarray(toys.highest_wave(frequencies)["value"])
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            assert_array_equal(toys.highest_wave(frequencies)["value"], expected)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.parametrize("optimised", [False, pytest.param(True, marks=pytest.mark.optimised)])
+@pytest.mark.exhaustive
+def test_draws_that_hold_up_their_blocks_are_solved_again_together(optimised, monkeypatch):
+    frequencies, passes, run = np.tile(FREQUENCIES, (50, 1)), [], blocks.Pipeline.run
+
+    def counted(self, tables, *given):
+        passes.append(len(tables.postponed))
+        return run(self, tables, *given)
+
+    with plain.pinned(optimised):
+        expected = on_host(toys.highest_wave(frequencies))
+        monkeypatch.setattr(plain, "GRACE", 3)
+        monkeypatch.setattr(blocks.Pipeline, "run", counted)
+        found = on_host(toys.highest_wave(frequencies))
+    assert len(passes) == 2
+    assert 0 < passes[1] < passes[0] / 10
+    jax.tree.map(assert_array_equal, found, expected)
+
+
+def test_a_hard_draw_does_not_stay_on_quick_code(efforts, monkeypatch):
+    monkeypatch.setattr(plain, "GRACE", 1)
+    monkeypatch.setattr(plain, "PATIENCE", 1e-9)
+    found = on_host(toys.highest_wave(FREQUENCIES))
+    assert efforts == [Effort.QUICK, Effort.BULK]
+    assert_allclose(found["value"], highest_on_grid(FREQUENCIES), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"min_rates": 0.3}, marks=pytest.mark.exhaustive)],
+    ids=["plain", "two searches"],
+)
+@pytest.mark.usefixtures("efforts")
+def test_postponing_changes_no_result(options, monkeypatch):
+    monkeypatch.setattr(plain, "PATIENCE", np.inf)
+    monkeypatch.setattr(plain, "LOOP_SECONDS", np.inf)
+    expected = on_host(wpcn.solve(moderate(), **options))
+    monkeypatch.setattr(plain, "GRACE", 0.5)
+    assert expected.nodes.max() > 2
+    jax.tree.map(assert_array_equal, on_host(wpcn.solve(moderate(), **options)), expected)
+
+
+def test_a_million_draws_never_run_on_quick_code(efforts):
+    toys.highest_wave(np.ones((10**6, 1)), max_nodes=1)
+    assert efforts == [Effort.BULK]
+
+
+def test_a_small_shape_that_recurs_gets_its_own_program(efforts, monkeypatch):
+    first = toys.highest_wave(FREQUENCIES[0])
+    monkeypatch.setattr(plain, "PATIENCE", 1e-9)
+    assert_allclose(toys.highest_wave(FREQUENCIES[0])["value"], first["value"], 1e-9)
+    assert len(efforts) == 1
+    assert toys.highest_wave(FREQUENCIES[:2])["value"].shape == (2,)
+
+
+@pytest.mark.exhaustive
+def test_a_loop_over_single_draws_soon_gets_its_own_program(efforts, monkeypatch):
+    monkeypatch.setattr(plain, "PATIENCE", np.inf)
+    monkeypatch.setattr(plain, "LOOP_SECONDS", 0)
+    monkeypatch.setattr(plain, "GRACE", np.inf)
+    values = [toys.highest_wave(row)["value"] for row in FREQUENCIES]
+    assert len(efforts) == plain.LOOP_CALLS
+    assert_allclose(values, highest_on_grid(FREQUENCIES), 1e-6)
+
+
+def test_a_failure_to_compile_reaches_the_caller_and_is_not_remembered(monkeypatch):
+    def fail(*_):
+        raise MemoryError("no room")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(programs, "_compile", fail)
+        with pytest.raises(MemoryError, match="no room"):
+            toys.highest_wave(FREQUENCIES, max_nodes=998)
+    found = toys.highest_wave(FREQUENCIES, max_nodes=998)
+    assert_allclose(found["value"], highest_on_grid(FREQUENCIES), 1e-6)
+
+
+@pytest.mark.usefixtures("_fresh_accounts")
+@pytest.mark.parametrize(
+    ("protocol", "options"),
+    [
+        ("hd", {}),
+        pytest.param("fd", {}, marks=pytest.mark.exhaustive),
+        pytest.param("split", {}, marks=pytest.mark.exhaustive),
+        pytest.param("fd", {"objective": "max-min"}, marks=pytest.mark.exhaustive),
+        pytest.param("fd", {"min_rates": 0.05}, marks=pytest.mark.exhaustive),
+    ],
+    ids=str,
+)
+def test_the_layout_of_an_accelerator_gives_the_same_optima(protocol, options, monkeypatch):
+    network = jax.tree.map(lambda x: x.reshape(3, 100, *x.shape[1:]), on_host(moderate(draws=300)))
+    expected = on_host(wpcn.solve(network, protocol, **options))
+    monkeypatch.setattr(plain, "layout_for", lambda platform: layout.ACCELERATOR)
+    monkeypatch.setattr(plain, "_on_cpu", None)
+    found = on_host(wpcn.solve(network, protocol, **options))
+    assert protocol != "fd" or found.nodes.max() > 1
+    assert_array_equal(found.status, expected.status)
+    assert_allclose(found.value, expected.value, 1e-6)
+    if not options:
+        assert_allclose(found.tau, expected.tau, atol=1e-7)
+
+
+@pytest.mark.usefixtures("_fresh_accounts")
+def test_an_accelerator_takes_several_blocks_and_a_single_draw(monkeypatch):
+    small = dataclasses.replace(layout.ACCELERATOR, chunk_entries=384, block_entries=384)
+    monkeypatch.setattr(plain, "layout_for", lambda platform: small)
+    grid = highest_on_grid(FREQUENCIES)
+    assert_allclose(toys.highest_wave(FREQUENCIES)["value"], grid, 1e-6)
+    assert_allclose(toys.highest_wave(FREQUENCIES[7])["value"], grid[7], 1e-6)

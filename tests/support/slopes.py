@@ -1,0 +1,118 @@
+"""Derivatives against finite differences."""
+
+import jax
+import numpy as np
+from cases import on_host
+from oracles import objective_of
+from stress_checks import as_rate
+from stress_rates import device_rates
+
+import wpcn_jax as wpcn
+
+MOVING = ("value", "tau", "energy", "power", "rates", "time_price", "p_avg_price", "p_peak_price")
+STEP = 1e-5
+SIDE_STEP, TIGHT = 1e-4, 1e-10
+"""The step of the one-sided differences, and the ``tol`` that keeps the solver's error below it."""
+SMOOTH, WRONG = 2e-3, 5e-3
+"""Of a result's size: how far the two sides may differ, and the error that is a fault."""
+PROBE, FLAT = 3e-3, 1e-8
+"""An optimum is not unique if a move of this length loses less than this share of its value."""
+
+
+def direction(tree, seed=0):
+    """Every finite number moves by about its own size, and a complex one in phase too."""
+    rng = np.random.default_rng(seed)
+
+    def moved(x):
+        share = rng.normal(size=(*x.shape, 2)).view(complex)[..., 0]
+        return np.where(np.isfinite(x), x, 0) * (share if x.dtype.kind == "c" else share.real)
+
+    return jax.tree.map(moved, tree)
+
+
+def differences(function, at, along):
+    up, down = (
+        on_host(function(jax.tree.map(lambda x, y, h=h: np.asarray(x) + h * y, at, along)))
+        for h in (STEP, -STEP)
+    )
+    return jax.tree.map(lambda x, y: (x - y) / (2 * STEP), up, down)
+
+
+def _valid_direction(inputs):
+    """An efficiency of 1 cannot grow, and a table's points keep their order."""
+
+    def kept(path, x, dx):
+        name = jax.tree_util.keystr(path)
+        if name.endswith("received"):
+            return x * (dx / x)[..., :1]
+        return np.where(x > 0.99, 0, dx) if name.endswith("efficiency") else dx
+
+    return jax.tree.map_with_path(kept, inputs, direction(inputs))
+
+
+def _largest(x):
+    return np.abs(x).reshape(len(x), -1).max(1)
+
+
+def _is_flat(network, demands, best, move, protocol, objective):
+    """Whether the allocation can take this ``move``, one way or the other, at no loss."""
+
+    def worth(sign):
+        tau, energy = (np.maximum(best[x] + sign * move[x], 0) for x in ("tau", "energy"))
+        energy = np.fmin(energy, network.p_peak[:, None] * tau)
+        over = np.fmax(np.fmax(tau.sum(-1), energy.sum(-1) / network.p_avg), 1)[:, None]
+        tau, energy, covariance = tau / over, energy / over, None
+        if "covariance" in best:
+            moved = np.nan_to_num(best["covariance"] + sign * move["covariance"])
+            powers, beams = np.linalg.eigh(moved)
+            powers = np.maximum(powers, 0)
+            powers *= np.nan_to_num(energy / powers.sum(-1))[..., None]
+            covariance = beams * powers[..., None, :] @ beams.conj().mT
+        rates = device_rates(network, tau, energy, covariance, protocol)
+        value = as_rate(objective_of(network.weights, rates, objective), network.weights, objective)
+        return np.where((rates >= demands * (1 - FLAT)).all(-1), value, -1)
+
+    return np.fmax(worth(1), worth(-1)) >= worth(0) * (1 - FLAT)
+
+
+def compare(solve, inputs, protocol="hd", objective="wsr"):
+    """Per draw, whether its allocation's slope could be judged; and by result, whether it is wrong.
+
+    A result is judged where its one-sided differences agree, and but for ``value`` only where the
+    optimum is unique. ``inputs`` are a network, or a tuple of one and perhaps its demands.
+    """
+    inputs, given = on_host(inputs), inputs if isinstance(inputs, tuple) else (inputs,)
+    network, along = on_host(given[0]), _valid_direction(on_host(inputs))
+    demands = given[1] if len(given) > 1 and not isinstance(given[1], dict) else 0
+
+    def results(inputs):
+        best = solve(inputs, tol=TIGHT)
+        names = ("value", "tau", "energy", "rates", "frequency", "covariance")
+        return {x: vars(best)[x] for x in names if x in vars(best)}, best
+
+    best, slopes, solution = on_host(jax.jvp(results, (inputs,), (along,), has_aux=True))
+    (up, above), (down, below) = (
+        on_host(results(jax.tree.map(lambda x, y, h=h: x + h * y, inputs, along)))
+        for h in (SIDE_STEP, -SIDE_STEP)
+    )
+    with np.errstate(all="ignore"):
+        solved = np.all([x.gap < 100 * TIGHT for x in (solution, above, below)], 0)
+        solved &= np.isfinite(best["value"])
+        sizes = {name: _largest(x) for name, x in best.items()} | {"tau": 1}
+        if objective == "proportional-fair":
+            sizes["value"] = network.weights.sum(-1)
+        errors = {x: slopes[x] - (up[x] - down[x]) / (2 * SIDE_STEP) for x in best}
+        sizes = {x: size + _largest(slopes[x] - errors[x]) for x, size in sizes.items()}
+        smooth = {
+            x: solved & (_largest(up[x] + down[x] - 2 * best[x]) <= SMOOTH * SIDE_STEP * sizes[x])
+            for x in best
+        }
+        wrong = {x: smooth[x] & ~(_largest(errors[x]) <= WRONG * sizes[x]) for x in best}
+        judged = np.all(list(smooth.values()), 0)
+        if isinstance(solution, wpcn.Solution):
+            parts = [x for x in ("tau", "energy", "covariance") if x in best]
+            length = np.nanmax([_largest(errors[x]) / sizes[x] for x in parts], 0)
+            move = {x: (errors[x].T * PROBE / length).T for x in parts}
+            flat = _is_flat(network, demands, best, move, protocol, objective)
+            judged &= ~(flat & (length > WRONG / 100) & np.any(list(wrong.values()), 0))
+    return judged, {x: flags & (judged | (x == "value")) for x, flags in wrong.items()}

@@ -1,0 +1,134 @@
+"""Two models that are not about radio, and use nothing of the package but its engine."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wpcn_jax._optim.branch_and_bound import Result, Search
+from wpcn_jax._optim.certificate import judge, rounded_outwards
+from wpcn_jax._physics.objectives import WEIGHTED_SUM
+from wpcn_jax._runtime import primitive
+from wpcn_jax._runtime.model import Derivative
+from wpcn_jax._runtime.stages import Lockstep, Step
+
+
+class Waves(NamedTuple):
+    """Maximise Σ (1 + sin(f x)) over 0 ≤ x ≤ 1."""
+
+    frequencies: Array
+    tol: Array
+
+
+class Point(NamedTuple):
+    value: Array
+    x: Array
+
+
+class Interval(NamedTuple):
+    bound: Array
+    divisible: Array
+    middle: Array
+    radius: Array
+
+
+def height(frequencies, x):
+    return (1 + jnp.sin(frequencies * x)).sum(0)
+
+
+def _bounded(problem, middle, radius):
+    """By Taylor's theorem."""
+    f = problem.frequencies
+    value, slope = height(f, middle), (f * jnp.cos(f * middle)).sum(0)
+    bound = value + jnp.abs(slope) * radius + (f**2).sum(0) * radius**2 / 2
+    return Point(value, middle), Interval(bound, radius > 0, middle, radius)
+
+
+def _root(_, inputs):
+    half = jnp.full_like(inputs.tol, 0.5)
+    best, node = _bounded(inputs, half, half)
+    result = Result(best, node.bound, jnp.ones(half.shape, jnp.int32))
+    return {"problem": inputs, "node": node, "result": result}
+
+
+def _half(flaky, problem, best, parent, second, cutoff):
+    radius = parent.radius / 2
+    point, node = _bounded(problem, parent.middle + jnp.where(second, radius, -radius), radius)
+    return point, node._replace(bound=jnp.where(flaky & second, jnp.nan, node.bound))
+
+
+def _report(_, problem, result):
+    value, bound = result.best.value, rounded_outwards(result.bound)
+    _, status = judge(WEIGHTED_SUM, value, bound, jnp.ones_like(value), problem.tol, 0)
+    solution = {"value": value, "bound": bound, "status": status, "nodes": result.nodes}
+    return {"solution": solution, "point": result.best.x}
+
+
+def _envelope(along, solution, point):
+    return {"value": along(lambda inputs: height(inputs.frequencies, point))[1]}
+
+
+@dataclasses.dataclass(frozen=True)
+class HighestWave:
+    """If ``flaky``, the bound of every second child breaks down."""
+
+    max_nodes: int
+    flaky: bool
+
+    def stages(self, bulk):
+        root, report = (Lockstep((Step(function, None),)) for function in (_root, _report))
+        return [root, Search(_half, self.flaky, self.max_nodes), report]
+
+    def shapes(self, inputs):
+        number, count = inputs.tol, jax.ShapeDtypeStruct((), np.int32)
+        solution = {"value": number, "bound": number, "status": count, "nodes": count}
+        return {"solution": solution, "point": number}
+
+    def derivatives(self):
+        return [Derivative(("value",), _envelope)]
+
+
+def highest_wave(frequencies, max_nodes=1000, flaky=False):
+    inputs = Waves(frequencies, np.full(frequencies.shape[:-1], 1e-9))
+    model = HighestWave(max_nodes, flaky)
+    return primitive.solve(model, inputs, inputs.tol.ndim, frequencies.shape[-1])
+
+
+def highest_on_grid(frequencies):
+    grid = np.linspace(0, 1, 20_001)
+    return np.array([(1 + np.sin(row[:, None] * grid)).sum(0).max() for row in frequencies])
+
+
+def _top_eigenpair(_, inputs):
+    shift, matrix = inputs
+    values, vectors = jnp.linalg.eigh(jnp.moveaxis(matrix, -1, 0))
+    return {"solution": {"value": values[:, -1] + shift, "vector": vectors[..., -1].T}}
+
+
+@dataclasses.dataclass(frozen=True)
+class TopEigenpair:
+    """Complex, and calls LAPACK."""
+
+    def stages(self, bulk):
+        return [Lockstep((Step(_top_eigenpair, None),))]
+
+    def shapes(self, inputs):
+        shift, matrix = inputs
+        return {"solution": {"value": shift, "vector": matrix.update(shape=matrix.shape[:1])}}
+
+    def derivatives(self):
+        return []
+
+
+def check_eigenpairs():
+    parts = np.random.default_rng(0).normal(size=(2, 5, 3, 3))
+    half = parts[0] + 1j * parts[1]
+    matrix = half + half.conj().mT
+    found = jax.device_get(primitive.solve(TopEigenpair(), (np.zeros(5), matrix), 1, 3))
+    value, vector = found["value"], found["vector"][..., None]
+    np.testing.assert_allclose(value, np.linalg.eigvalsh(matrix)[:, -1], 1e-12)
+    np.testing.assert_allclose(matrix @ vector, value[:, None, None] * vector, atol=1e-12)
+    np.testing.assert_allclose(np.linalg.norm(vector, axis=1), 1, 1e-12)

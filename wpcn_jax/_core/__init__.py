@@ -1,0 +1,1 @@
+"""What callers pass and set, its way into JAX, and arithmetic that keeps its accuracy."""

@@ -1,0 +1,1 @@
+"""The numerical methods, each written once. Nothing here knows a radio formula."""

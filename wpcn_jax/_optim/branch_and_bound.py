@@ -1,0 +1,253 @@
+"""Branch and bound, best bound first.
+
+Lanes each search one draw's tree, and take the next open draw when they finish. So a draw costs
+only its own nodes, and its search does not depend on any other draw.
+
+The search reads three parts, and rewrites the last:
+
+    problem   anything with a ``tol``, the relative gap to close
+    node      the root: anything with a ``bound``, and ``divisible`` if it has children
+    result    a ``Result``
+
+A node has two children, or one where it has a true ``only_child``: a second try at the same set.
+
+A caller that can run draws again may add the part ``grace``: the rounds for which the search goes
+on once no draw is waiting for a lane. Draws that are still open then come back with ``POSTPONED``
+in that part, and their results mean nothing.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._physics.objectives import WEIGHTED_SUM, Objective
+from .._runtime.kernels import Target, as_kernel
+from .._runtime.packing import Packed, pack
+from .._runtime.stages import Parts, Stage, Step, by_priority, columns, take
+from .loops import first_where, row_numbers, select
+
+PRUNING_SHARE = 0.8
+"""The share of ``tol`` that pruning may use. The rest is for polishing and rounding."""
+POSTPONED = -1
+
+
+class Result(NamedTuple):
+    """The best point of each draw, a bound on all others, and the nodes solved.
+
+    The point is anything with a ``value`` that is at least 0 if the point is feasible.
+    """
+
+    best: Any
+    bound: Array
+    nodes: Array
+
+
+class _Lanes(NamedTuple):
+    """Each lane's draw, and its next node: the ``second`` or first child of ``node``.
+
+    ``result.bound`` covers only the nodes that were closed or dropped.
+    """
+
+    draw: Array
+    problem: Packed
+    result: Packed
+    node: Packed
+    second: Array
+
+
+class _Store(NamedTuple):
+    """The nodes whose children are unsolved. A free slot has the bound ``-inf``."""
+
+    bounds: Array  # (slots, lanes)
+    nodes: Array  # (lanes, slots, rows)
+
+
+class _Child(NamedTuple):
+    """What the store needs to know after a node is solved. A bound of ``-inf`` means no node."""
+
+    open_bound: Array
+    sibling_bound: Array
+    good_enough: Array
+
+
+class _State(NamedTuple):
+    """``started`` counts the draws that got a lane, and ``overtime`` the rounds since the last."""
+
+    lanes: _Lanes
+    store: _Store
+    free: Array
+    started: Array
+    overtime: Array
+    results: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """The stage that closes the gap of every draw whose root left one.
+
+    Attributes:
+        expand: ``expand(settings, problem, best, parent, second, cutoff)`` solves a child of
+            ``parent``, and returns a feasible point and the child as a node. It may stop once the
+            bound is at or below ``cutoff``, which is ``inf`` on an idle lane.
+        settings: passed to ``expand``.
+        max_nodes: the budget of each tree.
+        objective: says when a draw is done.
+        solves_roots: ``node`` is not yet solved, and ``result.nodes`` is 0. The first call for a
+            draw then has the cutoff ``-inf``, and must solve ``parent`` itself. This is slower
+            than a stage for the roots, and compiles the solver only once.
+        costly: even a few draws take longer on quick code than compiling it well does.
+    """
+
+    expand: Callable[..., tuple[Any, Any]]
+    settings: Hashable
+    max_nodes: int
+    objective: Objective = WEIGHTED_SUM
+    solves_roots: bool = False
+    costly: bool = False
+
+    reads = frozenset({"problem", "node", "result", "grace"})
+
+    def __repr__(self) -> str:
+        limits = self.max_nodes, self.objective, self.solves_roots
+        return f"Search({Step(self.expand, self.settings)}, {limits})"
+
+    def _good_enough(self, problem: Any, best: Any) -> Array:
+        """The bound at or below which a node cannot improve on ``best`` by enough to matter."""
+        value = jnp.maximum(best.value, 0)
+        tol = self.objective.tolerance(problem.tol, value)
+        return jnp.where(self.objective.suffices(value), jnp.inf, value * (1 + PRUNING_SHARE * tol))
+
+    def _solve_child(self, problem: Any, result: Result, node: Any, flags: Any) -> dict[str, Any]:
+        (second, busy), root = flags, result.nodes == 0
+        cutoff = jnp.maximum(self._good_enough(problem, result.best), result.bound)
+        cutoff = jnp.where(busy, jnp.where(root, -jnp.inf, cutoff), jnp.inf)
+        found, child = self.expand(self.settings, problem, result.best, node, second, cutoff)
+        best = select(root | (found.value > result.best.value), found, result.best)
+        bound, good_enough = jnp.fmin(child.bound, node.bound), self._good_enough(problem, best)
+        grows = child.divisible & (bound > jnp.maximum(good_enough, result.bound))
+        closed = jnp.where(grows, result.bound, jnp.maximum(result.bound, bound))
+        last_child = second | root | getattr(node, "only_child", False)
+        return {
+            "result": Result(best, closed, result.nodes + 1),
+            "node": child._replace(bound=bound),
+            "child": _Child(
+                jnp.where(grows, bound, -jnp.inf),
+                jnp.where(last_child, -jnp.inf, node.bound),
+                good_enough,
+            ),
+        }
+
+    def _advance(
+        self, target: Target, lanes: _Lanes, store: _Store, busy: Array
+    ) -> tuple[_Lanes, _Store, Array]:
+        """Solve a node on every lane, and choose the next. Also says which lanes have finished."""
+        flags = pack((lanes.second, busy), store.bounds.dtype)
+        given = {"problem": lanes.problem, "result": lanes.result, "node": lanes.node}
+        solved = as_kernel(self._solve_child, {**given, "flags": flags}, target)
+        child, result = solved["child"].unpack(), solved["result"].unpack()
+        store, dropped = _push(store, child.open_bound, solved["node"].matrix)
+        closed = jnp.maximum(result.bound, dropped)
+
+        highest = store.bounds.max(0)
+        still_open = jnp.maximum(highest, child.sibling_bound)
+        finished = ~(still_open > jnp.maximum(child.good_enough, closed))
+        finished |= result.nodes >= self.max_nodes
+        bound = jnp.where(finished, jnp.maximum(closed, still_open), closed)
+
+        # A sibling has its parent's bound, which was the highest.
+        second = child.sibling_bound > -jnp.inf
+        slot = first_where(store.bounds == highest)
+        freed = finished | (~second & (row_numbers(len(store.bounds)) == slot))
+        popped = store.nodes.at[jnp.arange(len(slot)), slot].get(mode="clip").T
+        lanes = lanes._replace(
+            result=_with_bound(solved["result"], bound),
+            node=select(second, lanes.node, Packed(popped, lanes.node.form)),
+            second=second,
+        )
+        return lanes, store._replace(bounds=jnp.where(freed, -jnp.inf, store.bounds)), finished
+
+    def _queue(self, parts: Parts, count: Array | int) -> tuple[Array, Array | int]:
+        """The open draws, and how many they are."""
+        if self.solves_roots:
+            return jnp.arange(columns(parts), dtype=jnp.int32), count
+        problem, node, result = (parts[name].unpack() for name in ("problem", "node", "result"))
+        good_enough = self._good_enough(problem, result.best)
+        is_open = node.divisible & (node.bound > good_enough)
+        # Wide gaps take the most nodes. Started first, they do not hold up the end of the block.
+        gap = jnp.fmax(1 - good_enough / node.bound, problem.tol)
+        return by_priority(jnp.where(is_open, gap, 0), count)
+
+    def apply(self, target: Target, parts: Parts, count: Array | int, keep: Sequence[str]) -> Parts:
+        draws, rows, dtype = columns(parts), parts["node"].form.rows, parts["node"].matrix.dtype
+        slots = target.layout.slots(target.users, self.max_nodes)
+        width = target.layout.lanes(target.users, draws, slots * (rows + 1))
+        queue, waiting = self._queue(parts, count)
+
+        def load(place: Array) -> _Lanes:
+            # An idle lane holds the first draw, so that it has valid numbers to work on.
+            draw = queue.at[jnp.where(place < waiting, place, 0)].get(mode="clip")
+            taken = take({name: parts[name] for name in ("problem", "node", "result")}, draw)
+            result = _with_bound(taken["result"], jnp.full(width, -jnp.inf, dtype))
+            draw = jnp.where(place < waiting, draw, draws)
+            return _Lanes(draw, taken["problem"], result, taken["node"], jnp.zeros(width, bool))
+
+        grace = parts["grace"].matrix.max() if "grace" in parts else math.inf
+
+        def goes_on(state: _State) -> Array:
+            return (state.started < waiting) | (~state.free.all() & (state.overtime <= grace))
+
+        def round_(state: _State) -> _State:
+            rank = jnp.cumsum(state.free, dtype=jnp.int32)
+            lanes = select(state.free, load(state.started + rank - 1), state.lanes)
+            busy = lanes.draw < draws
+            lanes, store, finished = self._advance(target, lanes, state.store, busy)
+            column = jnp.where(finished, lanes.draw, draws)
+            results = state.results.at[:, column].set(lanes.result.matrix, mode="drop")
+            started = jnp.minimum(state.started + rank[-1], waiting)
+            overtime = jnp.where(started == waiting, state.overtime + 1, state.overtime)
+            return _State(lanes, store, finished | ~busy, started, overtime, results)
+
+        first = _State(
+            jax.tree.map(jnp.zeros_like, jax.eval_shape(load, jnp.zeros(width, jnp.int32))),
+            _Store(
+                jnp.full((slots, width), -jnp.inf, dtype), jnp.zeros((width, slots, rows), dtype)
+            ),
+            jnp.ones(width, bool),
+            jnp.int32(0),
+            jnp.zeros((), dtype),
+            parts["result"].matrix,
+        )
+        last = jax.lax.while_loop(goes_on, round_, first)
+        written = {"result": Packed(last.results, parts["result"].form)}
+        if "grace" in parts:
+            still_open = jnp.where(last.free, draws, last.lanes.draw)
+            marked = parts["grace"].matrix.at[:, still_open].set(POSTPONED, mode="drop")
+            written["grace"] = Packed(marked, parts["grace"].form)
+        return written
+
+
+def has_search(stages: Sequence[Stage]) -> bool:
+    return any(isinstance(stage, Search) for stage in stages)
+
+
+def _push(store: _Store, bound: Array, node: Array) -> tuple[_Store, Array]:
+    """Put a node in place of the lowest. Also returns the bound of the one that finds no room."""
+    slots, lowest = len(store.bounds), store.bounds.min(0)
+    slot = jnp.where(bound > lowest, first_where(store.bounds == lowest), slots)
+    place = store.nodes.at[jnp.arange(len(slot)), slot]
+    store = _Store(
+        jnp.where(row_numbers(slots) == slot, bound, store.bounds),
+        place.set(node.T, mode="drop", unique_indices=True),
+    )
+    return store, jnp.minimum(lowest, bound)
+
+
+def _with_bound(result: Packed, bound: Array) -> Packed:
+    """Replace ``Result.bound``, which is the last row but one."""
+    rows = len(result.matrix)
+    return Packed(jnp.where(row_numbers(rows) == rows - 2, bound, result.matrix), result.form)

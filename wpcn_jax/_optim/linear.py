@@ -1,0 +1,114 @@
+"""Small linear systems, in which each entry is an array over the batch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._runtime.kernels import stored, unrolling_pays
+from .loops import row_numbers
+
+Matrix = Sequence[Sequence[Any]]
+
+UNROLLED_ROWS = 24
+"""Terms of a sum that are formed in one pass. A pass for each is four times slower."""
+
+
+def solve_small(matrix: Matrix, right: Sequence[Array], *, pivot: bool) -> list[Array]:
+    """Gaussian elimination. Which row is the pivot depends on the matrix alone."""
+    size = len(right)
+    rows = [[*row, value] for row, value in zip(matrix, right, strict=True)]
+    for i in range(size):
+        for j in range(i + 1, size) if pivot else ():
+            swap = jnp.abs(rows[j][i]) > jnp.abs(rows[i][i])
+            rows[i], rows[j] = (
+                [jnp.where(swap, y, x) for x, y in zip(rows[a], rows[b], strict=True)]
+                for a, b in ((i, j), (j, i))
+            )
+        rows[i][i] = jnp.where(rows[i][i] == 0, 1, rows[i][i])  # An unknown that nothing fixes.
+        for j in range(i + 1, size):
+            factor = rows[j][i] / rows[i][i]
+            rows[j][i + 1 :] = [
+                y - factor * x for x, y in zip(rows[i][i + 1 :], rows[j][i + 1 :], strict=True)
+            ]
+    answer: list[Array] = []
+    for i in reversed(range(size)):
+        rest = rows[i][size]
+        for entry, known in zip(rows[i][i + 1 : size], answer, strict=True):
+            rest = rest - entry * known
+        answer.insert(0, rest / rows[i][i])
+    return answer
+
+
+def adjugate(matrix: Matrix) -> list[list[Array]]:
+    """The inverse times the determinant, of a matrix up to 3×3."""
+    if len(matrix) == 1:
+        return [[jnp.ones_like(matrix[0][0])]]
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix
+        return [[d, -b], [-c, a]]
+
+    def cofactor(i: int, j: int) -> Array:
+        (i1, i2), (j1, j2) = ((i + 1) % 3, (i + 2) % 3), ((j + 1) % 3, (j + 2) % 3)
+        return matrix[i1][j1] * matrix[i2][j2] - matrix[i1][j2] * matrix[i2][j1]
+
+    return [[cofactor(j, i) for j in range(3)] for i in range(3)]
+
+
+def dot(row: Sequence[Any], column: Sequence[Any]) -> Array:
+    """The sum of products of two short lists."""
+    first, *others = (x * y for x, y in zip(row, column, strict=True))
+    return sum(others, first)
+
+
+def diagonal(matrix: Array) -> Array:
+    """Of a matrix that is square in its first two axes."""
+    size = len(matrix)
+    return jax.lax.slice_in_dim(matrix.reshape(size * size, *matrix.shape[2:]), 0, None, size + 1)
+
+
+def less_rows(first: Array, rows: Array, factors: Array) -> Array:
+    """``first`` less each of ``rows`` times its factor."""
+    if not unrolling_pays():
+        return first - (
+            rows * jnp.expand_dims(factors, range(1, 1 + rows.ndim - factors.ndim))
+        ).sum(0)
+
+    def subtract(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        return total - term[0] * term[1], None
+
+    return jax.lax.scan(subtract, first, (rows, factors), unroll=UNROLLED_ROWS)[0]
+
+
+def factorise(matrix: Array) -> tuple[Array, Array]:
+    """L and 1/D of LDLᵀ, for an ``(n, n, draws)`` matrix that is positive definite.
+
+    Row k of the first result is column k of L, below the diagonal. An unknown whose pivot is lost
+    to rounding gets 0, and so stays as it is.
+    """
+    size, rows = len(matrix), row_numbers(len(matrix))
+    noise = jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, inverses = state
+        row = stored(less_rows(matrix[k], done, stored(done[:, k] * inverses)))
+        inverse = jnp.where(row[k] > noise[k], 1 / row[k], 0)
+        done = jax.lax.dynamic_update_index_in_dim(done, jnp.where(rows > k, row, 0), k, 0)
+        return done, jnp.where(rows == k, inverse, inverses)
+
+    blank = jnp.zeros_like(matrix), jnp.zeros_like(noise)
+    done, inverses = jax.lax.fori_loop(0, size, eliminate, blank)
+    return stored(done * inverses[:, None]), inverses
+
+
+def substitute(factors: tuple[Array, Array], right: Array) -> Array:
+    """The solution, from the results of ``factorise`` and an ``(n, draws)`` right side."""
+    (columns, inverses), size = factors, len(right)
+    right = jax.lax.fori_loop(0, size, lambda k, x: x - columns[k] * stored(x[k]), right)
+
+    def back(step: Array, x: Array) -> Array:
+        return x - columns[:, size - 1 - step] * stored(x[size - 1 - step])
+
+    return jax.lax.fori_loop(0, size, back, right * inverses)

@@ -1,0 +1,92 @@
+"""What the results of every model can do: be indexed, checked and explained."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._core.arguments import is_traced
+from .._core.fork import refuse_if_forked
+from .._core.host import numpy_will_do
+from .._core.indexing import index_batch
+from .._core.status import FAULTS, Status, rounded_down
+
+_OBJECTIVE_FAILED = (
+    "the objective was finite at no point met; pass an init where it is, and if its products may "
+    "underflow, use float64"
+)
+_GRADIENT_FAILED = (
+    "the gradient, or the optimiser's step from it, was not finite where the search needed it; if "
+    "the objective's products may underflow, divide by the noise first or use float64"
+)
+
+
+class Certified:
+    """The base of a pytree with a ``value``, ``upper_bound``, ``gap``, ``status`` and ``fault``."""
+
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """``status == Status.OPTIMAL``."""
+        if not isinstance(self.status, Array):
+            return self.status == Status.OPTIMAL.value
+        refuse_if_forked()
+        if numpy_will_do([self.status]):
+            return jax.device_put(np.asarray(np.asarray(self.status) == Status.OPTIMAL.value))
+        return self.status == Status.OPTIMAL.value
+
+    def __getitem__(self, index: Any) -> Self:
+        """The draws that ``index`` picks along the batch axes."""
+        return index_batch(self, index, self.status.shape)
+
+    __iter__ = None  # As for Network.
+
+    def _require_values(self, method: str) -> None:
+        if is_traced(self.status):
+            raise TypeError(
+                f"{method} needs values, which jit and vmap do not have; use solution.ok there, "
+                f"as in jnp.where(solution.ok, solution.value, 0), or call {method} on the result"
+            )
+
+    def explain(self, index: Any = ()) -> str:
+        """One draw's status and its cause, in words. Not for use under ``jit``."""
+        self._require_values("explain")
+        known = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, self)
+        draw = jax.device_get(known[index])
+        if draw.status.size != 1:
+            raise TypeError(
+                f"explain takes the index of one draw; the draws have shape {self.status.shape}"
+            )
+        status = Status(draw.status.item())
+        if status == Status.INVALID_INPUT:
+            cause = FAULTS[draw.fault.item()]
+        elif status in (Status.INFEASIBLE, Status.UNDECIDED):
+            verdict = "cannot be met" if status == Status.INFEASIBLE else "may be out of reach"
+            scale = rounded_down(draw.demand_scale.item())
+            cause = f"min_rates {verdict}; multiply them by {scale} or less"
+            if draw.gap.item() > 0:
+                cause += f" (that factor has a relative gap of {draw.gap.item():.2g})"
+        elif status == Status.STALLED:
+            cause = _GRADIENT_FAILED if np.isfinite(draw.value) else _OBJECTIVE_FAILED
+        else:
+            cause = (
+                f"value {draw.value.item():.9g}, upper bound {draw.upper_bound.item():.9g}, "
+                f"relative gap {draw.gap.item():.2g}"
+            )
+        return f"{status.name}: {cause}"
+
+    def check(self) -> Self:
+        """Return ``self`` if every draw is optimal, or raise ``ValueError``. Not under ``jit``."""
+        self._require_values("check")
+        refuse_if_forked()
+        failed = np.argwhere(np.asarray(self.status) != Status.OPTIMAL.value)
+        if len(failed) == 0:
+            return self
+        index = tuple(int(i) for i in failed[0])
+        row = index[0] if len(index) == 1 else index or 0
+        raise ValueError(
+            f"row {row} is {self.explain(index)} "
+            f"({len(failed)} of {self.status.size} rows are not optimal)"
+        )
