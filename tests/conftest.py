@@ -11,7 +11,7 @@ import pytest
 from wpcn_jax._runtime import plain
 
 UNOPTIMISED = "--xla_backend_optimization_level=0"
-UNOPTIMISED_PATIENCE = 15.0
+UNOPTIMISED_SECONDS = 15.0
 """Seconds that a solver runs before it is compiled again. With that flag, this gains less."""
 
 jax.config.update("jax_enable_x64", True)
@@ -51,7 +51,7 @@ def pytest_configure(config):
         # Unoptimised machine code compiles three times as fast. Commands inherit this too.
         os.environ.setdefault("XLA_FLAGS", UNOPTIMISED)
     if UNOPTIMISED in os.environ.get("XLA_FLAGS", ""):
-        plain.PATIENCE = plain.LOOP_SECONDS = UNOPTIMISED_PATIENCE
+        plain.RECOMPILE_SECONDS = plain.LOOP_SECONDS = UNOPTIMISED_SECONDS
 
 
 @pytest.fixture(autouse=True)

@@ -20,7 +20,7 @@ from ._models.solve import solve
 from ._physics.fields import find_fault
 from ._physics.network import Network, as_network, refuse_antennas
 from ._physics.objectives import objective_named
-from ._runtime import rowwise
+from ._runtime import primitive, rowwise
 from ._runtime.kept import kept_jit
 from ._runtime.layout import Layout
 from .gradient._feasible import Wedges, to_allocation, to_point, wedges_for
@@ -166,7 +166,7 @@ def power_map(
     limits = np.tile(np.append(network.p_peak, held[1:]), (len(powers), len(powers), 1))
     limits[..., pair[0] + 1], limits[..., pair[1] + 1] = np.meshgrid(powers, powers, indexing="ij")
     flat = np.clip(limits, 0, float(network.p_peak)).reshape(-1, len(held)).astype(network.dtype)
-    found = rowwise.run(
+    found = primitive.map_rows(
         plan.task(_best_times, network), (_repeat(network, len(flat)), flat), read, 1
     )
     tau, energy, value = (np.asarray(x).reshape(limits.shape[:2] + x.shape[1:]) for x in found)

@@ -14,7 +14,7 @@ from commands import ROOT, run_python
 
 import wpcn_jax as wpcn
 from wpcn_jax._core import configure
-from wpcn_jax._runtime import cache, fingerprint, programs, rowwise
+from wpcn_jax._runtime import cache, fingerprint, primitive, programs, rowwise
 
 posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX file modes")
 SOLVE = """
@@ -208,7 +208,7 @@ def drain(_, layout, network, constants):
 def test_networks_with_other_fields_do_not_share_a_program():
     for fields, expected in ALIKE:
         network = wpcn.scenarios.paper(2, 3).replace(**fields)
-        assert (rowwise.run(rowwise.Task(drain, None, 3), network, (), 1) == expected).all()
+        assert (primitive.map_rows(rowwise.Task(drain, None, 3), network, (), 1) == expected).all()
 
 
 @pytest.mark.exhaustive

@@ -78,7 +78,7 @@ def test_new_batch_sizes_compile_nothing_and_change_no_draw():
 def test_code_is_compiled_well_once_it_has_run_for_long_enough(efforts, monkeypatch):
     frequencies = np.tile(FREQUENCIES, (4, 1))
     quick = toys.highest_wave(frequencies)
-    monkeypatch.setattr(plain, "PATIENCE", 1e-9)
+    monkeypatch.setattr(plain, "RECOMPILE_SECONDS", 1e-9)
     assert_allclose(toys.highest_wave(frequencies)["value"], quick["value"], 1e-9)
     assert efforts == [Effort.QUICK, Effort.QUICK, Effort.BULK]  # Quick code runs in two halves.
 
@@ -117,7 +117,7 @@ def test_draws_that_hold_up_their_blocks_are_solved_again_together(optimised, mo
 
 def test_a_hard_draw_does_not_stay_on_quick_code(efforts, monkeypatch):
     monkeypatch.setattr(plain, "GRACE", 1)
-    monkeypatch.setattr(plain, "PATIENCE", 1e-9)
+    monkeypatch.setattr(plain, "RECOMPILE_SECONDS", 1e-9)
     found = on_host(toys.highest_wave(FREQUENCIES))
     assert efforts == [Effort.QUICK, Effort.BULK]
     assert_allclose(found["value"], highest_on_grid(FREQUENCIES), 1e-6)
@@ -130,7 +130,7 @@ def test_a_hard_draw_does_not_stay_on_quick_code(efforts, monkeypatch):
 )
 @pytest.mark.usefixtures("efforts")
 def test_postponing_changes_no_result(options, monkeypatch):
-    monkeypatch.setattr(plain, "PATIENCE", np.inf)
+    monkeypatch.setattr(plain, "RECOMPILE_SECONDS", np.inf)
     monkeypatch.setattr(plain, "LOOP_SECONDS", np.inf)
     expected = on_host(wpcn.solve(moderate(), **options))
     monkeypatch.setattr(plain, "GRACE", 0.5)
@@ -145,7 +145,7 @@ def test_a_million_draws_never_run_on_quick_code(efforts):
 
 def test_a_small_shape_that_recurs_gets_its_own_program(efforts, monkeypatch):
     first = toys.highest_wave(FREQUENCIES[0])
-    monkeypatch.setattr(plain, "PATIENCE", 1e-9)
+    monkeypatch.setattr(plain, "RECOMPILE_SECONDS", 1e-9)
     assert_allclose(toys.highest_wave(FREQUENCIES[0])["value"], first["value"], 1e-9)
     assert len(efforts) == 1
     assert toys.highest_wave(FREQUENCIES[:2])["value"].shape == (2,)
@@ -153,7 +153,7 @@ def test_a_small_shape_that_recurs_gets_its_own_program(efforts, monkeypatch):
 
 @pytest.mark.exhaustive
 def test_a_loop_over_single_draws_soon_gets_its_own_program(efforts, monkeypatch):
-    monkeypatch.setattr(plain, "PATIENCE", np.inf)
+    monkeypatch.setattr(plain, "RECOMPILE_SECONDS", np.inf)
     monkeypatch.setattr(plain, "LOOP_SECONDS", 0)
     monkeypatch.setattr(plain, "GRACE", np.inf)
     values = [toys.highest_wave(row)["value"] for row in FREQUENCIES]

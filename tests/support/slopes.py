@@ -15,6 +15,8 @@ SIDE_STEP, TIGHT = 1e-4, 1e-10
 """The step of the one-sided differences, and the ``tol`` that keeps the solver's error below it."""
 SMOOTH, WRONG = 2e-3, 5e-3
 """Of a result's size: how far the two sides may differ, and the error that is a fault."""
+CHEAP = 1e-6
+"""A rate with less than this share of all rates' worth is not fixed to within ``tol``."""
 PROBE, FLAT = 3e-3, 1e-8
 """An optimum is not unique if a move of this length loses less than this share of its value."""
 
@@ -102,7 +104,10 @@ def compare(solve, inputs, protocol="hd", objective="wsr"):
         if objective == "proportional-fair":
             sizes["value"] = network.weights.sum(-1)
         errors = {x: slopes[x] - (up[x] - down[x]) / (2 * SIDE_STEP) for x in best}
-        sizes = {x: size + _largest(slopes[x] - errors[x]) for x, size in sizes.items()}
+        sizes = {x: size + _largest(slopes[x] - errors[x]) + 1e-200 for x, size in sizes.items()}
+        if isinstance(solution, wpcn.Solution):  # Another rate could change for next to nothing.
+            worth = solution.rate_price * solution.rates
+            errors["rates"] *= worth > CHEAP * worth.sum(-1, keepdims=True)
         smooth = {
             x: solved & (_largest(up[x] + down[x] - 2 * best[x]) <= SMOOTH * SIDE_STEP * sizes[x])
             for x in best

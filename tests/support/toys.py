@@ -1,4 +1,4 @@
-"""Two models that are not about radio, and use nothing of the package but its engine."""
+"""Two models that are not about radio, and use nothing of the package but its runtime and core."""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from wpcn_jax._optim.branch_and_bound import Result, Search
-from wpcn_jax._optim.certificate import judge, rounded_outwards
-from wpcn_jax._physics.objectives import WEIGHTED_SUM
+from wpcn_jax._optim.certificate import Criterion, judge, rounded_outwards
 from wpcn_jax._runtime import primitive
 from wpcn_jax._runtime.model import Derivative
 from wpcn_jax._runtime.stages import Lockstep, Step
@@ -61,10 +60,10 @@ def _half(flaky, problem, best, parent, second, cutoff):
 
 
 def _report(_, problem, result):
-    value, bound = result.best.value, rounded_outwards(result.bound)
-    _, status = judge(WEIGHTED_SUM, value, bound, jnp.ones_like(value), problem.tol, 0)
+    value, bound = result.incumbent.value, rounded_outwards(result.bound)
+    _, status = judge(Criterion(), value, bound, jnp.ones_like(value), problem.tol, 0)
     solution = {"value": value, "bound": bound, "status": status, "nodes": result.nodes}
-    return {"solution": solution, "point": result.best.x}
+    return {"solution": solution, "point": result.incumbent.x}
 
 
 def _envelope(along, solution, point):
@@ -80,7 +79,7 @@ class HighestWave:
 
     def stages(self, bulk):
         root, report = (Lockstep((Step(function, None),)) for function in (_root, _report))
-        return [root, Search(_half, self.flaky, self.max_nodes), report]
+        return [root, Search(_half, self.flaky, self.max_nodes, Criterion()), report]
 
     def shapes(self, inputs):
         number, count = inputs.tol, jax.ShapeDtypeStruct((), np.int32)

@@ -3,13 +3,20 @@
 import os
 import sys
 
-_stranded = False
+_started = _stranded = False
+
+
+def _before_fork() -> None:
+    global _started
+    if "jax" in sys.modules:
+        from .jax_internals import has_started
+
+        _started = has_started()
 
 
 def _after_fork() -> None:
     global _stranded
-    # JAX's own query takes a lock, which a thread that the fork left behind may hold.
-    _stranded = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    _stranded = _started
 
 
 def refuse_if_forked() -> None:
@@ -23,4 +30,4 @@ def refuse_if_forked() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork)

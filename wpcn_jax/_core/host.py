@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import take_current_trace
 
 from .fork import refuse_if_forked
+from .jax_internals import is_eager
 
 ALIGNMENT = 64
 """Bytes. JAX takes over an array that is aligned so without copying it."""
@@ -57,12 +57,6 @@ def is_known_to_be(x: Any, value: float) -> bool:
 @functools.lru_cache(64)
 def _is_local_cpu(sharding: Any) -> bool:
     return sharding.is_fully_addressable and next(iter(sharding.device_set)).platform == "cpu"
-
-
-def is_eager() -> bool:
-    """Whether no transformation, such as ``jit`` or ``grad``, is under way."""
-    with take_current_trace() as trace:
-        return type(trace).__name__ == "EvalTrace"
 
 
 def _is_staging() -> bool:

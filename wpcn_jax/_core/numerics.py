@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 LN2 = math.log(2.0)
-MAX_JAM = 1e30
-"""Interference over noise. It leaves no rate worth having, and more would overflow float32."""
+MAX_INR = 1e30
+"""An interference-to-noise ratio (INR) that leaves no rate. More would overflow float32."""
 
 
 def floored(time: Array) -> Array:

@@ -57,7 +57,7 @@ def conclude(
     scale, refusal = (jnp.ones_like(value), 0) if verdict is None else verdict[:2]
     if verdict is not None:
         # Added to the bound, it counts in the gap, and the value does not pass its bound.
-        premium, shortfall = multipliers - problem.weight, problem.demand - result.best.rate
+        premium, shortfall = multipliers - problem.weight, problem.demand - result.incumbent.rate
         error = demand_rounding_error(verdict, premium, shortfall)
         bound += objective.from_score(error / LN2, units.weight)
     gap, status = stored(
@@ -69,3 +69,16 @@ def conclude(
         unsettled = (verdict.gap > problem.tol) & (units.fault == 0)
         solution["gap"] = jnp.where(unsettled, verdict.gap, solution["gap"])
     return solution
+
+
+def value_slope(
+    objective: Objective, units: Any, moved: Any, solution: Any, prices: Array, premium: Array
+) -> Array:
+    """The share of the value's tangent that comes from the weights and the demands.
+
+    ``prices`` are those of the rates, and ``premium`` is their excess over the weights.
+    """
+    finite = jnp.isfinite(solution["value"])
+    rates, value = (jnp.where(finite, solution[name], 0) for name in ("rates", "value"))
+    slope = (objective.weight_slope(units.weights, rates, prices, value) * moved.weights).sum(0)
+    return slope if moved.min_rates is None else slope - (premium * moved.min_rates).sum(0)

@@ -11,8 +11,8 @@ from jax import Array
 from .._core.numerics import ratio
 from .._core.status import Status
 from .._optim.branch_and_bound import Result
-from .._optim.certificate import rounded_outwards
-from .._physics.objectives import STRETCH, demand_rounding
+from .._optim.certificate import refusal_of, rounded_outwards
+from .._physics.objectives import PHASE_ONE, demand_rounding
 
 
 class Verdict(NamedTuple):
@@ -37,11 +37,9 @@ def verdict_on(test: Result, nobody: Array, silenced: Array) -> tuple[Verdict, A
         nobody: no user has a demand.
         silenced: one that has can get no rate.
     """
-    reach = jnp.where(nobody, jnp.inf, test.best.value)
+    reach = jnp.where(nobody, jnp.inf, test.incumbent.value)
     most = rounded_outwards(test.bound)
-    short = most < 1
-    unmet = jnp.where(short, Status.INFEASIBLE.value, Status.UNDECIDED.value)
-    refusal = jnp.where(STRETCH.suffices(reach), 0, unmet)
+    refusal = refusal_of(PHASE_ONE.suffices(reach), most, 1)
     refusal = jnp.where(silenced, Status.INFEASIBLE.value, refusal)
     # Demands within rounding of the boundary leave no interior to search, so they give way.
     eased = jnp.minimum(reach * (1 - demand_rounding(reach.dtype)), 1)

@@ -1,19 +1,16 @@
-"""Branch and bound, best bound first.
+"""Branch and bound for a maximum of either sign, best bound first.
 
 Lanes each search one draw's tree, and take the next open draw when they finish. So a draw costs
 only its own nodes, and its search does not depend on any other draw.
 
-The search reads three parts, and rewrites the last:
+The search reads three parts besides ``grace``, and rewrites the last:
 
     problem   anything with a ``tol``, the relative gap to close
     node      the root: anything with a ``bound``, and ``divisible`` if it has children
     result    a ``Result``
 
 A node has two children, or one where it has a true ``only_child``: a second try at the same set.
-
-A caller that can run draws again may add the part ``grace``: the rounds for which the search goes
-on once no draw is waiting for a lane. Draws that are still open then come back with ``POSTPONED``
-in that part, and their results mean nothing.
+One that is infeasible has the bound ``-inf``. One whose bound is NaN keeps its parent's.
 """
 
 import dataclasses
@@ -25,24 +22,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._physics.objectives import WEIGHTED_SUM, Objective
 from .._runtime.kernels import Target, as_kernel
 from .._runtime.packing import Packed, pack
-from .._runtime.stages import Parts, Stage, Step, by_priority, columns, take
+from .._runtime.stages import POSTPONED, Parts, Step, by_priority, columns, take
+from .certificate import Criterion, raised
 from .loops import first_where, row_numbers, select
 
 PRUNING_SHARE = 0.8
 """The share of ``tol`` that pruning may use. The rest is for polishing and rounding."""
-POSTPONED = -1
 
 
 class Result(NamedTuple):
     """The best point of each draw, a bound on all others, and the nodes solved.
 
-    The point is anything with a ``value`` that is at least 0 if the point is feasible.
+    The incumbent is anything with a ``value``. If it is not feasible, that is ``-inf``, NaN or
+    below ``Criterion.least``.
     """
 
-    best: Any
+    incumbent: Any
     bound: Array
     nodes: Array
 
@@ -91,53 +88,58 @@ class Search:
     """The stage that closes the gap of every draw whose root left one.
 
     Attributes:
-        expand: ``expand(settings, problem, best, parent, second, cutoff)`` solves a child of
+        expand: ``expand(settings, problem, incumbent, parent, second, cutoff)`` solves a child of
             ``parent``, and returns a feasible point and the child as a node. It may stop once the
             bound is at or below ``cutoff``, which is ``inf`` on an idle lane.
         settings: passed to ``expand``.
         max_nodes: the budget of each tree.
-        objective: says when a draw is done.
+        criterion: says when a draw is done.
         solves_roots: ``node`` is not yet solved, and ``result.nodes`` is 0. The first call for a
             draw then has the cutoff ``-inf``, and must solve ``parent`` itself. This is slower
             than a stage for the roots, and compiles the solver only once.
-        costly: even a few draws take longer on quick code than compiling it well does.
+        costly: as for any ``Stage``.
     """
 
     expand: Callable[..., tuple[Any, Any]]
     settings: Hashable
     max_nodes: int
-    objective: Objective = WEIGHTED_SUM
+    criterion: Criterion
     solves_roots: bool = False
     costly: bool = False
 
     reads = frozenset({"problem", "node", "result", "grace"})
 
     def __repr__(self) -> str:
-        limits = self.max_nodes, self.objective, self.solves_roots
+        limits = self.max_nodes, self.criterion, self.solves_roots
         return f"Search({Step(self.expand, self.settings)}, {limits})"
 
-    def _good_enough(self, problem: Any, best: Any) -> Array:
-        """The bound at or below which a node cannot improve on ``best`` by enough to matter."""
-        value = jnp.maximum(best.value, 0)
-        tol = self.objective.tolerance(problem.tol, value)
-        return jnp.where(self.objective.suffices(value), jnp.inf, value * (1 + PRUNING_SHARE * tol))
+    def _good_enough(self, problem: Any, incumbent: Any) -> Array:
+        """The bound at or below which a node cannot beat the incumbent by enough to matter."""
+        value = jnp.fmax(incumbent.value, self.criterion.least)
+        share = PRUNING_SHARE * self.criterion.tolerance(problem.tol, value)
+        return jnp.where(self.criterion.suffices(value), jnp.inf, raised(value, share))
 
     def _solve_child(self, problem: Any, result: Result, node: Any, flags: Any) -> dict[str, Any]:
         (second, busy), root = flags, result.nodes == 0
-        cutoff = jnp.maximum(self._good_enough(problem, result.best), result.bound)
+        cutoff = jnp.maximum(self._good_enough(problem, result.incumbent), result.bound)
+        cutoff = jnp.maximum(cutoff, jnp.finfo(cutoff.dtype).min)  # Only a root's is -inf.
         cutoff = jnp.where(busy, jnp.where(root, -jnp.inf, cutoff), jnp.inf)
-        found, child = self.expand(self.settings, problem, result.best, node, second, cutoff)
-        best = select(root | (found.value > result.best.value), found, result.best)
-        bound, good_enough = jnp.fmin(child.bound, node.bound), self._good_enough(problem, best)
+        found, child = self.expand(self.settings, problem, result.incumbent, node, second, cutoff)
+        better = root | (found.value > result.incumbent.value) | jnp.isnan(result.incumbent.value)
+        incumbent, inherited = (
+            select(better, found, result.incumbent),
+            jnp.fmin(node.bound, jnp.inf),
+        )
+        bound, good_enough = jnp.fmin(child.bound, inherited), self._good_enough(problem, incumbent)
         grows = child.divisible & (bound > jnp.maximum(good_enough, result.bound))
         closed = jnp.where(grows, result.bound, jnp.maximum(result.bound, bound))
         last_child = second | root | getattr(node, "only_child", False)
         return {
-            "result": Result(best, closed, result.nodes + 1),
+            "result": Result(incumbent, closed, result.nodes + 1),
             "node": child._replace(bound=bound),
             "child": _Child(
                 jnp.where(grows, bound, -jnp.inf),
-                jnp.where(last_child, -jnp.inf, node.bound),
+                jnp.where(last_child, -jnp.inf, inherited),
                 good_enough,
             ),
         }
@@ -176,10 +178,10 @@ class Search:
         if self.solves_roots:
             return jnp.arange(columns(parts), dtype=jnp.int32), count
         problem, node, result = (parts[name].unpack() for name in ("problem", "node", "result"))
-        good_enough = self._good_enough(problem, result.best)
-        is_open = node.divisible & (node.bound > good_enough)
+        good_enough = self._good_enough(problem, result.incumbent)
+        is_open = node.divisible & ~(node.bound <= good_enough)
         # Wide gaps take the most nodes. Started first, they do not hold up the end of the block.
-        gap = jnp.fmax(1 - good_enough / node.bound, problem.tol)
+        gap = jnp.fmax((node.bound - good_enough) / jnp.abs(node.bound), problem.tol)
         return by_priority(jnp.where(is_open, gap, 0), count)
 
     def apply(self, target: Target, parts: Parts, count: Array | int, keep: Sequence[str]) -> Parts:
@@ -229,10 +231,6 @@ class Search:
             marked = parts["grace"].matrix.at[:, still_open].set(POSTPONED, mode="drop")
             written["grace"] = Packed(marked, parts["grace"].form)
         return written
-
-
-def has_search(stages: Sequence[Stage]) -> bool:
-    return any(isinstance(stage, Search) for stage in stages)
 
 
 def _push(store: _Store, bound: Array, node: Array) -> tuple[_Store, Array]:

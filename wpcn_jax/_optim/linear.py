@@ -1,6 +1,6 @@
 """Small linear systems, in which each entry is an array over the batch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._runtime.kernels import stored, unrolling_pays
-from .loops import row_numbers
+from .loops import first_where, row_numbers
 
 Matrix = Sequence[Sequence[Any]]
 
 UNROLLED_ROWS = 24
 """Terms of a sum that are formed in one pass. A pass for each is four times slower."""
+RUIZ_PASSES = 3
+"""Of equilibration. Each takes the root of the spread that is left among the rows' sizes."""
 
 
 def solve_small(matrix: Matrix, right: Sequence[Array], *, pivot: bool) -> list[Array]:
@@ -112,3 +114,65 @@ def substitute(factors: tuple[Array, Array], right: Array) -> Array:
         return x - columns[:, size - 1 - step] * stored(x[size - 1 - step])
 
     return jax.lax.fori_loop(0, size, back, right * inverses)
+
+
+def _fold(combine: Callable[..., Array], first: Array, *arrays: Array) -> Array:
+    """A reduction along axis 0, as a loop: XLA would hand one this large to a library."""
+    return jax.lax.scan(lambda total, rows: (combine(total, *rows), None), first, arrays)[0]
+
+
+def combination(rows: Array, factors: Array) -> Array:
+    """The sum of ``rows`` times their ``factors``."""
+    return _fold(lambda total, row, x: total + row * x, jnp.zeros_like(rows[0]), rows, factors)
+
+
+def equilibrated(matrix: Array, scale: Array) -> tuple[Array, Array]:
+    """Ruiz's DAD of a symmetric A, with rows of size 1, and D. It starts from D = ``scale``."""
+    tiny = jnp.finfo(scale.dtype).tiny
+
+    def one_pass(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        most = _fold(lambda most, row: jnp.maximum(most, jnp.abs(row)), 0 * scale, state[0])
+        factor = stored(jnp.where(most > tiny, jax.lax.rsqrt(most), 0))
+        return factor[:, None] * state[0] * factor, factor * state[1]
+
+    matrix = jnp.where((scale > 0)[:, None] & (scale > 0), scale[:, None] * matrix * scale, 0)
+    return jax.lax.fori_loop(0, RUIZ_PASSES, one_pass, (matrix, scale))
+
+
+def orthonormalise(rows: Array, least: float) -> tuple[Array, Array, Array]:
+    """Gram and Schmidt with pivots: ``rows`` = RQ, up to what is shorter than ``least``.
+
+    Returns R's columns, Q's rows, and for each a mask of its pivot. Past the rank, Q's rows are 0.
+    """
+
+    def take(columns: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        sizes = combination(columns, columns)
+        most = sizes.max(0)
+        pivot = row_numbers(len(sizes)) == first_where(sizes == most)
+        unit = combination(columns.swapaxes(0, 1), pivot.astype(rows.dtype))
+        unit = stored(unit * jnp.where(most > least**2, jax.lax.rsqrt(most), 0))
+        along = combination(columns, unit)
+        return columns - unit[:, None] * along, (along, unit, pivot)
+
+    return jax.lax.scan(take, rows.swapaxes(0, 1), None, len(rows))[1]
+
+
+def pseudo_inverse(matrix: Array, scale: Array, least: float) -> Callable[[Array], Array]:
+    """The least-squares solution of least norm, for a symmetric ``(n, n, draws)`` matrix.
+
+    Both are measured after equilibration, where a pivot below ``least`` counts as 0. An unknown
+    whose ``scale`` is 0 is left out.
+    """
+    matrix, scale = equilibrated(matrix, scale)
+    along, units, pivots = orthonormalise(matrix, least)
+
+    def eliminate(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        size, value = (jnp.where(step[1], x, 0).sum(0) for x in (step[0], rest))
+        factor = jnp.where(size > 0, value / size, 0)
+        return rest - step[0] * factor, factor
+
+    def solve(right: Array) -> Array:
+        in_range = combination(units, combination(units.swapaxes(0, 1), right * scale))
+        return combination(units, jax.lax.scan(eliminate, in_range, (along, pivots))[1]) * scale
+
+    return solve

@@ -1,7 +1,8 @@
-"""Small tools for code that works on a chunk of draws in lockstep."""
+"""The loop of every iterative method, and small tools for a chunk of draws in lockstep."""
 
+import enum
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +13,66 @@ from .._runtime.kernels import in_inner_loop
 State = TypeVar("State")
 
 
-def iterate(step: Callable[[State], tuple[State, Array]], state: State, limit: int) -> State:
-    """Repeat ``step`` until it calls every draw done. It must leave finished draws unchanged."""
+class Stop(enum.IntEnum):
+    """Why a draw's loop ended. A step may return a flag instead, which is one of the first two."""
 
-    def body(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+    STEP_LIMIT = 0
+    """Nothing else has ended it."""
+    CONVERGED = 1
+    CUTOFF = 2
+    """The caller has no use for a more accurate answer."""
+    STALLED = 3
+    """Steps no longer help, or the arithmetic broke down."""
+    SKIPPED = 4
+
+
+class Progress(NamedTuple):
+    """Per draw, the steps that it took and a ``Stop``. The compiler drops what is not read."""
+
+    steps: Array
+    stop: Array
+
+
+def first_reason(
+    converged: Array, cutoff: Array | bool = False, stalled: Array | bool = False
+) -> Array:
+    """The ``Stop`` of a step."""
+    other = jnp.where(cutoff, Stop.CUTOFF.value, jnp.where(stalled, Stop.STALLED.value, 0))
+    return jnp.where(converged, Stop.CONVERGED.value, other).astype(jnp.int32)
+
+
+def iterate(
+    step: Callable[[State, Array], tuple[State, Array]],
+    state: State,
+    limit: int,
+    skip: Array,
+    *,
+    freeze: bool = True,
+) -> tuple[State, Progress]:
+    """Repeat ``step(state, done)``, which returns the next state and a ``Stop``, until all stop.
+
+    Args:
+        step: runs at least once, and on the draws that are ``done`` as well.
+        state: the first.
+        limit: the most steps.
+        skip: the draws that are done from the start.
+        freeze: restore the state of draws that are done. Without it the step must keep them.
+    """
+
+    def body(carry: tuple[State, Array, Progress, Array, Array]) -> tuple:
+        last, done, progress, count, _ = carry
         with in_inner_loop():
-            state, done = step(carry[0])
-        return state, ~done.all() & (carry[2] < limit), carry[2] + 1
+            state, stop = step(last, done)
+        progress = select(
+            done, progress, Progress(count + 0 * progress.steps, stop.astype(jnp.int32))
+        )
+        state, done = select(done, last, state) if freeze else state, done | stop.astype(bool)
+        return state, done, progress, count + 1, ~done.all() & (count < limit)
 
-    first = (state, jnp.array(True), jnp.int32(1))
-    return jax.lax.while_loop(lambda carry: carry[1], body, first)[0]
+    skipped = Progress(jnp.zeros_like(skip, jnp.int32), Stop.SKIPPED.value * skip.astype(jnp.int32))
+    first = state, skip, skipped, jnp.int32(1), jnp.array(True)
+    state, _, progress, *_ = jax.lax.while_loop(lambda carry: carry[4], body, first)
+    return state, progress
 
 
 def select(condition: Array, if_true: State, if_false: State) -> State:

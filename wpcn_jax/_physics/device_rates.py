@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.numerics import LN2, MAX_JAM, floored, log1p_ratio, off_time, ratio
+from .._core.numerics import LN2, MAX_INR, floored, log1p_ratio, off_time, ratio
 from .._runtime.kernels import stored
 from .curves import Curve, Evaluation, Line, nominal
 from .level import exp_terms, level
@@ -62,7 +62,7 @@ def no_cap(dtype: np.dtype) -> float:
 
 
 def users_first(network: Network) -> Network:
-    """The layout of this file, which is also the engine's."""
+    """The layout of this file, which is also the runtime's."""
     rank = len(network.batch_shape)
     return jax.tree.map(lambda x: x.transpose(*range(rank, x.ndim), *range(rank)), network)
 
@@ -146,18 +146,18 @@ def send(devices: Devices, energy: Array, time: Array, noise: Array | float) -> 
     return Sent(rate, jnp.where(time > 0, radiated, 0))
 
 
-def send_split(devices: Devices, energy: Array, off: Array, on: Array, jam: Array) -> Sent:
-    """The same over a slot's two parts; the on part has the noise ``1 + jam``.
+def send_split(devices: Devices, energy: Array, off: Array, on: Array, inr: Array) -> Sent:
+    """The same over a slot's two parts; the on part has the noise ``1 + inr``.
 
     The quiet part fills first, up to the water level at which the other is worth its circuit.
     """
     circuit, cap = devices.circuit, devices.cap
-    opening = jam + efficient_power(devices, 1 + jam)
-    shared = ratio(energy + on * jam, floored(off + on)) - circuit
+    opening = inr + efficient_power(devices, 1 + inr)
+    shared = ratio(energy + on * inr, floored(off + on)) - circuit
     power = jnp.where(opening > shared, opening, shared)
     first = off * (jnp.where(power > cap, cap, power) + circuit)
     first = jnp.where((first < energy) & (on > 0), first, energy)
-    quiet, loud = send(devices, first, off, 1.0), send(devices, energy - first, on, 1 + jam)
+    quiet, loud = send(devices, first, off, 1.0), send(devices, energy - first, on, 1 + inr)
     return Sent(quiet.rate + loud.rate, quiet.radiated + loud.radiated)
 
 
@@ -199,16 +199,16 @@ def sent(network: Network, slots: Slots, protocol: str) -> Sent:
     if protocol == "hd":
         return send(devices, held, time, 1.0)
 
-    def jam_at(power: Array) -> Array:
-        return jnp.minimum(ratio(network.si * power, network.noise), MAX_JAM)
+    def inr_at(power: Array) -> Array:
+        return jnp.minimum(ratio(network.si * power, network.noise), MAX_INR)
 
     if protocol == "fd":
-        return send(devices, held, time, 1 + jam_at(_mean_power(own, time)))
+        return send(devices, held, time, 1 + inr_at(_mean_power(own, time)))
     pulsed = network.p_peak == jnp.inf
     peak = jnp.where(pulsed | (network.p_peak == 0), 1, network.p_peak)
     on = jnp.where(pulsed, 0, ratio(own, peak))
     off = off_time(time, on)
-    return send_split(devices, held, off, on, jnp.where(pulsed, 0, jam_at(peak)))
+    return send_split(devices, held, off, on, jnp.where(pulsed, 0, inr_at(peak)))
 
 
 def rates(network: Network, slots: Slots, protocol: str) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.numerics import MAX_JAM
+from .._core.numerics import MAX_INR
 from .._core.status import OUT_OF_RANGE, TOO_LOUD
 from .._runtime.kernels import stored
 from .fields import find_fault
@@ -91,13 +91,13 @@ def _has_extreme_powers(n: Network, info: Any, objective: Objective, interferes:
     extreme = jnp.maximum(jnp.abs(power), jnp.maximum(n.noise, n.snr_gap)) > -exponent_floor(info)
     if interferes:
         leak = n.si + n.p_peak
-        jam = leak - n.noise + EXPONENT_ERROR
+        inr = leak - n.noise + EXPONENT_ERROR
         unknown = (least(n.si, leak) < info.minexp) | (leak + EXPONENT_ERROR > info.maxexp)
         if objective.finds_multipliers:  # A rate that is owed must be had, however small.
-            unknown |= jam > int(math.log2(MAX_JAM))
+            unknown |= inr > int(math.log2(MAX_INR))
         # With a higher peak than this, all energy is sent in slot 0.
         in_slots = n.p_peak - power <= info.nmant + 1
-        extreme |= unknown & in_slots & (jam > -info.nmant)
+        extreme |= unknown & in_slots & (inr > -info.nmant)
     return extreme & ~is_zero(power)
 
 

@@ -20,6 +20,7 @@ from jax import Array
 
 from .._core.numerics import LN2, ratio
 from .._core.status import OBJECTIVES, check_choice
+from .._optim.certificate import Criterion
 
 DEMAND_ROUNDING = 0.75
 """A rate meets its demand within eps to this power: the accuracy that polishing reaches."""
@@ -33,7 +34,7 @@ def demand_rounding(dtype: Any) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class Objective:
+class Objective(Criterion):
     """The weighted sum Σ ω R, and the base of the others.
 
     Attributes:
@@ -43,6 +44,7 @@ class Objective:
         if_starved: the value when a user that counts can get no rate, if that fixes it.
     """
 
+    least = 0.0
     finds_multipliers: ClassVar[bool] = False
     pins_rates: ClassVar[bool] = False
     scale_free: ClassVar[bool] = False
@@ -52,15 +54,6 @@ class Objective:
         """The objective along ``axis``. Users of zero weight do not count."""
         return (weights * rates).sum(axis)
 
-    def gap(self, value: Array, bound: Array, total_weight: Array) -> Array:
-        """How far ``value`` may be from the optimum; 0 where both are 0 or both are ``-inf``."""
-        closed = value >= bound
-        excess = jnp.where(closed, 0, bound) - jnp.where(closed, 0, value)
-        return self._relative(excess, closed, value, total_weight)
-
-    def _relative(self, excess: Array, closed: Array, value: Array, total_weight: Array) -> Array:
-        return excess / jnp.where(closed, 1, jnp.abs(value))
-
     def weight_unit(self, weights: Array) -> Array:
         """What the weights are divided by before solving."""
         return weights.max(0)
@@ -68,14 +61,6 @@ class Objective:
     def score(self, weights: Array, rates: Array, demands: Array | None) -> Array:
         """The score under weights so divided; negative if demands are missed."""
         return self.value(weights, rates, 0)
-
-    def tolerance(self, tol: Array, score: Array) -> Array:
-        """The relative gap at which a search that has reached ``score`` may stop."""
-        return tol
-
-    def suffices(self, score: Array) -> Array | bool:
-        """Whether ``score`` ends a search, whatever the gap."""
-        return False
 
     def spare_share(self, tol: Array) -> Array | float:
         """The share of every rate that can be given up without harm."""
@@ -182,8 +167,8 @@ class MaxMin(Objective):
 
 
 @dataclasses.dataclass(frozen=True)
-class Stretch(MaxMin):
-    """Max-min with weights 1/demand: the factor by which all demands can grow.
+class PhaseOne(MaxMin):
+    """Phase I is max-min with weights 1/demand: the factor by which all demands can grow.
 
     However loose ``tol`` is, it must tell on which side of 1 that factor lies.
     """
@@ -211,8 +196,9 @@ class ProportionalFair(Objective):
         total = (weights * jnp.log(jnp.where(counted & ~starved, rates, 1))).sum(axis)
         return jnp.where(starved.any(axis), -jnp.inf, total)
 
-    def _relative(self, excess: Array, closed: Array, value: Array, total_weight: Array) -> Array:
-        return jnp.expm1(excess / jnp.where(closed, 1, total_weight))
+    def relative(self, excess: Array, value: Array, unit: Array) -> Array:
+        """The unit is the sum of the weights."""
+        return jnp.expm1(excess / unit)
 
     def weight_unit(self, weights: Array) -> Array:
         return weights.sum(0)
@@ -244,7 +230,7 @@ class ProportionalFair(Objective):
         return jnp.log(jnp.where((weights > 0) & (rates > 0), rates, 1))
 
 
-WEIGHTED_SUM, MIN_RATES, MAX_MIN, STRETCH = Objective(), MinRates(), MaxMin(), Stretch()
+WEIGHTED_SUM, MIN_RATES, MAX_MIN, PHASE_ONE = Objective(), MinRates(), MaxMin(), PhaseOne()
 _BY_NAME = dict(zip(OBJECTIVES, (WEIGHTED_SUM, MAX_MIN, ProportionalFair()), strict=True))
 
 

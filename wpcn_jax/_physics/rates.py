@@ -18,7 +18,7 @@ from .._core.arguments import as_complex_array, as_count, as_real_array, complex
 from .._core.broadcasting import common_dtype
 from .._core.host import expecting_nans, is_known_to_be, to_jax
 from .._core.masking import masked
-from .._core.numerics import LN2, MAX_JAM, floored, log1p_ratio, off_time, ratio
+from .._core.numerics import LN2, MAX_INR, floored, log1p_ratio, off_time, ratio
 from .._core.status import FAULTS, PROTOCOLS, SPLIT_IMPULSE, check_choice
 from .._core.units import applied
 from . import device_rates
@@ -146,15 +146,15 @@ def slot_rate(signal: Array, time: Array, interference: Array | float) -> Array:
     return time * log1p_ratio(signal, floored(time + interference))
 
 
-def split_slot_rate(signal: Array, off: Array, on: Array, jam: Array) -> Array:
-    """Nats sent by water-filling over a slot's two parts; the on part has noise ``1 + jam``."""
+def split_slot_rate(signal: Array, off: Array, on: Array, inr: Array) -> Array:
+    """Nats sent by water-filling over a slot's two parts; the on part has noise ``1 + inr``."""
     time = floored(off + on)
-    spill = signal - off * jam
+    spill = signal - off * inr
     dry = spill < 0
     quiet = log1p_ratio(
-        jnp.where(dry, signal, signal + on * jam), jnp.where(dry, floored(off), time)
+        jnp.where(dry, signal, signal + on * inr), jnp.where(dry, floored(off), time)
     )
-    return off * quiet + on * log1p_ratio(jnp.where(dry, 0, spill), time * (1 + jam))
+    return off * quiet + on * log1p_ratio(jnp.where(dry, 0, spill), time * (1 + inr))
 
 
 def _signal(heard: Array, link: tuple[Array, ...]) -> Array:
@@ -167,7 +167,7 @@ def _quiet_rate(time: Array, heard: Array, *link: Array) -> Array:
     return slot_rate(_signal(heard, link), time, 0) / LN2
 
 
-def _jammed_rate(time: Array, heard: Array, own: Array, si: Array, *link: Array) -> Array:
+def _interfered_rate(time: Array, heard: Array, own: Array, si: Array, *link: Array) -> Array:
     return slot_rate(_signal(heard, link), time, ratio(si * own, link[0])) / LN2
 
 
@@ -176,8 +176,8 @@ def _split_rate(
 ) -> Array:
     on = jnp.where(pulsed, 0, ratio(own, peak))
     off = off_time(time, on, ~pulsed)
-    jam = jnp.where(pulsed, 0, jnp.minimum(ratio(si * peak, link[0]), MAX_JAM))
-    return split_slot_rate(_signal(heard, link), off, on, jam) / LN2
+    inr = jnp.where(pulsed, 0, jnp.minimum(ratio(si * peak, link[0]), MAX_INR))
+    return split_slot_rate(_signal(heard, link), off, on, inr) / LN2
 
 
 def _rate_formula(
@@ -190,7 +190,7 @@ def _rate_formula(
     if protocol == "hd":
         return _quiet_rate, [time, heard, *link]
     if protocol == "fd":
-        return _jammed_rate, [time, heard, own, si, *link]
+        return _interfered_rate, [time, heard, own, si, *link]
     pulsed = peak == jnp.inf
     peak = jnp.where(pulsed | (peak == 0), 1, peak)
     return _split_rate, [time, heard, own, si, peak, pulsed, *link]

@@ -16,14 +16,13 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from .._core.host import aligned
-from .._optim.branch_and_bound import POSTPONED, Search, has_search
-from .jobs import Job
+from .jobs import Staged
 from .kernels import KERNEL_ENTRIES, Effort, Target, cpu_options
 from .layout import CPU
 from .packing import Form, Packed, fill_columns, read_columns
 from .programs import Program, Recipe
 from .sharding import AXIS, Placement
-from .stages import Parts, Stage, inputs_of, run_stage, with_needs
+from .stages import POSTPONED, Parts, Stage, has_search, inputs_of, run_stage, with_needs
 
 IN_FLIGHT = 3
 """Blocks under way at once: the host fills and reads some while the devices solve another."""
@@ -80,7 +79,7 @@ class Pipeline:
     they repay it long before the other stages would.
     """
 
-    def __init__(self, job: Job, placement: Placement, size: int, effort: Effort) -> None:
+    def __init__(self, job: Staged, placement: Placement, size: int, effort: Effort) -> None:
         self.job, self.placement, self.size, self.effort = job, placement, size, effort
         self._matrices, self._counts = placement.sharding(None, AXIS), placement.sharding(AXIS)
         self._dtype = job.operands.leaves[0].dtype
@@ -103,9 +102,8 @@ class Pipeline:
         parts = {"inputs": Packed(inputs, job.operands), **self._grace(jax.ShapeDtypeStruct)}
         by_column = PartitionSpec(None, AXIS)
         for stage, keep in with_needs(job.stages(bulk), _RETURNED):
-            effort = self.effort if bulk or isinstance(stage, Search) else Effort.QUICK
-            if isinstance(stage, Search) and stage.costly:
-                effort = max(effort, Effort.LOOPS)
+            effort = self.effort if bulk or has_search([stage]) else Effort.QUICK
+            effort = max(effort, Effort.LOOPS) if stage.costly else effort
             target = Target(CPU, job.users, effort)
             function = functools.partial(_apply, stage, target, keep)
             function = placement.on_each(function, (by_column, PartitionSpec(AXIS)), by_column)
@@ -130,10 +128,14 @@ class Pipeline:
     def prepare(self) -> None:
         """Begin to compile what is not kept. Most of the rest loads while earlier stages run."""
         found: list[tuple[Stage, Program]] = []
+        traced = False
         for pair in self._programs or self._find_programs():
+            traced |= pair[1].results is None
             if pair[1].results is None or len(found) < LOADED_AHEAD:
                 pair[1].start()
             found.append(pair)
+        if traced:  # While the last program compiles.
+            self.job.check({name: x for _, each in found for name, x in each.results.items()})
         self._programs = found
 
     def _launch(self, tables: Sequence[np.ndarray], rows: list[slice], grace: Parts) -> Piece:

@@ -1,4 +1,4 @@
-"""What the engine can be asked to do for a batch: solve it, or differentiate another job.
+"""What the runtime can be asked to do for a batch, such as to solve it or to differentiate that.
 
 A job maps a flat list of arrays to another, draw by draw. Since a derivative is a job too, it
 gets the same chunks, programs and ``vmap`` rule as the solver, and is traced only if it is used.
@@ -7,6 +7,7 @@ gets the same chunks, programs and ``vmap`` rule as the solver, and is traced on
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -14,38 +15,83 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .model import Model
-from .packing import Form, Leaf
-from .stages import Lockstep, Stage, Step
+from .kernels import Effort, Target
+from .layout import VECTOR, Layout
+from .model import Model, assert_alike
+from .packing import Form, Leaf, pack
+from .stages import (
+    Lockstep,
+    Stage,
+    Step,
+    has_search,
+    inputs_of,
+    joined,
+    map_columns,
+    run_stage,
+    with_needs,
+)
 
 Mask = tuple[bool, ...]
 
+WHOLE_ENTRIES, BULK_ENTRIES = 20_000, 40_000
+"""Users times draws from which a training run repays the longer compile of each ``Effort``."""
+SEARCH_BLOCK_ENTRIES = 2**19
+"""The least in a block with a tree search, which waits for its hardest draw. About 100 MB."""
+
 
 class Job:
-    """Subclasses are frozen dataclasses.
+    """Subclasses are frozen dataclasses, whose ``repr`` names their programs.
+
+    Operands have the batch axes first, but for those that a mask ``shared`` marks, which have none.
+
+    Attributes:
+        operands: their form for one draw. The first is not shared, and has the working float type.
+        outputs: likewise.
+        portable: whether the ``repr`` means the same in another process.
+    """
+
+    operands: Form
+    outputs: Sequence[Leaf]
+    portable = True
+
+    def blocks(self, layout: Layout, draws: int, shared: Mask) -> tuple[int, Callable[..., Any]]:
+        """The size of a block, and the function from its operands to a pytree of outputs."""
+        raise NotImplementedError
+
+    def batch_shape(self, operands: Sequence[Any]) -> tuple[int, ...]:
+        shape = operands[0].shape
+        return shape[: len(shape) - len(self.operands.leaves[0].shape)]
+
+    def inline(self, layout: Layout, shared: Mask, operands: Sequence[Array]) -> Any:
+        """As one traced function: what ``jit`` lowers, and what an accelerator runs."""
+        batch, constants = self.batch_shape(operands), chosen(operands, shared)
+        if (draws := math.prod(batch)) == 0:
+            return [jnp.zeros(batch + leaf.shape, leaf.dtype) for leaf in self.outputs]
+        size, function = self.blocks(layout, draws, shared)
+        flat = [x.reshape(draws, *x.shape[len(batch) :]) for x in chosen(operands, shared, False)]
+        outputs = map_columns(
+            lambda own: function(merged(shared, constants, own)), flat, size, draws, axis=0
+        )
+        return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), outputs)
+
+
+class Staged(Job):
+    """A job in stages, with draws last. They see a shared operand repeated for a block's draws.
 
     Attributes:
         users: the size of one draw, which sets how many make a chunk.
-        operands: the form of the part ``"inputs"``. Its first leaf has the working float type.
         parts: the forms of the parts that are returned, in order.
-        outputs: the leaves of those parts.
     """
 
     users: int
-    operands: Form
     parts: dict[str, Form]
 
     def stages(self, bulk: bool) -> Sequence[Stage]:
         raise NotImplementedError
 
     @property
-    def outputs(self) -> list[Leaf]:
+    def outputs(self) -> list[Leaf]:  # type: ignore[override]
         return [leaf for form in self.parts.values() for leaf in form.leaves]
-
-    def batch_shape(self, operands: Sequence[Any]) -> tuple[int, ...]:
-        """The axes that all operands have in front of their own."""
-        shape = operands[0].shape
-        return shape[: len(shape) - len(self.operands.leaves[0].shape)]
 
     def unflatten(self, outputs: Iterable[Any]) -> dict[str, Any]:
         """The parts, from one item per leaf."""
@@ -55,9 +101,38 @@ class Job:
             for name, form in self.parts.items()
         }
 
+    def check(self, parts: dict[str, Any]) -> None:
+        """Raise unless the stages have written the ``parts`` that were promised."""
+        written = {name: parts[name].form.abstract() for name in self.parts}
+        assert_alike(written, {name: x.abstract() for name, x in self.parts.items()}, "its shapes")
+
+    def blocks(self, layout: Layout, draws: int, shared: Mask) -> tuple[int, Callable[..., Any]]:
+        entries = draws * self.users
+        effort = Effort(Effort.LOOPS + (entries >= WHOLE_ENTRIES) + (entries >= BULK_ENTRIES))
+        target, stages = (
+            Target(layout, self.users, effort),
+            joined(self.stages(effort is Effort.BULK)),
+        )
+
+        def on_block(block: list[Array]) -> list[Array]:
+            size, pairs = len(block[0]), zip(block, shared, strict=True)
+            block = [jnp.broadcast_to(x, (size, *x.shape)) if once else x for x, once in pairs]
+            inputs = self.operands.structure.unflatten([jnp.moveaxis(x, 0, -1) for x in block])
+            parts = {"inputs": pack(inputs, self.operands.leaves[0].dtype)}
+            for stage, keep in with_needs(stages, self.parts):
+                parts |= run_stage(stage, target, inputs_of(stage, parts), size, keep)
+            self.check(parts)
+            results = jax.tree.leaves([parts[name].unpack() for name in self.parts])
+            return [jnp.moveaxis(x, -1, 0) for x in results]
+
+        # The last block overlaps the one before, so they are cut to about equal size.
+        count = -(-draws // layout.block(self.users, SEARCH_BLOCK_ENTRIES * has_search(stages)))
+        unit = layout.chunk(self.users) if layout.cpu else VECTOR
+        return -(-draws // (count * unit)) * unit, on_block
+
 
 @dataclasses.dataclass(frozen=True)
-class Solve(Job):
+class Solve(Staged):
     """A model's ``"solution"``, and if asked for its ``"point"``."""
 
     model: Model
@@ -94,14 +169,21 @@ def _listed(leaves: Sequence[Leaf]) -> Form:
     return Form(jax.tree.structure([0] * len(leaves)), tuple(leaves))
 
 
+def _along(
+    function: Callable[[list[Array]], Any], at: Sequence[Array], moved: Mask, tangents: list[Array]
+) -> tuple[Any, Any]:
+    still = chosen(at, moved, False)
+    return jax.jvp(lambda x: function(merged(moved, x, still)), (chosen(at, moved),), (tangents,))
+
+
 def _evaluate(job: "Derived", inputs: list[Array]) -> dict[str, Any]:
     return {"results": job.function(inputs)}
 
 
-class Derived(Job):
+class Derived(Staged):
     """A job that is one differentiable function of the operands and results of ``job``."""
 
-    job: Job
+    job: Staged
 
     def signature(self) -> tuple[Sequence[Leaf], Sequence[Leaf]]:
         """The leaves of the operands and of the outputs."""
@@ -154,12 +236,7 @@ class Tangents(Derived):
         rebuild = self.job.operands.structure.unflatten
 
         def along(function: Callable[[Any], Any]) -> tuple[Any, Any]:
-            still = chosen(inputs, self.moved, False)
-            return jax.jvp(
-                lambda moving: function(rebuild(merged(self.moved, moving, still))),
-                (chosen(inputs, self.moved),),
-                (operands[end:],),
-            )
+            return _along(lambda x: function(rebuild(x)), inputs, self.moved, operands[end:])
 
         rule = self.job.model.derivatives()[self.rule].rule
         tangents = rule(along, results["solution"], results["point"])
@@ -179,13 +256,8 @@ class Forward(Derived):
         return [*leaves, *chosen(leaves, self.moved)], self.job.outputs
 
     def function(self, operands: list[Array]) -> list[Array]:
-        at, tangents = operands[: len(self.moved)], operands[len(self.moved) :]
-        still = chosen(at, self.moved, False)
-        return jax.jvp(
-            lambda moving: self.job.function(merged(self.moved, moving, still)),
-            (chosen(at, self.moved),),
-            (tangents,),
-        )[1]
+        count = len(self.moved)
+        return _along(self.job.function, operands[:count], self.moved, operands[count:])[1]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,10 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, Primitive, subjaxprs
-from jax.interpreters import ad, batching, mlir
 
+from .._core.jax_internals import core, define_primitive, opened, with_attributes
 from .layout import CPU, Layout
 from .packing import Packed, pack
 
@@ -29,7 +27,7 @@ KERNEL_ENTRIES = 4095
 MANY_USERS = 16
 """From here LLVM's higher levels double the time to compile, and the code runs no faster."""
 _LIBRARY_CALLS = (
-    *(x.name for x in vars(jax.lax.linalg).values() if isinstance(x, Primitive)),
+    *(x.name for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)),
     *("dot_general", "sort", "top_k", "scatter", "fft", "ffi_call", "debug"),
 )
 """Nor can it hold the primitives whose names begin so: XLA fails to link it, or crashes."""
@@ -105,17 +103,20 @@ def _identity(x: Array) -> Array:
 
 def _barrier(x: Array) -> Array:
     if BY_ATTRIBUTES:
-        return set_xla_metadata(_identity(x), inlineable="false")
+        return with_attributes(_identity(x), inlineable="false")
     return jax.lax.optimization_barrier(x)
 
 
 # A primitive, so that the tangents and cotangents of a stored array are stored too.
-_store = Primitive("stored")
-_store.def_impl(lambda x: x)
-_store.def_abstract_eval(lambda x: x)
-ad.deflinear2(_store, lambda cotangent, _: [_store.bind(cotangent)])
-batching.primitive_batchers[_store] = lambda arrays, axes: (_store.bind(*arrays), axes[0])
-mlir.register_lowering(_store, mlir.lower_fun(_barrier, multiple_results=False))
+_store: Callable[..., list[Array]] = define_primitive(
+    "stored",
+    evaluate=list,
+    types=list,
+    inline=lambda _, operands: [_barrier(*operands)],
+    batch=lambda _, operands, axes: (_store(*operands), axes),
+    jvp=lambda operands, tangents: (_store(*operands), _store(*tangents)),
+    transpose=lambda cotangents, _: _store(*cotangents),
+)
 
 
 def stored(tree: Tree) -> Tree:
@@ -126,7 +127,7 @@ def stored(tree: Tree) -> Tree:
     """
     if _effort.get() not in (Effort.WHOLE, Effort.BULK):
         return tree
-    return jax.tree.map(lambda x: _store.bind(x) if isinstance(x, Array) else x, tree)
+    return jax.tree.map(lambda x: _store(x)[0] if isinstance(x, Array) else x, tree)
 
 
 def as_kernel(
@@ -160,8 +161,8 @@ def as_kernel(
 
     joined = jnp.concatenate([part.matrix for part in parts.values()])
     both = kernel(joined)
-    if not _calls_a_library(kernel.trace(joined).jaxpr.jaxpr):
-        both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
+    if not _calls_a_library(opened(kernel.trace(joined).jaxpr)[0]):
+        both = with_attributes(both, xla_cpu_small_call="true", inlineable="false")
     return _split(both[0], forms)
 
 
@@ -177,12 +178,12 @@ def in_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     return found["found"].unpack()
 
 
-def _calls_a_library(jaxpr: Jaxpr) -> bool:
+def _calls_a_library(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         name, sizes = equation.primitive.name, [getattr(x.aval, "size", 0) for x in equation.invars]
         if name.startswith(_LIBRARY_CALLS) or ("reduce" in name and max(sizes) > KERNEL_ENTRIES):
             return True
-    return any(map(_calls_a_library, subjaxprs(jaxpr)))
+    return any(map(_calls_a_library, core.subjaxprs(jaxpr)))
 
 
 def _split(joined: Array, forms: dict[str, Any]) -> dict[str, Packed]:

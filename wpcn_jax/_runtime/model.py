@@ -1,4 +1,4 @@
-"""What a model supplies to the engine."""
+"""What a model supplies to the runtime."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -7,7 +7,7 @@ from .stages import Stage
 
 
 class Derivative(NamedTuple):
-    """The tangents of some results. The engine transposes it, and runs it only if it is needed.
+    """The tangents of some results. The runtime transposes it, and runs it only if it is needed.
 
     Attributes:
         fields: the results that it covers: keys of ``"solution"``, or ``"point"``.
@@ -35,3 +35,11 @@ class Model(Protocol):
 
     def derivatives(self) -> Sequence[Derivative]:
         """The rules, over disjoint fields. A field that none covers has a zero derivative."""
+
+
+def assert_alike(found: Any, expected: Any, what: str) -> None:
+    """A contract with a model, checked as it is traced: the same pytree, shapes and dtypes."""
+    import chex  # Here, so that a call whose programs are kept does not wait for the import.
+
+    message = f"what the model returned does not match {what}"
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, expected, custom_message=message)

@@ -38,7 +38,7 @@ class Form(NamedTuple):
     def of(cls, tree: Any, own_axes: slice = slice(None)) -> Self:
         """The form of ``tree``, whose leaves have ``own_axes`` besides those of the batch."""
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(Leaf(x.shape[own_axes], np.dtype(x.dtype)) for x in leaves))
+        return cls(structure, tuple(Leaf(x.shape[own_axes], x.dtype) for x in leaves))
 
     @property
     def rows(self) -> int:

@@ -20,14 +20,14 @@ from jax import Array
 from .._core.host import aligned, expecting_nans, jax_setting
 from . import fingerprint, whole
 from .blocks import Pipeline, Tables, block_size
-from .inline import run_inline
-from .jobs import Job
+from .jobs import Mask, Staged
 from .kernels import Effort, setting
 from .layout import CPU, Layout, layout_for
 from .programs import Program, in_background
+from .rowwise import Rowwise
 from .sharding import AXIS, Placement, place
 
-PATIENCE = 4.0
+RECOMPILE_SECONDS = 4.0
 """Seconds on slower code after which the faster is compiled: about what compiling it takes."""
 LARGE_ENTRIES = 1_000_000
 """Users times draws from which a call skips the quick code, without trying how long it takes."""
@@ -77,7 +77,7 @@ class _Account:
 
 
 @functools.lru_cache(LIVE_JOBS)
-def _account(job: Job, placement: Placement, size: int, settings: tuple[Any, ...]) -> _Account:
+def _account(job: Staged, placement: Placement, size: int, settings: tuple[Any, ...]) -> _Account:
     return _Account()
 
 
@@ -88,21 +88,38 @@ def _unwatched() -> Iterator[None]:
         yield
 
 
-def run(job: Job, operands: Sequence[Any], spread: bool) -> list[Array]:
+def run(
+    job: Staged | Rowwise,
+    shared: Mask,
+    operands: Sequence[Any],
+    spread: bool = False,
+    meanwhile: Any = None,
+) -> Any:
     """The outputs of ``job``. With ``spread`` they may stay on all the devices that made them."""
     batch, placement = job.batch_shape(operands), place(operands)
     layout = layout_for(placement.devices[0].platform)
-    spread = spread and placement.pays_for(math.prod(batch) * job.users)
     with _unwatched() if any(map(jax_setting, _WATCHES)) else contextlib.nullcontext():
         if 0 in batch or jax_setting("jax_disable_jit"):
-            return run_inline(job, layout, [jnp.asarray(x) for x in operands])
+            return job.inline(layout, shared, [jnp.asarray(x) for x in operands])
+        if isinstance(job, Rowwise):
+            return job.run(layout, shared, placement, operands, meanwhile)
+        repeat: Any = np.broadcast_to if layout.cpu else jnp.broadcast_to
+        pairs = zip(operands, shared, strict=True)
+        operands = [repeat(x, batch + x.shape) if once else x for x, once in pairs]
+        spread = spread and placement.pays_for(math.prod(batch) * job.users)
         if layout.cpu:
             return _on_cpu(job, placement, operands, spread)
         return _on_accelerator(job, placement, layout, operands, spread)
 
 
+def _whole_program(
+    job: Staged, placement: Placement, layout: Layout, batch: tuple[int, ...]
+) -> Program:
+    return whole.whole_program(job, (False,) * len(job.operands.leaves), placement, layout, batch)
+
+
 def _on_accelerator(
-    job: Job, placement: Placement, layout: Layout, operands: Sequence[Any], spread: bool
+    job: Staged, placement: Placement, layout: Layout, operands: Sequence[Any], spread: bool
 ) -> list[Array]:
     """Nothing is read back or waited for."""
     batch, placement = job.batch_shape(operands), placement if spread else placement.first
@@ -110,14 +127,16 @@ def _on_accelerator(
     size = devices * whole.padded_size(job, layout, -(-math.prod(batch) // devices))
     account = _account(job, placement, size, fingerprint.settings())
     if account.exact is None:
-        account.exact = (size,), whole.whole_program(job, placement, layout, (size,))
+        account.exact = (size,), _whole_program(job, placement, layout, (size,))
     padded = whole.pad(list(operands), len(batch), size)
     if spread:
         padded = jax.device_put(padded, placement.sharding(AXIS))
     return whole.trim(account.exact[1].ready()(padded), batch)
 
 
-def _on_cpu(job: Job, placement: Placement, operands: Sequence[Any], spread: bool) -> list[Array]:
+def _on_cpu(
+    job: Staged, placement: Placement, operands: Sequence[Any], spread: bool
+) -> list[Array]:
     batch, devices = job.batch_shape(operands), len(placement.devices)
     draws = math.prod(batch)
     size = block_size(job.users, draws, devices)
@@ -159,7 +178,7 @@ def _fill(
         account.small_seconds += seconds * small
         if watched:
             ahead = seconds * (draws - stop) / (stop - start)
-            account.quick_seconds += seconds + (ahead if ahead >= PATIENCE else 0)
+            account.quick_seconds += seconds + (ahead if ahead >= RECOMPILE_SECONDS else 0)
 
     if (postponed := tables.postponed).any():
         again = Tables.of(
@@ -183,7 +202,7 @@ def _in_halves(fill: Callable[[int, int], float], start: int, stop: int) -> floa
 
 
 def _own_program(
-    account: _Account, job: Job, placement: Placement, batch: tuple[int, ...]
+    account: _Account, job: Staged, placement: Placement, batch: tuple[int, ...]
 ) -> Program | None:
     """The program for this small shape, once it has been called for long enough."""
     if account.exact is not None and account.exact[0] == batch:
@@ -191,21 +210,23 @@ def _own_program(
     if batch != account.small_shape:
         account.small_shape, account.small_seconds, account.small_calls = batch, 0.0, 0
     account.small_calls += 1
-    patience = LOOP_SECONDS if account.small_calls > LOOP_CALLS else PATIENCE
+    patience = LOOP_SECONDS if account.small_calls > LOOP_CALLS else RECOMPILE_SECONDS
     if account.small_seconds < patience:
         return None
-    program = whole.whole_program(job, placement.first, CPU, batch)
+    program = _whole_program(job, placement.first, CPU, batch)
     account.exact = batch, program
     return program
 
 
 def _least_effort(account: _Account, entries: int) -> Effort:
-    if account.quick_seconds >= PATIENCE or entries >= LARGE_ENTRIES:
+    if account.quick_seconds >= RECOMPILE_SECONDS or entries >= LARGE_ENTRIES:
         return Effort.BULK
     return Effort.LOOPS if entries >= SEARCH_ENTRIES else Effort.QUICK
 
 
-def _pipeline(account: _Account, job: Job, placement: Placement, size: int, draws: int) -> Pipeline:
+def _pipeline(
+    account: _Account, job: Staged, placement: Placement, size: int, draws: int
+) -> Pipeline:
     """The programs to use now."""
     effort = _pinned.get()
     if effort is None:

@@ -1,4 +1,4 @@
-"""The solver as a JAX primitive, with its rules for ``jit``, ``vmap`` and derivatives.
+"""The one JAX primitive that runs a job, with its rules for ``jit``, ``vmap`` and derivatives.
 
 A primitive learns where it runs. Called with values, it uses the programs of ``plain.py``. Under
 ``jit`` it is traced only when it is lowered, once, and for the platform that it is lowered for.
@@ -6,27 +6,33 @@ A primitive learns where it runs. Called with values, it uses the programs of ``
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from .._core.host import expecting_nans, is_eager
-from . import plain, sharding
-from .inline import run_inline
-from .jobs import Derived, Forward, Job, Solve, Tangents, Transposed, chosen, merged
+from .._core.arguments import is_traced
+from .._core.host import expecting_nans
+from .._core.jax_internals import bdim_at_front, define_primitive, is_eager
+from . import fingerprint, plain, sharding
+from .jobs import Derived, Forward, Job, Mask, Solve, Tangents, Transposed, chosen, merged
 from .layout import layout_for
 from .model import Model
 from .packing import Form
-
-_job = Primitive("wpcn")
-_job.multiple_results = True
+from .rowwise import Rowwise, Task, results_of
 
 
-def solve(model: Model, inputs: Any, batch_rank: int, users: int) -> dict[str, Array]:
+def _flattened(rows: Any, constants: Any, batch_rank: int) -> tuple[list[Any], Mask, Form]:
+    own, once = Form.of(rows, slice(batch_rank, None)).leaves, Form.of(constants).leaves
+    operands, structure = jax.tree.flatten((rows, constants))
+    return operands, (False,) * len(own) + (True,) * len(once), Form(structure, own + once)
+
+
+def solve(
+    model: Model, inputs: Any, batch_rank: int, users: int, constants: Any = None
+) -> dict[str, Array]:
     """The model's ``"solution"`` for every draw, differentiably.
 
     Args:
@@ -34,38 +40,63 @@ def solve(model: Model, inputs: Any, batch_rank: int, users: int) -> dict[str, A
         inputs: a pytree of arrays, all with the same leading batch axes. The first is a float.
         batch_rank: how many those axes are.
         users: the size of one draw.
+        constants: a pytree of arrays without those axes. The model's inputs are then the pair.
     """
-    job = Solve(model, users, Form.of(inputs, slice(batch_rank, None)))
-    operands = jax.tree.leaves(inputs)
-    spread = not any(isinstance(x, jax.core.Tracer) for x in operands)
-    return job.unflatten(_run(job, operands, spread))["solution"]
+    operands, shared, form = _flattened(inputs, constants, batch_rank)
+    if constants is None:
+        form = form._replace(structure=form.structure.children()[0])
+    job, spread = Solve(model, users, form), not any(map(is_traced, operands))
+    if spread and is_eager() and not sharding.on_mesh(operands):  # Binding takes as long as a draw.
+        return job.unflatten(plain.run(job, shared, operands, spread))["solution"]
+    return job.unflatten(_run(job, shared, operands))["solution"]
 
 
-def _run(job: Job, operands: Sequence[Any], spread: bool = False) -> list[Array]:
-    """``spread`` lets the outputs stay on several devices, which would change a tracer's type."""
+def map_rows(
+    task: Task,
+    rows: Any,
+    constants: Any,
+    batch_rank: int,
+    meanwhile: Callable[[], Any] | None = None,
+) -> Any:
+    """The task's results for every draw, with derivatives of 0. The arguments are as in ``solve``.
+
+    ``meanwhile`` is other work, which is done if the task is compiling in the background.
+    """
+    operands, shared, form = _flattened(rows, constants, batch_rank)
+    job = Rowwise(task, form, fingerprint.settings())
+    with expecting_nans():
+        if is_eager() and not sharding.on_mesh(operands) and 0 not in job.batch_shape(operands):
+            return plain.run(job, shared, operands, meanwhile=meanwhile)
+        results = _run(job, shared, jax.lax.stop_gradient(operands))
+    return results_of(job).structure.unflatten(results)
+
+
+def _run(job: Job, shared: Mask, operands: Sequence[Any]) -> list[Array]:
     if sharding.on_mesh(operands):
         with expecting_nans():
-            return _run_on_mesh(job, operands)
-    if spread and is_eager():  # Binding would take as long as solving a draw.
-        return plain.run(job, operands, spread)
-    return _job.bind(*operands, job=job, spread=spread)
+            return _run_on_mesh(job, shared, operands)
+    return _bind(*operands, job=job, shared=shared)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _run_on_mesh(job: Job, operands: Sequence[Array]) -> list[Array]:
-    def on_shard(operands: Sequence[Array]) -> list[Array]:
-        return _job.bind(*sharding.varying_alike(operands), job=job, spread=False)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run_on_mesh(job: Job, shared: Mask, operands: Sequence[Array]) -> list[Array]:
+    def on_shard(own: list[Array], constants: list[Array]) -> list[Array]:
+        given = sharding.varying_alike(merged(shared, constants, own))
+        return _bind(*given, job=job, shared=shared)
 
-    return sharding.across_devices(on_shard, operands, job.batch_shape(operands))
-
-
-@_job.def_impl
-def _(*operands: Any, job: Job, spread: bool) -> list[Array]:
-    return plain.run(job, operands, spread)
+    own, constants = chosen(operands, shared, False), chosen(operands, shared)
+    return sharding.across_devices(on_shard, own, job.batch_shape(operands), constants)
 
 
-@_job.def_abstract_eval
-def _(*operands: Any, job: Job, spread: bool) -> list[Any]:
+def _evaluate(operands: Sequence[Any], job: Any, shared: Mask) -> list[Array]:
+    return jax.tree.leaves(plain.run(job, shared, operands))
+
+
+def _inline(platform: str, operands: Sequence[Array], job: Job, shared: Mask) -> list[Array]:
+    return jax.tree.leaves(job.inline(layout_for(platform), shared, operands))
+
+
+def _types(operands: Sequence[Any], job: Job, shared: Mask) -> list[Any]:
     first, batch = operands[0], job.batch_shape(operands)
     placed = first.sharding.update(spec=jax.P(*tuple(first.sharding.spec)[: len(batch)]))
     return [
@@ -74,51 +105,56 @@ def _(*operands: Any, job: Job, spread: bool) -> list[Any]:
     ]
 
 
-def _lower(platform: str, context: Any, *operands: Any, job: Job, spread: bool) -> Any:
-    # Without their marks of varying across shards, so that no model's loops need carry any.
-    types = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
-    rule = mlir.lower_fun(lambda *arrays: run_inline(job, layout_for(platform), arrays))
-    return rule(context.replace(avals_in=types), *operands)
-
-
-mlir.register_lowering(_job, functools.partial(_lower, "cpu"), platform="cpu")
-mlir.register_lowering(_job, functools.partial(_lower, "accelerator"))
-
-
-def _batch(operands: Sequence[Any], axes: Sequence[Any], *, job: Job, spread: bool) -> Any:
-    """``vmap`` is one more batch axis, and does not give every draw a chunk to itself."""
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    outputs = _run(job, [batching.bdim_at_front(x, axis, size) for x, axis in pairs])
+def _batch(size: int, operands: Sequence[Any], axes: Sequence[Any], job: Job, shared: Mask) -> Any:
+    """``vmap`` is one more batch axis. A constant that it maps becomes each draw's own."""
+    batch, given = job.batch_shape([bdim_at_front(operands[0], axes[0], size)]), []
+    for x, axis, once, leaf in zip(operands, axes, shared, job.operands.leaves, strict=True):
+        x = x if once and axis is None else bdim_at_front(x, axis, size)
+        if once and axis is not None:
+            x = jnp.broadcast_to(jnp.expand_dims(x, range(1, len(batch))), batch + leaf.shape)
+        given.append(x)
+    outputs = _run(job, tuple(x and y is None for x, y in zip(shared, axes, strict=True)), given)
     return outputs, [0] * len(outputs)
 
 
-def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, job: Job, spread: bool) -> Any:
-    moved = tuple(not isinstance(x, ad.Zero) for x in tangents)
-    tangents = chosen(tangents, moved)
+def _jvp(operands: Sequence[Any], tangents: Sequence[Any], job: Job, shared: Mask) -> Any:
+    moved = tuple(x is not None for x in tangents)
+    tangents, also = chosen(tangents, moved), tuple(chosen(shared, moved))
     if isinstance(job, Derived):
-        return _run(job, operands), _run(Forward(job, moved), [*operands, *tangents])
+        found = _run(Forward(job, moved), shared + also, [*operands, *tangents])
+        return _run(job, shared, operands), found
 
     assert isinstance(job, Solve)
     whole, count = dataclasses.replace(job, with_point=True), len(job.outputs)
-    results = _run(whole, operands)
-    slopes = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
+    results = _run(whole, shared, operands)
+    slopes, shared = [None] * len(results), shared + (False,) * len(results) + also
     for index in range(len(job.model.derivatives())):
         rule = Tangents(whole, index, moved)
-        found = _run(rule, [*operands, *results, *tangents])
+        found = _run(rule, shared, [*operands, *results, *tangents])
         slopes = merged(rule.covers, found, chosen(slopes, rule.covers, False))
     return results[:count], slopes[:count]
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, job: Derived, spread: bool) -> list[Any]:
-    used = tuple(not isinstance(x, ad.Zero) for x in cotangents)
-    linear = tuple(map(ad.is_undefined_primal, operands))
-    if not any(used):
-        return [None] * len(operands)
+def _transpose(
+    cotangents: Sequence[Any], operands: Sequence[Any], job: Derived, shared: Mask
+) -> Any:
+    used, linear = tuple(x is not None for x in cotangents), tuple(x is None for x in operands)
     given = [*chosen(operands, linear, False), *chosen(cotangents, used)]
-    return merged(linear, _run(Transposed(job, linear, used), given), [None] * len(operands))
+    once = (*chosen(shared, linear, False), *[False] * sum(used))
+    found, axes = (
+        _run(Transposed(job, linear, used), once, given),
+        range(len(job.batch_shape(given))),
+    )
+    found = [x.sum(axes) if y else x for x, y in zip(found, chosen(shared, linear), strict=True)]
+    return merged(linear, found, [None] * len(operands))
 
 
-batching.primitive_batchers[_job] = _batch
-ad.primitive_jvps[_job] = _jvp
-ad.primitive_transposes[_job] = _transpose
+_bind = define_primitive(
+    "wpcn",
+    evaluate=_evaluate,
+    types=_types,
+    inline=_inline,
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+)

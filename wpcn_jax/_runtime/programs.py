@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.experimental import serialize_executable
 
+from .._core.jax_internals import executables, outside_jax_cache
 from . import cache
 from .fingerprint import fingerprint
 
@@ -127,20 +127,12 @@ def in_background(function: Callable[..., Any], *arguments: Any) -> "Future[Any]
     return future
 
 
-def _outside_jax_cache() -> contextlib.AbstractContextManager[Any]:
-    """JAX's own cache does not check its entries, and what it loads cannot be stored again."""
-    from jax._src import config
-
-    least_seconds = getattr(config, "persistent_cache_min_compile_time_secs", None)
-    return contextlib.nullcontext() if least_seconds is None else least_seconds(float("inf"))
-
-
 def _compile(lowered: Any, options: Any, results: Any, folder: Path | None, key: str) -> Any:
-    with _outside_jax_cache():
+    with outside_jax_cache():
         compiled = lowered.compile(options or None)
     if folder is not None:
         with contextlib.suppress(Exception):  # Some back ends cannot store a program.
-            payload = pickle.dumps((results, serialize_executable.serialize(compiled)))
+            payload = pickle.dumps((results, executables().serialize(compiled)))
             cache.write(folder, key, payload)
     return compiled
 
@@ -151,6 +143,6 @@ def _load(entry: tuple[Any, ...], devices: Sequence[Any]) -> Any:
         # JAX sets LAPACK up when it lowers a call to it. Without that, the program would crash.
         square = jax.ShapeDtypeStruct((1, 1), jnp.float32)
         jax.jit(jnp.linalg.cholesky).trace(square).lower(lowering_platforms=("cpu",))
-    return serialize_executable.deserialize_and_load(
+    return executables().deserialize_and_load(
         code, arguments, results, backend=devices[0].client, execution_devices=devices
     )

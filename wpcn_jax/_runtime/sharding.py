@@ -87,34 +87,34 @@ def varying_alike(operands: Sequence[Array]) -> list[Array]:
 
 
 def across_devices(
-    function: Callable[..., Any], inputs: Any, batch: tuple[int, ...], *shared: Any
+    function: Callable[..., Any], inputs: Any, batch: tuple[int, ...], shared: Any
 ) -> Any:
-    """``function(inputs, *shared)`` shard by shard, if the inputs live on a mesh of devices.
+    """``function(inputs, shared)`` shard by shard, if the inputs live on a mesh of devices.
 
     Left to itself the compiler would partition the loops, and synchronise at every step.
     """
     placements = [jax.typeof(x).sharding for x in jax.tree.leaves(inputs)]
     placed = [p for p in placements if p.mesh.size > 1]
     if not placed or not batch or 0 in batch or AxisType.Manual in placed[0].mesh.axis_types:
-        return function(inputs, *shared)
-    mesh, whole = placed[0].mesh, [PartitionSpec()] * len(shared)
+        return function(inputs, shared)
+    mesh, whole = placed[0].mesh, PartitionSpec()
     if AxisType.Explicit in mesh.axis_types:
         specs = [PartitionSpec(*tuple(p.spec)[: len(batch)]) for p in placed]
         spec = next((s for s in specs if any(s)), PartitionSpec())
         inputs = jax.reshard(inputs, NamedSharding(mesh, spec))
         shared = jax.reshard(shared, NamedSharding(mesh, PartitionSpec()))
-        sharded = jax.shard_map(function, mesh=mesh, in_specs=(spec, *whole), out_specs=spec)
-        return sharded(inputs, *shared)
+        sharded = jax.shard_map(function, mesh=mesh, in_specs=(spec, whole), out_specs=spec)
+        return sharded(inputs, shared)
 
     spec = PartitionSpec(mesh.axis_names)
-    sharded = jax.shard_map(function, mesh=mesh, in_specs=(spec, *whole), out_specs=spec)
+    sharded = jax.shard_map(function, mesh=mesh, in_specs=(spec, whole), out_specs=spec)
     if batch[0] % mesh.size == 0:
-        return sharded(inputs, *shared)
+        return sharded(inputs, shared)
     draws = math.prod(batch)
 
     def padded(x: jax.Array) -> jax.Array:
         x = x.reshape(draws, *x.shape[len(batch) :])
         return jnp.pad(x, [(0, -draws % mesh.size)] + [(0, 0)] * (x.ndim - 1), mode="edge")
 
-    results = sharded(jax.tree.map(padded, inputs), *shared)
+    results = sharded(jax.tree.map(padded, inputs), shared)
     return jax.tree.map(lambda x: x[:draws].reshape(*batch, *x.shape[1:]), results)

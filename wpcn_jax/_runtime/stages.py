@@ -18,10 +18,20 @@ from .kernels import Target, as_kernel
 from .packing import Packed
 
 Parts = dict[str, Packed]
+POSTPONED = -1
 
 
 class Stage(Protocol):
-    """A frozen dataclass, whose ``repr`` names its program."""
+    """A frozen dataclass, whose ``repr`` names its program.
+
+    One that reads the part ``"grace"`` is a *search*: its draws take very unequal times. That part
+    holds the rounds for which it goes on once no draw is waiting. Draws that are then unfinished
+    come back with ``POSTPONED`` in it, and their results mean nothing.
+    """
+
+    @property
+    def costly(self) -> bool:
+        """Whether even a few draws take longer on quick code than compiling it well does."""
 
     @property
     def reads(self) -> frozenset[str]:
@@ -64,6 +74,7 @@ class Lockstep:
 
     steps: tuple[Step, ...]
     priority: Step | None = None
+    costly = False
 
     @property
     def reads(self) -> frozenset[str]:
@@ -85,6 +96,10 @@ class Lockstep:
         order, count = by_priority(priority, count)
         results = map_columns(kernel, take(parts, order), width, count, in_place=True)
         return take(results, jnp.zeros_like(order).at[order].set(_numbers(len(order))))
+
+
+def has_search(stages: Sequence[Stage]) -> bool:
+    return any("grace" in stage.reads for stage in stages)
 
 
 def columns(parts: Parts) -> int:

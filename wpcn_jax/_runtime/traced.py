@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
+
+from .._core.jax_internals import core, eval_jaxpr, opened
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
 _THIS_PROCESS = os.urandom(8).hex()
@@ -42,7 +43,7 @@ class Traced:
 
     def __call__(self, constants: Sequence[Any], *arguments: Any) -> Any:
         given = [*constants, *jax.tree.leaves(arguments)]
-        return self.results.unflatten(jax.core.eval_jaxpr(self.jaxpr, [], *given))
+        return self.results.unflatten(eval_jaxpr(self.jaxpr, [], *given))
 
     def with_rules_of(self, derivative: Callable[..., Any], *arguments: Any) -> "Traced":
         """Told apart also by what ``derivative`` computes, which must use those rules."""
@@ -62,9 +63,8 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, list[A
     """
     # A new wrapper, since JAX would remember the last trace of the function itself.
     closed, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
-    jaxpr = closed.jaxpr
-    variables: list[Any] = list(jaxpr.constvars)
-    constants = list(closed.consts)
+    jaxpr, consts = opened(closed)
+    variables, constants = list(jaxpr.constvars), list(consts)
 
     def lifted(atom: Any) -> Any:
         kind = atom.aval
@@ -141,7 +141,7 @@ class _Description:
             yield f"again {self._seen[id(program)][0]}"
             return
         self._seen[id(program)] = len(self._seen), program
-        jaxpr, numbers = getattr(program, "jaxpr", program), dict[Any, int]()
+        (jaxpr, constants), numbers = opened(program), dict[Any, int]()
 
         def atoms(some: Sequence[Any]) -> Iterator[str]:
             yield f"{len(some)} atoms"
@@ -152,7 +152,7 @@ class _Description:
                 else:
                     yield str(numbers.setdefault(atom, len(numbers)))
 
-        yield from self._describe(list(getattr(program, "consts", ())))
+        yield from self._describe(list(constants))
         yield from atoms([*jaxpr.constvars, *jaxpr.invars])
         for equation in jaxpr.eqns:
             primitive = equation.primitive

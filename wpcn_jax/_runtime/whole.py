@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from .inline import run_inline
-from .jobs import Job
+from .jobs import Job, Mask, Staged
 from .layout import Layout
 from .programs import Program, Recipe
 from .sharding import AXIS, Placement
@@ -23,21 +22,26 @@ GROWTH = 4
 
 
 def whole_program(
-    job: Job, placement: Placement, layout: Layout, batch: tuple[int, ...]
+    job: Job,
+    shared: Mask,
+    placement: Placement,
+    layout: Layout,
+    batch: tuple[int, ...],
+    options: Any = None,
 ) -> Program:
     """The program for exactly this batch shape."""
-    shared = len(placement.devices) > 1
-    sharding = placement.sharding(AXIS) if shared or placement.committed else None
-    operands = [
-        jax.ShapeDtypeStruct(batch + shape, dtype, sharding=sharding)
-        for shape, dtype in job.operands.leaves
-    ]
-    function = functools.partial(run_inline, job, layout)
-    function = placement.on_each(function, PartitionSpec(AXIS), PartitionSpec(AXIS))
-    return Program.of(Recipe(repr((job, layout)), function, (operands,), placement.devices))
+    placed = len(placement.devices) > 1 or placement.committed
+    specs, operands = [PartitionSpec(*[AXIS] * (not once)) for once in shared], []
+    for (shape, dtype), spec in zip(job.operands.leaves, specs, strict=True):
+        sharding = placement.sharding(*spec) if placed else None
+        operands.append(jax.ShapeDtypeStruct(batch * len(spec) + shape, dtype, sharding=sharding))
+    function = functools.partial(job.inline, layout, shared)
+    function = placement.on_each(function, (specs,), PartitionSpec(AXIS))
+    name = repr((job, shared, layout))
+    return Program.of(Recipe(name, function, (operands,), placement.devices, options, job.portable))
 
 
-def padded_size(job: Job, layout: Layout, draws: int) -> int:
+def padded_size(job: Staged, layout: Layout, draws: int) -> int:
     """The size that ``draws`` on one device are padded to."""
     size, block = LEAST_DRAWS, layout.block(job.users)
     while size < min(draws, block):

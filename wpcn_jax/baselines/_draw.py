@@ -39,7 +39,7 @@ class Draw(NamedTuple):
     """ω over its largest entry."""
     peak: Array
     """P_peak / budget, at least 1."""
-    jam: Array
+    inr: Array
     """γ·budget / σ²."""
 
 
@@ -98,7 +98,7 @@ def _normalise(network: Network, budget: Array) -> Draw:
         snr=jnp.where(live, snr, 0),
         weight=jnp.where(live, network.weights / jnp.where(live, top, 1), 1),
         peak=jnp.where(budget > 0, network.p_peak / jnp.where(budget > 0, budget, 1), 1),
-        jam=network.si * budget / network.noise,
+        inr=network.si * budget / network.noise,
     )
 
 

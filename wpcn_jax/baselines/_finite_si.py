@@ -20,7 +20,7 @@ _STEP_SIZES = 4.0 ** np.arange(-6, 8)
 def _value(draw: Draw, tau: Array, power: Array, total: Array | float) -> Array:
     """The weighted sum of (36) over the users' slots, with ``total`` energy radiated."""
     heard = jnp.maximum(total - tau * power, 0)
-    sinr = draw.snr * heard / ((1 + draw.jam * power) * jnp.where(tau > 0, tau, 1))
+    sinr = draw.snr * heard / ((1 + draw.inr * power) * jnp.where(tau > 0, tau, 1))
     return (draw.weight * tau * jnp.log1p(sinr)).sum()
 
 
@@ -31,7 +31,7 @@ def power_gradient(draw: Draw, tau: Array, power: Array) -> Array:
 
 def time_step(draw: Draw, power: Array, wanted: Array) -> Array:
     """Steps 2.2 to 2.4: (P4) by Proposition 3.2 and the ellipsoid method, if ``wanted``."""
-    gain = draw.snr / (1 + draw.jam * power)
+    gain = draw.snr / (1 + draw.inr * power)
 
     def times(prices: Array) -> Array:
         y = log_sinr((prices[0] + prices[1] * power) / draw.weight, gain * power)

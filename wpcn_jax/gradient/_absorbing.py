@@ -12,42 +12,46 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Literal, Primitive
-from jax.interpreters import ad, batching, mlir
+
+from .._core.jax_internals import core, define_primitive, opened
 
 
-def _multiply(x: Array, y: Array) -> Array:
-    return jnp.where((x == 0) | (y == 0), 0, x * y)
+def _multiply(factors: Sequence[Array]) -> list[Array]:
+    x, y = factors
+    return [jnp.where((x == 0) | (y == 0), 0, x * y)]
 
 
-# A primitive, since JAX would take the test for 0 as a sign that it is not linear.
-_times = Primitive("wpcn_times")
-_times.def_impl(_multiply)
-_times.def_abstract_eval(lambda x, _: x.update(weak_type=False))
-mlir.register_lowering(_times, mlir.lower_fun(_multiply, multiple_results=False))
-ad.defjvp(_times, lambda dx, _, y: _times.bind(dx, y), lambda dy, x, _: _times.bind(x, dy))
+def _jvp(factors: Sequence[Array], tangents: Sequence[Any]) -> Any:
+    terms = [
+        _times(dx, y)[0] for dx, y in zip(tangents, factors[::-1], strict=True) if dx is not None
+    ]
+    return _times(*factors), [sum(terms[1:], terms[0])]
 
 
-def _transpose(cotangent: Any, x: Any, y: Any) -> list[Any]:
-    if isinstance(cotangent, ad.Zero):
-        return [None, None]
-    if ad.is_undefined_primal(x):
-        return [_times.bind(cotangent, y), None]
-    return [None, _times.bind(x, cotangent)]
+def _transpose(cotangents: Sequence[Array], factors: Sequence[Any]) -> list[Any]:
+    x, y = factors
+    return [*_times(*cotangents, y), None] if x is None else [None, *_times(x, *cotangents)]
 
 
-def _batch(factors: Sequence[Any], axes: Sequence[Any]) -> tuple[Array, int]:
-    pairs = list(zip(factors, axes, strict=True))
+def _batch(_: int, factors: Sequence[Any], axes: Sequence[Any]) -> Any:
     chosen = next(axis for axis in axes if axis is not None)
     aligned = (
         jnp.expand_dims(x, chosen) if axis is None else jnp.moveaxis(x, axis, chosen)
-        for x, axis in pairs
+        for x, axis in zip(factors, axes, strict=True)
     )
-    return _times.bind(*jnp.broadcast_arrays(*aligned)), chosen
+    return _times(*jnp.broadcast_arrays(*aligned)), [chosen]
 
 
-ad.primitive_transposes[_times] = _transpose
-batching.primitive_batchers[_times] = _batch
+# A primitive, since JAX would take the test for 0 as a sign that it is not linear.
+_times = define_primitive(
+    "wpcn_times",
+    evaluate=_multiply,
+    types=lambda factors: [factors[0].update(weak_type=False)],
+    inline=lambda _, factors: _multiply(factors),
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+)
 
 
 def _is_inexact(variable: Any) -> bool:
@@ -56,12 +60,12 @@ def _is_inexact(variable: Any) -> bool:
 
 def _evaluate(program: Any, arguments: Sequence[Any]) -> list[Any]:
     """A linear map, with its products and quotients replaced. Those inside loops are left."""
-    jaxpr = program.jaxpr
-    values = dict(zip(jaxpr.constvars, program.consts, strict=True))
+    jaxpr, constants = opened(program)
+    values = dict(zip(jaxpr.constvars, constants, strict=True))
     values.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         primitive, given = equation.primitive, list(map(read, equation.invars))
@@ -69,9 +73,7 @@ def _evaluate(program: Any, arguments: Sequence[Any]) -> list[Any]:
             results = _evaluate(equation.params["jaxpr"], given)
         elif primitive.name in ("mul", "div") and _is_inexact(equation.outvars[0]):
             x, y = (jnp.asarray(x, equation.outvars[0].aval.dtype) for x in given)
-            results = [
-                _times.bind(*jnp.broadcast_arrays(x, y if primitive.name == "mul" else 1 / y))
-            ]
+            results = _times(*jnp.broadcast_arrays(x, y if primitive.name == "mul" else 1 / y))
         else:
             found = primitive.bind(*given, **primitive.get_bind_params(equation.params))
             results = found if primitive.multiple_results else [found]

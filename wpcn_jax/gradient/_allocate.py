@@ -18,6 +18,7 @@ from jax import Array
 from .._core.arguments import as_real_array
 from .._core.host import expecting_nans, to_jax
 from .._core.status import PROTOCOLS, check_choice
+from .._optim.roots import Trial, find_root
 from .._physics.network import Network, as_network
 from ._feasible import (
     Wedges,
@@ -88,28 +89,22 @@ def _log_unspent(log_wish: Array, log_cap: Array) -> Array:
     """ln q, by Newton's method in a bracket."""
     eps = jnp.finfo(log_wish.dtype).eps
 
-    def advance(state: tuple[Array, ...]) -> Any:
-        root, below, above, last, steps, _ = state
+    def attempt(root: Array, last: tuple[Array, Array]) -> Trial:
         energy, slopes = _spend(root, log_wish, log_cap)
         excess, slope = energy.sum() + jnp.expm1(root), slopes.sum() + jnp.exp(root)
-        below, above = jnp.where(excess < 0, root, below), jnp.where(excess < 0, above, root)
         # The total is concave in q, so a step in q from below the root never passes it.
-        change = -excess / jnp.maximum(slope, eps**2)
-        newton = root + jnp.log1p(jnp.maximum(change, eps - 1))
+        step = jnp.log1p(jnp.maximum(-excess / jnp.maximum(slope, eps**2), eps - 1))
         # Across a plateau Newton's steps do not shrink, and halving is faster.
-        creeping = (jnp.abs(newton - root) > last / 2) & (above - below > 8) & (last > 1)
-        trusted = (below <= newton) & (newton <= above) & ~creeping
-        proposal = jnp.where(trusted, newton, (below + above) / 2)
-        step = jnp.abs(proposal - root)
-        met = jnp.abs(excess) <= 4 * eps
-        done = met | (step <= eps * jnp.abs(root)) | (trusted & (step <= eps**0.5))
-        return jnp.where(met, root, proposal), below, above, step, steps + 1, done
+        creeping = jnp.abs(step) > jnp.maximum(jnp.abs(root - last[0]), 1) / 2
+        met = ~(jnp.abs(excess) > 4 * eps)
+        done = met | (jnp.abs(step) <= jnp.maximum(eps * jnp.abs(root), eps**0.5))
+        found = root, jnp.where(done & ~met, root + step, root)
+        return Trial(jnp.where(creeping, jnp.nan, root + step), -excess, done, found)
 
     # Without the peak limit the energies are a softmax, which leaves the least unspent.
     least = -jnp.logaddexp(jax.nn.logsumexp(log_wish), 0)
-    zero = jnp.zeros_like(least)
-    start = (least, least, zero, zero + jnp.inf, zero.astype(jnp.int32), jnp.isnan(least))
-    return jax.lax.while_loop(lambda s: ~s[5] & (s[4] < _MOST_STEPS), advance, start)[0]
+    first = least + jnp.inf, least
+    return find_root(attempt, least, first, _MOST_STEPS, bracket=(least, eps), linear=True).found[1]
 
 
 @_log_unspent.defjvp

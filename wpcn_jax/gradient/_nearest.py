@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._optim.loops import iterate
+from .._optim.roots import Trial, find_root
 from .._runtime.kernels import in_one_kernel, stored
 from ._feasible import Wedges, trim, with_slope_of
 
@@ -27,14 +27,6 @@ class Piece(NamedTuple):
     free_time: Array
     free_energy: Array
     on_edge: Array
-
-
-class _Search(NamedTuple):
-    prices: Array
-    below: Array
-    above: Array
-    steps: Array
-    done: Array
 
 
 def _edge_weights(wedges: Wedges, scale: Array) -> tuple[Array, Array]:
@@ -101,8 +93,10 @@ def _find_prices(
     weights = stored(_edge_weights(wedges, scale))
     highest = stored(jnp.where(wedges.pinned, -jnp.inf, (target[0] - 1) / scale[0])).max(0)
 
-    def advance(search: _Search) -> tuple[_Search, Array]:
-        time_price, energy_price = search.prices
+    def attempt(energy_price: Array, last: tuple[Array, Array, Array]) -> Trial:
+        # The time price follows the step that the energy price took, which bisection may have set.
+        (time_price, expected), coupling, steps = last
+        time_price = jnp.maximum(time_price - coupling * (energy_price - expected), least[0])
         tau, energy = target[0] - scale[0] * time_price, target[1] - scale[1] * energy_price
         piece = _locate(wedges, weights, tau, energy)
         over_time, over_energy = (
@@ -126,33 +120,31 @@ def _find_prices(
         deepest = highest - time_price
         time_step = jnp.maximum(_divide(over_time, time_slope, -jnp.inf), deepest)
 
-        below = jnp.where(time_met & (over_energy > 0), energy_price, search.below)
-        above = jnp.where(time_met & (over_energy < 0), energy_price, search.above)
         coupling = jnp.where(time_is_free, 0, _divide(cross, time_slope, 0))
         flat = jnp.where(over_energy > 0, jnp.inf, -jnp.inf)
         remaining = _remaining(energy_slope, coupling * cross)
         newton = energy_price + _divide(over_energy, remaining, flat)
         newton = jnp.clip(newton, least[1], energy_price + 4 * (1 + jnp.abs(energy_price)))
-        middle = (jnp.maximum(below, least[1]) + above) / 2
-        proposal = jnp.where((below < newton) & (newton < above), newton, middle)
-        exhausted = (newton == energy_price) | (proposal <= below) | (proposal >= above)
-
-        done = time_met & (energy_met | exhausted)
-        following = jnp.where(time_met & ~done, proposal, energy_price)
+        done = time_met & (energy_met | (newton == energy_price))
+        following = jnp.where(time_met & ~done, newton, energy_price)
         joint = energy_price + _divide(over_energy - coupling * over_time, remaining, 0)
-        bold = ~time_met & (search.steps < _JOINT_STEPS) & (remaining > eps**0.5 * energy_slope)
+        bold = ~time_met & (steps < _JOINT_STEPS) & (remaining > eps**0.5 * energy_slope)
         bold &= jnp.abs(joint - energy_price) <= 1 + jnp.abs(energy_price)
         following = jnp.where(bold, jnp.maximum(joint, least[1]), following)
-        time_step = jnp.where(time_met, 0, time_step) - coupling * (following - energy_price)
-        prices = jnp.stack([jnp.maximum(time_price + time_step, least[0]), following])
-        stalled = (prices == search.prices).all(0) | jnp.isnan(prices).any(0)
-        prices = jnp.where(search.done, search.prices, prices)
-        search = _Search(prices, below, above, search.steps + 1, search.done | done | stalled)
-        return search, search.done
+        moved = jnp.maximum(
+            time_price + jnp.where(time_met, 0, time_step), jnp.where(bold, -jnp.inf, least[0])
+        )
+        done |= ((moved == time_price) & (following == energy_price)) | jnp.isnan(moved + following)
+        found = jnp.stack([moved, energy_price]), coupling, steps + 1
+        return Trial(following, jnp.where(time_met, over_energy, 0), done, found)
 
-    zero = jnp.zeros_like(target[0, 0])
-    start = _Search(guess + zero, zero - jnp.inf, zero + jnp.inf, jnp.int32(0), zero > 0)
-    return iterate(advance, start, _MOST_STEPS).prices
+    first, zero = guess + 0 * target[:, 0], jnp.zeros_like(target[0, 0])
+    # The least price may itself be the answer, so the bracket begins just below it.
+    bracket = least[1] - eps * (jnp.abs(least[1]) + eps), jnp.inf
+    root = find_root(
+        attempt, first[1], (first, zero, zero), _MOST_STEPS, bracket=bracket, linear=True
+    )
+    return jnp.maximum(root.found[0], least)
 
 
 def _onto_wedges(wedges: Wedges, target: Array, scale: Array) -> tuple[Array, Piece]:

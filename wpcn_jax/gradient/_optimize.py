@@ -18,7 +18,7 @@ from .._physics.fields import find_fault
 from .._physics.network import Network, refuse_antennas
 from .._physics.rates import as_allocation, network_under
 from .._physics.solution import Solution, check_tolerance, score
-from .._runtime import rowwise
+from .._runtime import primitive, rowwise
 from .._runtime.layout import Layout
 from .._runtime.plain import expecting
 from ._feasible import broadcast_draws, stack_rows
@@ -162,7 +162,7 @@ def _run(
     rows = draws, ends._replace(path=None, path_value=None), certificate()
     scoring = Plan(plan.protocol, "projected", plan.name or "wsr", None, 0, plan.starts)
     tolerance = (jnp if is_traced(tol) else np).asarray(tol, draws.dtype)
-    solution, found = rowwise.run(
+    solution, found = primitive.map_rows(
         scoring.task(_report, draws), rows, tolerance, len(draws.batch_shape)
     )
     if any(map(is_traced, jax.tree.leaves((draws, read.objective)))):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._optim.loops import iterate
+from .._optim.roots import Trial, find_root
 from .._runtime.kernels import in_one_kernel, stored
 from ._allocate import encode
 from ._feasible import Wedges
@@ -98,8 +98,7 @@ def _growth(tau: Array, wishes: Array, per_peak: Array, last: Array) -> Array:
     """
     eps, most = jnp.finfo(tau.dtype).eps, math.exp(_LARGEST_LOGIT)
 
-    def advance(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        growth, done = state
+    def attempt(growth: Array, _: Array) -> Trial:
         odds = growth * wishes * per_peak
         headroom = stored(1 / (1 + odds))
         energy = stored(tau * growth * wishes * headroom)
@@ -109,12 +108,12 @@ def _growth(tau: Array, wishes: Array, per_peak: Array, last: Array) -> Array:
         rest = excess - rising + fading
         root = jnp.abs(rest) + jnp.sqrt(rest**2 + 4 * rising * fading)
         factor = jnp.where(rest > 0, 2 * fading / root, root / (2 * rising))
-        met = done | ~(jnp.abs(excess) > 4 * eps)
+        met = ~(jnp.abs(excess) > 4 * eps)
         following = jnp.where(met, growth, jnp.clip(growth * factor, 1 / most, most))
         done = ~(jnp.abs(following - growth) > eps ** (1 / 3) * growth)
-        return (following, done), done
+        return Trial(following, -excess, done, following)
 
-    return iterate(advance, (jnp.ones_like(last), last < 0), _ROOT_STEPS)[0]
+    return find_root(attempt, jnp.ones_like(last), last, _ROOT_STEPS).found
 
 
 class Softmax(NamedTuple):

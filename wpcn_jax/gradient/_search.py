@@ -11,7 +11,7 @@ from .._core.arguments import as_count
 from .._core.host import is_known_to_be
 from .._core.status import OBJECTIVES, PROTOCOLS, check_choice
 from .._physics.network import Network
-from .._runtime import rowwise
+from .._runtime import primitive
 from .._runtime.layout import Layout
 from .._runtime.rowwise import Constants
 from . import _starts
@@ -88,7 +88,7 @@ def search(
         function: Any, settings: Plan, rows: Any, constants: Any = (), other: Any = None
     ) -> Any:
         task = settings.task(function, network)
-        return rowwise.run(task, (network, *rows), constants, len(batch), other)
+        return primitive.map_rows(task, (network, *rows), constants, len(batch), other)
 
     # Each program is told only what it needs, so that other searches can share it.
     plain = Plan(plan.protocol, "projected", "max-min", None, _starts.FAIR_STEPS, plan.starts)

@@ -1,4 +1,4 @@
-"""Where the searches of a draw begin. These are tasks for ``rowwise``, with draws first."""
+"""Where the searches of a draw begin. These are tasks for ``map_rows``, with draws first."""
 
 import functools
 from typing import Any

@@ -35,9 +35,9 @@ def _is_extreme(settings: Settings, point: GridPoint) -> bool:
         gains = settings.reference_gain * distances**-settings.path_loss_exponent
         snr = gains**2 * point.p_avg / settings.noise / settings.snr_gap
     peak_ratio = 1.0 if point.peak_ratio == math.inf else point.peak_ratio
-    jam = point.si * point.p_avg * peak_ratio / settings.noise
+    inr = point.si * point.p_avg * peak_ratio / settings.noise
     given = point.p_avg, peak_ratio, settings.snr_gap, *settings.efficiency, *settings.weights
-    sizes = [size for size in given if size != 0] + [*gains, *snr, max(jam, 1)]
+    sizes = [size for size in given if size != 0] + [*gains, *snr, max(inr, 1)]
     return not all(1 / _ORDINARY < size < _ORDINARY for size in sizes)
 
 

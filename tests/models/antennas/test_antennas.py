@@ -25,9 +25,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status
-from wpcn_jax._models.antennas import spectrum
-from wpcn_jax._models.antennas.cone import Cone
-from wpcn_jax._models.antennas.matrices import of_unit_norm, to_parts
+from wpcn_jax._optim import spectrum
+from wpcn_jax._optim.hermitian import of_unit_norm, to_parts
+from wpcn_jax._optim.semidefinite import Cone
 from wpcn_jax._runtime.plain import pinned
 
 
@@ -115,7 +115,7 @@ def test_the_bounds_on_eigenvalues_hold_and_are_tight(dtype):
         parts = to_parts(matrix.transpose(1, 2, 0)[:, :, None])
         rough = spectrum.top(spectrum.folded(parts), 0.01).bound
         exact = spectrum.top(spectrum.folded(parts)).bound
-        return rough[0], exact[0], spectrum.steepest_fall(parts, 3)[0], spectrum.eigen(parts)[0]
+        return rough[0], exact[0], -spectrum.bottom(parts, 3)[0], spectrum.eigen(parts)[0]
 
     with jax.numpy_rank_promotion("allow"):
         rough, top, fall, every = on_host(found(matrix))

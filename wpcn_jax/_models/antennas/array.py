@@ -10,11 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._physics.curves import Line
-from ..._runtime.kernels import stored
-from ..devices.problem import Problem, Task, listeners, slopes
-from . import conditions, cone
-from .matrices import (
+from ..._optim.hermitian import (
     adjoint,
     cholesky,
     column_products,
@@ -25,7 +21,11 @@ from .matrices import (
     to_complex,
     weighted_square,
 )
-from .spectrum import folded, top
+from ..._optim.spectrum import folded, top
+from ..._physics.curves import Line
+from ..._runtime.kernels import stored
+from ..devices.problem import Problem, Task, listeners, slopes
+from . import conditions
 
 
 class Antennas(NamedTuple):
@@ -43,18 +43,10 @@ class Antennas(NamedTuple):
     def _columns(self) -> Array:
         return self.directions[:, :, :, None]
 
-    def within(self, basis: Array) -> "Antennas":
-        """With the directions as coordinates in a basis of their span."""
-        return self._replace(directions=product(adjoint(basis), self._columns)[:, :, :, 0])
-
     def heard(self, task: Task, problem: Problem) -> Array:
         """``(K, slots)`` each listener's slope."""
         heard = jnp.where(listeners(task, problem), slopes(problem), 0)
         return heard[: len(self.slots)].swapaxes(0, 1)
-
-    def worth(self, weights: Array) -> Array:
-        """Σ weight·ddᴴ over the directions d, for ``(K, slots)`` weights."""
-        return weighted_square(self._columns, weights)
 
     def any_beams(self) -> Array:
         _, antennas, users, draws = self.directions.shape
@@ -68,7 +60,7 @@ class Antennas(NamedTuple):
 
     def at_best(self, task: Task, problem: Problem, energy_price: Array) -> Line:
         weights = stored(self.heard(task, problem) * energy_price[:, None])
-        matched, most = weights.sum(0), top(folded(self.worth(weights))).bound
+        matched, most = weights.sum(0), top(folded(weighted_square(self._columns, weights))).bound
         return Line(stored(slopes(problem) * jnp.where(matched == 0, 1, most / matched)[:, None]))
 
     def blended(self, beams: Array, other: Array, share: Array) -> Array:
@@ -83,14 +75,12 @@ class Antennas(NamedTuple):
         covariance = jnp.moveaxis(to_complex(covariance), 2, 0)
         return covariance, jnp.where(aimed < 0, 0, aimed).swapaxes(0, 1)
 
-    def _channels(self, task: Task, problem: Problem) -> Array:
+    def channels(self, task: Task, problem: Problem) -> Array:
         return stored(self._columns * jnp.sqrt(self.heard(task, problem)))
 
-    def first_prices(self, task: Task, problem: Problem, energy_price: Array) -> Array:
-        return cone.first_prices(self._channels(task, problem), energy_price)
-
-    def first_cone(self, task: Task, problem: Problem, *start: Array) -> cone.Cone:
-        return cone.first_cone(self._channels(task, problem), *start)
-
-    def inverse(self, task: Task, *arguments: Any) -> Callable[[Array], Array]:
-        return conditions.inverse(self, task, *arguments)
+    def inverse(
+        self, task: Task, active: Any, problem: Problem, point: Any
+    ) -> Callable[[Array], Array]:
+        return conditions.inverse(
+            self.directions, self.heard(task, problem), task, active, problem, point
+        )

@@ -7,23 +7,19 @@ combinations of them reach a user, and those join the unknowns of the solver of 
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.loops import first_where, row_numbers
+from ..._optim.hermitian import adjoint, column_products, inner, product, times_i, weighted_square
+from ..._optim.linear import orthonormalise
+from ..._optim.span import basis_of, coordinates
+from ..._optim.spectrum import eigen
 from ..devices import conditions
 from ..devices.allocation import Point, on_time
 from ..devices.conditions import Active
 from ..devices.problem import Problem, Task, aimed
-from .matrices import adjoint, column_products, inner, product, times_i
-from .span import basis_of
-from .spectrum import eigen
-
-if TYPE_CHECKING:
-    from .array import Antennas
 
 SURELY_LEVEL, NEVER_LEVEL = 1 / 3, 1 / 5
 """Powers of eps. An eigenvalue of S/ν between them counts as 0 if its beam's share is larger."""
@@ -39,11 +35,10 @@ class _Frame(NamedTuple):
     price: Array
 
 
-def _frame(array: "Antennas", weights: Array) -> _Frame:
-    basis, total = basis_of(array.directions), weights.sum(0)
-    if basis is not None:
-        array = array.within(basis)
-    values, vectors = eigen(array.worth(weights / jnp.where(total > 0, total, 1)))
+def _frame(directions: Array, weights: Array) -> _Frame:
+    basis, total = basis_of(directions), weights.sum(0)
+    within = (directions if basis is None else coordinates(basis, directions))[:, :, :, None]
+    values, vectors = eigen(weighted_square(within, weights / jnp.where(total > 0, total, 1)))
     most = values.max(0)
     vectors = vectors if basis is None else product(basis, vectors)
     return _Frame(vectors, (most - values) / jnp.where(most > 0, most, 1), most * total)
@@ -61,41 +56,23 @@ def _reach(directions: Array, beams: Array) -> tuple[Array, Array]:
     return 2 * (outer - share[:, None, None, None] * beams) / size, share
 
 
-def _orthonormal(rows: Array) -> tuple[Array, Array]:
-    """R and Q, with ``rows`` = RQ, by Gram and Schmidt with pivots. Negligible rows of Q are 0."""
-    least = float(jnp.finfo(rows.dtype).eps) ** (2 * LEAST_REACH)
-
-    def take(rows: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        sizes = (rows * rows).sum(1)
-        most = sizes.max(0)
-        chosen = row_numbers(len(rows)) == first_where(sizes == most)
-        unit = jnp.where(chosen[:, None], rows, 0).sum(0)
-        unit *= jnp.where(most > least, jax.lax.rsqrt(most), 0)
-        along = (rows * unit).sum(1)
-        return rows - along[:, None] * unit, (along, unit)
-
-    along, units = jax.lax.scan(take, rows, None, len(rows))[1]
-    return along.swapaxes(0, 1), units
-
-
 def inverse(
-    array: "Antennas", task: Task, active: Active, problem: Problem, point: Point, refinements: int
+    channels: Array, heard: Array, task: Task, active: Active, problem: Problem, point: Point
 ) -> Callable[[Array], Array]:
     """``devices.conditions.inverse``, with the beams last among the unknowns."""
     assert point.beams is not None
     eps, draws = float(jnp.finfo(point.power.dtype).eps), point.power.shape[-1]
-    heard = array.heard(task, problem)
-    vectors, slack, price = _frame(array, heard * point.prices.energy[:, None])
+    vectors, slack, price = _frame(channels, heard * point.prices.energy[:, None])
     energy = (on_time(task, point.time) * point.power)[: len(price)]
     matters = energy * price > 0
     heard = jnp.where(matters & active.free.prices.energy[:, None], heard, 0)
     per_energy, per_price = (jnp.where(matters, 1 / x, 0) for x in (energy, 2 * price))
 
-    directions = product(adjoint(vectors), array.directions[:, :, :, None])
+    directions = product(adjoint(vectors), channels[:, :, :, None])
     beams = product(adjoint(vectors), point.beams)
     shares = column_products(*[beams.swapaxes(1, 2)] * 2)
     level = (slack < jnp.clip(shares, eps**SURELY_LEVEL, eps**NEVER_LEVEL))[:, None]
-    give = jnp.where(level, 0, inner(beams, beams) * per_price / slack[:, None])
+    inverse_pivot = jnp.where(level, 0, inner(beams, beams) * per_price / slack[:, None])
 
     def as_rows(reach: Array, factor: Array) -> Array:
         return (reach * factor[:, None, None, None]).reshape(len(reach), -1, draws)
@@ -103,9 +80,8 @@ def inverse(
     follows = as_rows(jnp.where(level, 0, _reach(directions, beams)[0]), heard)
     reach, share = _reach(*(jnp.where(level, x, 0) for x in (directions, beams)))
     usual = (heard * jnp.sqrt(share)).max(1)
-    coupling, combinations = _orthonormal(
-        as_rows(reach, heard / jnp.where(usual > 0, usual, 1)[:, None])
-    )
+    rows = as_rows(reach, heard / jnp.where(usual > 0, usual, 1)[:, None])
+    coupling, combinations, _ = orthonormalise(rows, eps**LEAST_REACH)
 
     def flat(x: Array) -> Array:
         return jnp.broadcast_to(x, beams.shape).reshape(-1, draws)
@@ -116,24 +92,28 @@ def inverse(
     )
     own, count = len(scale), len(heard)
     placed, added = (users.start, own + count - users.stop), (own, 0)
-    yielding = jnp.einsum(
-        "ind,knd->ikd", follows * flat(give * energy), follows, precision="highest"
+    schur = jnp.einsum(
+        "ind,knd->ikd", follows * flat(inverse_pivot * energy), follows, precision="highest"
     )
-    coupling = jnp.pad(coupling * usual[:, None], [placed, added, (0, 0)])
+    coupling = jnp.pad(coupling.swapaxes(0, 1) * usual[:, None], [placed, added, (0, 0)])
     matrix = jnp.pad(matrix, [(0, count), (0, count), (0, 0)]) + coupling + coupling.swapaxes(0, 1)
-    matrix += jnp.pad(yielding, [placed, placed, (0, 0)])
+    matrix += jnp.pad(schur, [placed, placed, (0, 0)])
     kept = (combinations != 0).any(1).astype(scale.dtype)
-    reduced = conditions.pseudo_inverse(matrix, jnp.concatenate([scale, kept]), refinements)
+    reduced = conditions.solver(matrix, jnp.concatenate([scale, kept]))
 
     def solve(right: Array) -> Array:
         on_beams = right[own:].reshape(point.beams.shape)  # type: ignore[union-attr]
         within = product(adjoint(vectors), on_beams)
-        pull = (follows * flat(give * within)).sum(1)
+        reduced_right = (follows * flat(inverse_pivot * within)).sum(1)
         held = (combinations * flat(per_energy * within)).sum(1)
-        found = reduced(jnp.concatenate([right[:own], held]) + jnp.pad(pull, [placed, (0, 0)]))
+        found = reduced(
+            jnp.concatenate([right[:own], held]) + jnp.pad(reduced_right, [placed, (0, 0)])
+        )
         followed = (follows * found[users, None]).sum(0).reshape(beams.shape)
         mixed = (combinations * found[own:, None]).sum(0).reshape(beams.shape)
-        change = product(vectors, give * (followed - per_energy * within) + per_energy * mixed)
+        change = product(
+            vectors, inverse_pivot * (followed - per_energy * within) + per_energy * mixed
+        )
         if vectors.shape[1] > vectors.shape[2]:  # Outside the span, S is ν.
             change -= (on_beams - product(vectors, within)) * (per_energy * per_price)
         return jnp.concatenate([found[:own], change.reshape(-1, draws)])

@@ -1,4 +1,4 @@
-"""Antennas as the engine sees them: the model of real devices, with other first and last steps."""
+"""Antennas as the runtime sees them: the model of real devices, with other first and last steps."""
 
 import dataclasses
 import functools
@@ -81,7 +81,7 @@ class AntennaModel(DeviceModel):
 def model_for(
     network: Network, protocol: str, objective: Objective, max_nodes: int, interferes: bool
 ) -> tuple[AntennaModel, int]:
-    """The solver of ``network``, and the size of one draw for the engine."""
+    """The solver of ``network``, and the size of one draw for the runtime."""
     task = Task(objective, network.causal, protocol == "split", one_price=False)
     # Without a limit on the peak, an impulse in slot 0 does all that any other slot could.
     pulsed = is_known_to_be(network.p_peak, np.inf)

@@ -11,22 +11,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._optim.branch_and_bound import Result
-from ..._optim.loops import iterate, select
+from ..._optim.hermitian import of_unit_norm, summed
+from ..._optim.loops import Stop, select
+from ..._optim.roots import Root, Trial, find_root
+from ..._optim.spectrum import top, unfolded
 from ..._physics.curves import Line
 from ..._physics.level import exp_terms, least_price
 from ..._runtime.kernels import stored
 from ..devices import pricing, relaxation
 from ..devices.allocation import evaluated
-from ..devices.columns import Modes, Prices, break_even, budget
+from ..devices.columns import Columns, Prices, break_even, budget
 from ..devices.problem import Problem, Task, least_rate, per_slot, slopes, with_curve
 from ..time_price import short_of_zero, steps_to_roots
 from .array import Antennas
-from .matrices import of_unit_norm, summed
-from .spectrum import top, unfolded
 
 MAX_STEPS = 14
 """Draws take about 5. One that takes more than this is circling a repeated eigenvalue."""
-LAST_STEP = 0.65
+LEAST_STEP_EXPONENT = 0.65
 """A relative step of eps to this power is not taken."""
 BEAM_ACCURACY = 1e-4
 """Times the square of the last step: the error in a beam that the next step will not feel."""
@@ -38,7 +39,6 @@ class _State(NamedTuple):
     """What is known at the last price.
 
     Attributes:
-        step: to the next price, relative to this one.
         accuracy: of the next beam.
         projector, worth: the ``top`` of the users' worth.
         gain, energy_price, time: each user's slope under the beam, its μ, and its time.
@@ -46,7 +46,6 @@ class _State(NamedTuple):
     """
 
     price: Array
-    step: Array
     accuracy: Array
     projector: Array
     worth: Array
@@ -54,18 +53,16 @@ class _State(NamedTuple):
     energy_price: Array
     time: Array
     fills: Array
-    done: Array
 
 
-def _search(problem: Problem, array: Antennas) -> _State:
+def _search(problem: Problem, array: Antennas) -> Root:
     weight, slope = (jnp.where(problem.live, x, 0) for x in (problem.weight, slopes(problem)))
-    pulse, small = 1 / problem.peak, float(jnp.finfo(weight.dtype).eps) ** LAST_STEP
+    pulse, small = 1 / problem.peak, float(jnp.finfo(weight.dtype).eps) ** LEAST_STEP_EXPONENT
     real, imaginary = array.directions.swapaxes(1, 2)
     outer = real[:, :, None] * (real - imaginary)[:, None]
     outer = stored(outer + imaginary[:, :, None] * (real + imaginary)[:, None])
 
-    def advance(last: _State) -> tuple[_State, Array]:
-        price = jnp.maximum(last.price * (1 + last.step), least_price(last.price))
+    def attempt(price: Array, last: _State) -> Trial:
         users = stored(break_even(problem.devices, weight, 1.0, price))
         matrix = stored(summed(outer * stored(users.price * slope)[:, None, None]))
         bound, projector = top(matrix[:, :, None], last.accuracy)
@@ -81,25 +78,32 @@ def _search(problem: Problem, array: Antennas) -> _State:
         step, fills = stored((short_of_zero(jnp.where(fills, fill, pay)), fills))
         done = ~(jnp.abs(step) > small) & (last.accuracy < small)
         accuracy = BEAM_ACCURACY * jnp.minimum(step * step, 1)
-        found = price, step, accuracy, projector, bound[0], gain, users.price, time, fills, done
-        state = select(last.done, last, _State(*found))
-        return state, state.done
+        found = _State(price, accuracy, projector, bound[0], gain, users.price, time, fills)
+        side = jnp.where(step * step > last.accuracy, step, 0)  # A rough beam can mislead.
+        return Trial(jnp.maximum(price * (1 + step), least_price(price)), side, done, found)
 
     # As if all users were one, and the beam matched to it.
     total = jnp.maximum(slope.sum(0), least_rate(slope.dtype))
     price = (slope * weight).sum(0) / total * exp_terms(jnp.log1p(total))[2]
     zero, blank = jnp.zeros_like(price), jnp.zeros_like(outer[0, :, :, None])
-    idle = ~problem.live.any(0)
-    first = _State(price, zero, zero + BEAM_ACCURACY, blank, zero, slope, slope, slope, idle, idle)
-    return iterate(advance, first, MAX_STEPS)
+    first = _State(price, zero + BEAM_ACCURACY, blank, zero, slope, slope, slope, zero > 0)
+    return find_root(
+        attempt, jnp.maximum(price, least_price(price)), first, MAX_STEPS, ~problem.live.any(0)
+    )
 
 
 def solve(task: Task, problem: Problem) -> dict[str, Any]:
     """The result with one beam. It is ``rough`` if the price did not settle."""
     array, peak = problem.array, problem.peak
     assert isinstance(array, Antennas)
-    found, weight = _search(problem, array), jnp.where(problem.live, problem.weight, 0)
-    price, energy_price = found.price, found.energy_price
+    (price, found, progress), weight = (
+        _search(problem, array),
+        jnp.where(problem.live, problem.weight, 0),
+    )
+    energy_price, rough = (
+        found.energy_price,
+        (progress.stop != Stop.CONVERGED.value) & problem.live.any(0),
+    )
     prices = Prices(price, jnp.maximum(found.worth - price / peak, 0), energy_price, weight)
     charging, nothing = 1 / peak[None], jnp.zeros_like(found.time)
     time = jnp.stack([per_slot(found.time), jnp.concatenate([charging, nothing])])
@@ -109,20 +113,20 @@ def solve(task: Task, problem: Problem) -> dict[str, Any]:
 
     slope = slopes(problem)
     at_best = with_curve(problem, Line(slope * (found.worth / (energy_price * slope).sum(0))))
-    prices, always = prices._replace(energy=pricing.with_margin(energy_price)), found.done | True
-    modes = Modes(peak[None, None], ~always[None, None], always[None, None])
+    prices, always = prices._replace(energy=pricing.with_margin(energy_price)), rough | True
+    columns = Columns(peak[None, None], ~always[None, None], always[None, None])
     excess = pricing.excess_of_first_slot(
-        at_best, prices, modes, (0 * peak, peak), 0 * peak, always
+        at_best, prices, columns, (0 * peak, peak), 0 * peak, always
     )
     bound = jnp.where(problem.live.any(0), budget(problem, prices) + 2 * excess.proven[0], 0)
     nodes = jnp.ones_like(bound, jnp.int32)
-    return {"result": Result(best._replace(rough=~found.done), bound, nodes)}
+    return {"result": Result(best._replace(rough=rough), bound, nodes)}
 
 
 def is_left(_: None, problem: Problem, result: Result) -> Array:
     """1 for a draw that one beam did not solve."""
-    closed = result.bound <= result.best.value * (1 + GAP_SHARE * problem.tol)
-    return (problem.live.any(0) & (result.best.rough | ~closed)).astype(problem.tol.dtype)
+    closed = result.bound <= result.incumbent.value * (1 + GAP_SHARE * problem.tol)
+    return (problem.live.any(0) & (result.incumbent.rough | ~closed)).astype(problem.tol.dtype)
 
 
 def solve_the_rest(task: Task, problem: Problem, result: Result) -> dict[str, Any]:

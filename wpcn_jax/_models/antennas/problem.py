@@ -7,6 +7,8 @@ from jax import Array
 
 from ..._core.status import OUT_OF_RANGE
 from ..._optim.branch_and_bound import Result
+from ..._optim.hermitian import column_products, product, to_parts
+from ..._optim.span import basis_of, coordinates
 from ..._physics.faults import exponent
 from ..._physics.fields import find_fault, mask_draws
 from ..._physics.network import Network, with_arrays
@@ -16,8 +18,6 @@ from ..devices.problem import Problem, Task, Units
 from ..inputs import Inputs
 from ..verdict import Verdict
 from .array import Antennas
-from .matrices import column_products, product, to_parts
-from .span import basis_of
 
 
 class Span(NamedTuple):
@@ -70,7 +70,7 @@ def prepare(settings: tuple[int, Task, str], inputs: Inputs) -> dict[str, Any]:
     parts = faults.prepared(task, protocol, inputs, fault)
     if (basis := basis_of(array.directions)) is not None:
         parts["span"] = Span(basis, array.directions)
-        array = array.within(basis)
+        array = array._replace(directions=coordinates(basis, array.directions))
     return parts | {"problem": parts["problem"]._replace(array=array)}
 
 
@@ -84,10 +84,10 @@ def report_beams(
 ) -> dict[str, Any]:
     """The last step, in the space of the antennas."""
     if span is not None:
-        best, array = result.best, problem.array
+        best, array = result.incumbent, problem.array
         assert isinstance(array, Antennas)
         beams, exact = (product(span.basis, x) for x in (best.beams, best.point.beams))
         best = best._replace(beams=beams, point=best.point._replace(beams=exact))
         problem = problem._replace(array=array._replace(directions=span.directions))
-        result = result._replace(best=best)
+        result = result._replace(incumbent=best)
     return report.report(settings, problem, units, result, verdict)

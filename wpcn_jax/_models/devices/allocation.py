@@ -84,11 +84,11 @@ def evaluated(
     held = stored(
         devices.store + gathered(task, aimed(problem, beams), time, power, lower_enclosure)
     )
-    first, second, jam = time[0, 1:], time[1, 1:], problem.jam * power[1:]
+    first, second, inr = time[0, 1:], time[1, 1:], problem.inr * power[1:]
     if task.splits:
-        sent = send_split(devices, held, first, second, jam)
+        sent = send_split(devices, held, first, second, inr)
     else:
-        sent = send(devices, held, first + second, 1 + jam)
+        sent = send(devices, held, first + second, 1 + inr)
     rate = stored(jnp.where(problem.live, sent.rate, 0))
     value = task.objective.score(jnp.where(problem.live, problem.weight, 0), rate, problem.demand)
     return Allocation(
@@ -102,16 +102,16 @@ def evaluated(
     )
 
 
-def longest_mode(time: Array) -> Array:
-    """Marks one mode of each slot."""
+def longest_column(time: Array) -> Array:
+    """Marks one column of each slot."""
     column = row_numbers(len(time))[:, None]
     return column == jnp.where(time == time.max(0), column, len(time)).min(0)
 
 
 def merged_power(mixture: Mixture, kept: Array, interval: tuple[Array, Array]) -> Array:
-    """The one power that gives each slot the energy of its ``kept`` modes, or of its longest."""
-    kept |= longest_mode(mixture.time) & ~kept.any(0)
-    time, power = jnp.where(kept, mixture.time, 0), mixture.modes.power
+    """The one power that gives each slot the energy of its ``kept`` columns, or of its longest."""
+    kept |= longest_column(mixture.time) & ~kept.any(0)
+    time, power = jnp.where(kept, mixture.time, 0), mixture.columns.power
     total = time.sum(0)
     mean = (time * power).sum(0) / jnp.where(total > 0, total, 1)
     # So that a slot with one power has exactly that one.
@@ -122,16 +122,16 @@ def merged_power(mixture: Mixture, kept: Array, interval: tuple[Array, Array]) -
 def merge(
     task: Task, problem: Problem, relaxed: Relaxed, interval: tuple[Array, Array]
 ) -> Allocation:
-    """Join the modes of each slot, without the traces of the barrier unless a rate needs them."""
+    """Join the columns of each slot, without the traces of the barrier unless a rate needs them."""
     mixture = relaxed.mixture
-    longest = longest_mode(mixture.time) & mixture.modes.enabled
+    longest = longest_column(mixture.time) & mixture.columns.enabled
     needed = longest & ~mixture.used.any(0)
 
-    def of_modes(kept: Array) -> Allocation:
+    def of_columns(kept: Array) -> Allocation:
         time = jnp.where(kept, mixture.time, 0)
         if task.splits:
             return evaluated(task, problem, time, interval[1], relaxed.settled, relaxed.beams)
-        sends = mixture.modes.sends
+        sends = mixture.columns.sends
         parts = jnp.stack([jnp.where(sends, time, 0).sum(0), jnp.where(sends, 0, time).sum(0)])
         return evaluated(
             task,
@@ -146,7 +146,7 @@ def merge(
     tol = task.objective.spare_share(problem.tol)
     felt = mixture.time > EXACTNESS_SHARE * tol * mixture.time.max(0)
     choices = jnp.stack([needed, felt]) | mixture.used
-    both = jax.lax.map(of_modes, stored(choices))
+    both = jax.lax.map(of_columns, stored(choices))
     lean, full = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
     full = full._replace(point=lean.point, rough=jnp.ones_like(lean.rough))
     return stored(select(is_as_good(task.objective, problem.tol, lean, full), lean, full))

@@ -1,4 +1,4 @@
-"""The nodes of the search: each slot's interval of powers, its modes, and where to cut it.
+"""The nodes of the search: each slot's interval of powers, its columns, and where to cut it.
 
 With ``Task.one_price`` only slot 0 has a row.
 """
@@ -14,20 +14,20 @@ from ..._physics.curves import Line
 from ..._runtime.kernels import stored
 from ..intervals import cut_near, half_of
 from .allocation import merged_power
-from .columns import ENDS, ROAMING, Mixture, Modes
+from .columns import ENDS, MOVABLE, Columns, Mixture
 from .pricing import Excess
 from .problem import Problem, Task, is_curved, per_slot
 
 MOST_TRIES = 6
-"""At one set of powers, with new modes each time. After that it is cut, whatever it lacks."""
+"""At one set of powers, with new columns each time. After that it is cut, whatever it lacks."""
 LACKING_SHARE = 0.25
-"""A node is tried again if the modes that it lacks cost this share of what merging does."""
+"""A node is tried again if the columns that it lacks cost this share of what merging does."""
 SAME_POWER = 0.25
-"""Modes within eps to this power of each other are one, so the later is the first to move."""
+"""Columns within eps to this power of each other are one, so the later is the first to move."""
 NARROWEST = 1e-3
 """The relative width of an interval in which a gap that is left comes from rounding."""
 FIRST_PLACES = (1 / 3, 2 / 3)
-"""Where in its interval each roaming mode starts, unless the harvesters level off before."""
+"""Where in its interval each movable column starts, unless the harvesters level off before."""
 
 
 class Node(NamedTuple):
@@ -35,7 +35,7 @@ class Node(NamedTuple):
 
     Attributes:
         low, high: the ends of each slot's powers.
-        roaming, sends: the modes between them that its children start from.
+        movable, sends: the columns between them that its children start from.
         bound: on the score.
         slot: the one to cut, or −1.
         cut: the power at which to cut it.
@@ -44,7 +44,7 @@ class Node(NamedTuple):
 
     low: Array
     high: Array
-    roaming: Array
+    movable: Array
     sends: Array
     bound: Array
     slot: Array
@@ -82,9 +82,9 @@ def root(task: Task, problem: Problem) -> Node:
     """Unsolved. Its child is the whole set."""
     high = problem.highest[: 1 if task.one_price else None]
     low, none = jnp.zeros_like(high), jnp.zeros_like(problem.tol, jnp.int32)
-    roaming = jnp.zeros((ROAMING * is_curved(task, problem), *high.shape), high.dtype)
-    sends = jnp.ones_like(roaming, bool)
-    return Node(low, high, roaming, sends, problem.tol * jnp.inf, none - 1, low[0], none)
+    movable = jnp.zeros((MOVABLE * is_curved(task, problem), *high.shape), high.dtype)
+    sends = jnp.ones_like(movable, bool)
+    return Node(low, high, movable, sends, problem.tol * jnp.inf, none - 1, low[0], none)
 
 
 def _twins(task: Task, problem: Problem, chosen: Array) -> Array:
@@ -105,64 +105,64 @@ def child(task: Task, problem: Problem, parent: Node, upper: Array) -> Node:
     chosen = row_numbers(len(parent.low)) == parent.slot
     twins = stored(_twins(task, problem, chosen))
     low, high = stored(half_of(parent.low, parent.high, chosen, twins, parent.cut, upper))
-    roaming = parent.roaming
-    if len(roaming):
-        # An end is a mode already, but only with its user sending.
-        inside = (low < roaming) & (roaming < high)
+    movable = parent.movable
+    if len(movable):
+        # An end is a column already, but only with its user sending.
+        inside = (low < movable) & (movable < high)
         inside |= (
-            ((roaming == low) | (roaming == high)) & ~parent.sends & (row_numbers(len(low)) > 0)
+            ((movable == low) | (movable == high)) & ~parent.sends & (row_numbers(len(low)) > 0)
         )
-        roaming = jnp.where(inside, roaming, _first_places(problem, low, high))
-    return stored(parent._replace(low=low, high=high, roaming=roaming))
+        movable = jnp.where(inside, movable, _first_places(problem, low, high))
+    return stored(parent._replace(low=low, high=high, movable=movable))
 
 
-def modes_of(task: Task, problem: Problem, node: Node) -> tuple[Modes, Array]:
+def columns_of(task: Task, problem: Problem, node: Node) -> tuple[Columns, Array]:
     """Those that a node starts from, and the slots that matter."""
     live = per_slot(problem.live, False)[: len(node.low)]
     matters, top = live | (row_numbers(len(live)) == 0), node.high
     if is_curved(task, problem):
         # Without a user a slot is one more for charging, which helps only where slot 0 is cut.
         matters |= (node.low < node.low[0]) | (node.high > node.high[0])
-        far = top * jnp.finfo(top.dtype).eps > 1  # A mode there would take no time.
+        far = top * jnp.finfo(top.dtype).eps > 1  # A column there would take no time.
         top = jnp.where(far, jnp.clip(_knees(problem)[1], 2 * node.low, top), top)
-    power = jnp.concatenate([node.low[None], top[None], node.roaming])
+    power = jnp.concatenate([node.low[None], top[None], node.movable])
     sends = jnp.concatenate([live[None], live[None], node.sends & live])
     at_low = matters & (live | (node.low > 0))
     enabled = jnp.stack([at_low, *[matters & (node.high > node.low)] * (len(power) - 1)])
-    return stored((Modes(power, sends, enabled), matters))
+    return stored((Columns(power, sends, enabled), matters))
 
 
 def span(mixture: Mixture) -> tuple[Array, Array, Array]:
     """The least and the greatest power that each slot uses, and whether they differ."""
-    power, used = mixture.modes.power, mixture.used
+    power, used = mixture.columns.power, mixture.used
     least, most = jnp.where(used, power, jnp.inf).min(0), jnp.where(used, power, 0).max(0)
     return stored((least, most, most > least * (1 + jnp.finfo(power.dtype).eps ** 0.5)))
 
 
-def _with_new_modes(node: Node, mixture: Mixture, found: Excess) -> Node:
-    """Each slot's least useful roaming mode moves to where the scan found more."""
-    every = mixture.modes
+def _with_new_columns(node: Node, mixture: Mixture, found: Excess) -> Node:
+    """Each slot's least useful movable column moves to where the scan found more."""
+    every = mixture.columns
     power, sends, time = every.power[ENDS:], every.sends[ENDS:], mixture.time[ENDS:]
     size = jnp.finfo(power.dtype).eps ** SAME_POWER
     near = jnp.abs(power[:, None] - every.power) <= size * power[:, None]
-    earlier = row_numbers(ENDS + ROAMING)[:, None] < ENDS + row_numbers(ROAMING)[:, None, None]
+    earlier = row_numbers(ENDS + MOVABLE)[:, None] < ENDS + row_numbers(MOVABLE)[:, None, None]
     repeated = (near & earlier & (sends[:, None] == every.sends)).any(1)
-    use, column = stored(jnp.where(repeated, -1, time)), row_numbers(ROAMING)[:, None]
+    use, column = stored(jnp.where(repeated, -1, time)), row_numbers(MOVABLE)[:, None]
     least = column == jnp.where(use == use.min(0), column, 0).max(0)
-    roaming, sends = select(least & (found.power >= 0), (found.power, found.sends), (power, sends))
-    return node._replace(roaming=roaming, sends=sends)
+    movable, sends = select(least & (found.power >= 0), (found.power, found.sends), (power, sends))
+    return node._replace(movable=movable, sends=sends)
 
 
 def next_move(
     problem: Problem, node: Node, mixture: Mixture, loss: Array, found: Excess, slack: Array
 ) -> Node:
-    """Cut the slot with the most ``loss`` by merging, or try again with the modes it lacked."""
+    """Cut the slot with the most ``loss`` by merging, or try again with the columns it lacked."""
     least, most, mixed = span(mixture)
     loss = stored(jnp.where(mixed, jnp.maximum(loss, 0), -1))
-    jam = jnp.where(row_numbers(len(loss)) > 0, problem.jam, 0)
-    cut = cut_near(merged_power(mixture, mixture.used, (node.low, node.high)), least, most, jam)
+    inr = jnp.where(row_numbers(len(loss)) > 0, problem.inr, 0)
+    cut = cut_near(merged_power(mixture, mixture.used, (node.low, node.high)), least, most, inr)
     again = jnp.zeros_like(node.only_child)
-    if len(node.roaming):
+    if len(node.movable):
         lacking = stored(jnp.where((found.power >= 0) & (found.seen > slack), 2 * found.seen, -1))
         wanting = lacking.max(0) > LACKING_SHARE * jnp.maximum(loss, 0).sum(0)
         again = wanting & (node.tries < MOST_TRIES)
@@ -174,9 +174,9 @@ def next_move(
             lacking, lacked = select(adrift, (0 * lacking, most), (lacking, lacked))
             wanting |= adrift[0]
         top = jnp.minimum(node.high, 2 * lacked + 1)
-        at_lack = cut_near(lacked, node.low, top, jam)
+        at_lack = cut_near(lacked, node.low, top, inr)
         loss, cut = select(wanting, (lacking, at_lack), (loss, cut))
-        node = _with_new_modes(node, mixture, found)
+        node = _with_new_columns(node, mixture, found)
     # With nothing to cut, a gap is the relaxation's own. It then gets one more careful try.
     again |= ~(loss.max(0) >= 0) & (node.tries == 0)
     slot = stored(first_where(loss == loss.max(0)))

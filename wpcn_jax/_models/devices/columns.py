@@ -1,7 +1,7 @@
-"""A mode is a slot run at one power, with its user sending or not. Prices say what it earns.
+"""A column is a slot run at one power, with its user sending or not. Prices say what it earns.
 
-Arrays of modes are ``(columns, K+1)``. A slot's first two columns are the ends of its interval of
-powers. With a curved harvester more follow, which roam in between.
+Arrays of columns are ``(columns, K+1)``. A slot's first two columns are the ends of its interval of
+powers. With a curved harvester more follow, which move in between.
 """
 
 import math
@@ -15,18 +15,18 @@ from ..._physics.level import level, priced_out_ratio
 from ..._runtime.kernels import stored
 from .problem import Problem, Task, per_slot
 
-ENDS, ROAMING = 2, 2
+ENDS, MOVABLE = 2, 2
 """Columns. A slot's profit seldom has more than two peaks inside its interval that matter."""
-CLIMB, LEAST_CLIMB = 0.5, 0.1
-"""A roaming power steps by at most these shares of itself and of its interval, together."""
+RADIUS, LEAST_RADIUS = 0.5, 0.1
+"""A movable power steps by at most these shares of itself and of its interval, together."""
 END_MARGIN = 0.03
 """The share of the interval that it keeps from an end."""
 MOST_OF_THE_WAY = 0.9
-"""To an end, in one step. On the end itself it would repeat that mode."""
+"""To an end, in one step. On the end itself it would repeat that column."""
 
 
-class Modes(NamedTuple):
-    """The modes that a relaxation may use."""
+class Columns(NamedTuple):
+    """The columns that a relaxation may use."""
 
     power: Array
     sends: Array
@@ -54,13 +54,13 @@ class Mixture(NamedTuple):
 
     Attributes:
         prices: its dual variables.
-        modes: with the powers that they climbed to.
-        time: of each mode.
-        used: the modes whose time is more than a trace of the method.
+        columns: with the powers that they climbed to.
+        time: of each column.
+        used: the columns whose time is more than a trace of the method.
     """
 
     prices: Prices
-    modes: Modes
+    columns: Columns
     time: Array
     used: Array
 
@@ -81,7 +81,7 @@ def reply(problem: Problem, prices: Prices, power: Array) -> Reply:
     """For powers whose last axis before the draws is the slots'. Slot 0 gets zeros."""
     weight, price = per_slot(prices.weight), per_slot(prices.energy)
     cap, circuit = per_slot(problem.devices.cap), per_slot(problem.devices.circuit)
-    noise = 1 + problem.jam * power
+    noise = 1 + problem.inr * power
     # The comparison needs no division, so a price of 0 means the cap. The division's guard is
     # wider, since XLA may round a close comparison differently in each use.
     capped, far = weight > price * (noise + cap), weight > 2 * price * (noise + cap)
@@ -92,7 +92,7 @@ def reply(problem: Problem, prices: Prices, power: Array) -> Reply:
 
 
 def budget(problem: Problem, prices: Prices) -> Array:
-    """The dual function, if no mode earns anything."""
+    """The dual function, if no column earns anything."""
     return prices.time + prices.power + (prices.energy * problem.devices.store).sum(0)
 
 
@@ -152,27 +152,27 @@ def break_even(devices: Devices, weight: Array, noise: Array | float, rent: Arra
     )
 
 
-def climb_limits(
+def update_limits(
     power: Array, low: Array, high: Array, slope: Array, bend: Array
 ) -> tuple[Array, Array]:
-    """The longest step of a roaming power, and the room that it has on the way up its profit.
+    """The longest step of a movable power, and the room that it has on the way up its profit.
 
-    It keeps clear of an end, which is a mode already, unless its peak lies that close.
+    It keeps clear of an end, which is a column already, unless its peak lies that close.
     """
-    radius = CLIMB * power + LEAST_CLIMB * jnp.minimum(high - low, 1)
+    radius = RADIUS * power + LEAST_RADIUS * jnp.minimum(high - low, 1)
     room = jnp.where(slope > 0, high - power, power - low)
     margin = END_MARGIN * jnp.minimum(high - low, power + 1)
     peaked = jnp.abs(slope) < -bend * room
     return radius, jnp.where(peaked, radius, jnp.clip(room - margin, 0, radius))
 
 
-def climb_give(room: Array, slope: Array, stiffness: Array) -> Array:
-    """A roaming power's step per unit of slope: Newton's, slowed as Coleman and Li do for room."""
+def update_inverse(room: Array, slope: Array, stiffness: Array) -> Array:
+    """A movable power's step per unit of slope: Newton's, slowed as Coleman and Li do for room."""
     resistance = stiffness * room + jnp.abs(slope)
     return jnp.where(resistance > 0, room / resistance, 0)
 
 
 def within_reach(shift: Array, power: Array, low: Array, high: Array, radius: Array) -> Array:
-    """A step of a roaming power, kept within its ``radius`` and short of both ends."""
+    """A step of a movable power, kept within its ``radius`` and short of both ends."""
     down, up = (MOST_OF_THE_WAY * (end - power) for end in (low, high))
     return jnp.clip(shift, jnp.maximum(down, -radius), jnp.minimum(up, radius))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.linear import factorise, substitute
+from ..._optim.linear import pseudo_inverse
 from ..._optim.loops import row_numbers
 from ..._physics.curves import Polyline
 from ..._runtime.kernels import stored
@@ -23,10 +23,8 @@ from .problem import Problem, Task, aimed, is_curved
 
 SAME_POWER = 8
 """Units in the last place within which a power is at a limit, or at a corner."""
-NULL_EXPONENT = 0.4
+NULL_EXPONENT = 0.6
 """Directions in which the scaled conditions change by less than eps to this power are ties."""
-BALANCING_PASSES, REFINEMENTS = 3, 2
-"""Of the scaling, and of a solution. Each refinement removes most of what δ has left out."""
 
 
 class Active(NamedTuple):
@@ -144,49 +142,13 @@ def jacobian(
     return matrix, scale, slice(end - users, end)
 
 
-def _folded(combine: Callable[..., Array], first: Array, *arrays: Array) -> Array:
-    """A reduction along axis 0, as a loop: XLA would hand one this large to a library."""
-    return jax.lax.scan(lambda total, rows: (combine(total, *rows), None), first, arrays)[0]
+def solver(matrix: Array, scale: Array) -> Callable[[Array], Array]:
+    """It inverts a ``jacobian``, and moves nothing along a tie."""
+    return pseudo_inverse(matrix, scale, float(jnp.finfo(scale.dtype).eps) ** NULL_EXPONENT)
 
 
-def inverse(
-    task: Task, active: Active, problem: Problem, point: Point, refinements: int = REFINEMENTS
-) -> Callable[[Array], Array]:
-    """The linear map that inverts the Jacobian of ``residuals``, and moves nothing along a tie."""
+def inverse(task: Task, active: Active, problem: Problem, point: Point) -> Callable[[Array], Array]:
+    """The linear map that inverts the Jacobian of ``residuals``."""
     if problem.array is not None:
-        point = held(task, problem, active, point)
-        return problem.array.inverse(task, active, problem, point, refinements)
-    return pseudo_inverse(*jacobian(task, active, problem, point)[:2], refinements)
-
-
-def pseudo_inverse(matrix: Array, scale: Array, refinements: int) -> Callable[[Array], Array]:
-    """J/(J² + δ²), which is J⁻¹ where J is large and 0 where it is 0, and needs no pivoting.
-
-    J is symmetric, and an unknown whose ``scale`` is 0 is left out.
-    """
-    info = jnp.finfo(scale.dtype)
-    matrix = jnp.where((scale > 0)[:, None] & (scale > 0), scale[:, None] * matrix * scale, 0)
-
-    def balance(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        most = _folded(lambda most, row: jnp.maximum(most, jnp.abs(row)), 0 * scale, state[0])
-        factor = stored(jnp.where(most > 0, jax.lax.rsqrt(most), 0))
-        return factor[:, None] * state[0] * factor, factor * state[1]
-
-    matrix, scale = jax.lax.fori_loop(0, BALANCING_PASSES, balance, (matrix, scale))
-    shift = float(info.eps) ** (2 * NULL_EXPONENT) * jnp.eye(len(scale), dtype=scale.dtype)
-    square = jnp.broadcast_to(shift[..., None], matrix.shape)
-    square = _folded(lambda total, row: total + row[:, None] * row, square, matrix)
-    factors = factorise(square)
-
-    def times(vector: Array) -> Array:
-        return _folded(
-            lambda total, row, x: total + row * x, jnp.zeros_like(vector), matrix, vector
-        )
-
-    def solve(right: Array) -> Array:
-        def refine(_: Any, found: Array) -> Array:
-            return found + times(substitute(factors, right * scale - times(found)))
-
-        return jax.lax.fori_loop(0, 1 + refinements, refine, jnp.zeros_like(right)) * scale
-
-    return solve
+        return problem.array.inverse(task, active, problem, held(task, problem, active, point))
+    return solver(*jacobian(task, active, problem, point)[:2])

@@ -9,7 +9,7 @@ from ..verdict import verdict_on
 from .problem import Problem, Units
 
 
-def pose_stretch(_: None, problem: Problem) -> dict[str, Any]:
+def pose_phase_one(_: None, problem: Problem) -> dict[str, Any]:
     """The test, as a problem of its own."""
     assert problem.demand is not None
     asking = problem.live & (problem.demand > 0)
@@ -27,5 +27,5 @@ def decide(_: None, stated: Problem, units: Units, result: Result) -> dict[str, 
     refused = verdict.refusal != 0
     live = stated.live & ~refused
     problem = stated._replace(live=live, demand=jnp.where(live, stated.demand * eased, 0))
-    value = jnp.where(nobody | refused, -1, (problem.weight * result.best.rate).sum(0))
-    return {"problem": problem, "known": result.best._replace(value=value), "verdict": verdict}
+    value = jnp.where(nobody | refused, -1, (problem.weight * result.incumbent.rate).sum(0))
+    return {"problem": problem, "known": result.incumbent._replace(value=value), "verdict": verdict}

@@ -1,11 +1,6 @@
-"""The tangents of the optimum, on its active set.
+"""The conditions of ``conditions.py``, as the implicit derivative takes them."""
 
-The rules are written in differentiable operations on the solver's own outputs, so they apply again
-for derivatives of any order. Draws without an allocation get zeros.
-"""
-
-import functools
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
 import jax
@@ -14,75 +9,21 @@ from jax import Array
 
 from ..._core.numerics import LN2
 from ..._optim.certificate import has_allocation
+from ..._optim.implicit import Conditions, Linear
 from ..._physics.device_rates import hearing
+from ..conclusion import value_slope
 from ..inputs import Inputs
 from . import conditions
 from .allocation import Point
 from .columns import break_even, rate_floor
 from .conditions import Active
 from .problem import Normaliser, Problem, Task, Units, at_best, is_curved, per_slot
-from .report import Settings, allocation_fields, price_fields, price_unit
+from .report import allocation_fields, price_fields, price_unit
 
-Normalised = tuple[Problem, Units]
+Data = tuple[Problem, Units]
 
 TRIAL_POWERS = 33
 """Spread over a slot's range, for the price of a user without energy under a curved harvester."""
-
-
-def _prepare(
-    task: Task,
-    normalise: Normaliser,
-    along: Callable[..., Any],
-    solution: dict[str, Array],
-    point: Point,
-) -> tuple[Normalised, Normalised, Active]:
-    """The problem as it was solved, its tangent, and the active set."""
-    unsolved = jnp.where(has_allocation(solution["status"]), 0, 1)
-
-    def solved(inputs: Inputs) -> Normalised:
-        return normalise(inputs, unsolved)
-
-    normalised, moved = along(solved)
-    problem, point = jax.lax.stop_gradient((normalised[0], point))
-    return normalised, moved, conditions.active_set(task, problem, point)
-
-
-def of_allocation(
-    settings: Settings,
-    normalise: Normaliser,
-    along: Callable[..., Any],
-    solution: dict[str, Array],
-    point: Point,
-) -> dict[str, Any]:
-    """The allocation, the prices and the point move so that the conditions keep holding."""
-    task = settings[0]
-    (problem, units), (d_problem, d_units), active = _prepare(
-        task, normalise, along, solution, point
-    )
-    if point.beams is not None:  # A beam that turns reaches the users in its nulls.
-        idle = problem.live & (point.time[:, 1:].sum(0) == 0)
-        first_joule = _absent_prices(task, *jax.lax.stop_gradient((problem, point)))
-        active = active._replace(idle_price=jnp.where(idle, first_joule, 0))
-    flat, rebuilt = conditions.flattened(task, problem, point)
-    residuals = functools.partial(conditions.residuals, task, active)
-    drift = jax.jvp(lambda x: residuals(x, flat), (problem,), (d_problem,))[1]
-    solve = conditions.inverse(task, active, *jax.lax.stop_gradient((problem, point)))
-    step = jax.lax.custom_linear_solve(
-        lambda x: jax.jvp(functools.partial(residuals, problem), (flat,), (x,))[1],
-        -drift,
-        lambda _, right: solve(right),
-        symmetric=True,
-    )
-
-    def fields(problem: Problem, units: Units, flat: Array) -> dict[str, Any]:
-        point = conditions.held(task, problem, active, rebuilt(flat))
-        found = allocation_fields(settings, problem, units, point.time, point.power, point.beams)
-        found |= price_fields(task, problem, units, active, point, found["rates"])
-        energy = jnp.where(active.free.prices.energy, point.prices.energy, 0)
-        return {**found, "point": point._replace(prices=point.prices._replace(energy=energy))}
-
-    slopes = jax.jvp(fields, (problem, units, flat), (d_problem, d_units, step))[1]
-    return jax.tree.map(lambda x: jnp.where(has_allocation(solution["status"]), x, 0), slopes)
 
 
 def _absent_prices(task: Task, problem: Problem, point: Point) -> Array:
@@ -98,40 +39,66 @@ def _absent_prices(task: Task, problem: Problem, point: Point) -> Array:
     def price_at(power: Array) -> Array:
         harvest = (worth * curve.at(per_slot(power)[:, None])[1:]).sum(1)
         rent = prices.time + prices.power * power - harvest
-        return break_even(problem.devices, weight, 1 + problem.jam * power, rent).price
+        return break_even(problem.devices, weight, 1 + problem.inr * power, rent).price
 
     powers = jnp.concatenate([shares * top, jnp.minimum(point.power[0], top)[None]])
     return jax.lax.map(price_at, powers).max(0)
 
 
-def of_value(
-    task: Task,
-    normalise: Normaliser,
-    along: Callable[..., Any],
-    solution: dict[str, Array],
-    point: Point,
-) -> dict[str, Any]:
-    """By the envelope theorem, which needs no linear solve."""
-    (problem, units), (d_problem, d_units), active = _prepare(
-        task, normalise, along, solution, point
-    )
-    absent = point.time[:, 1:].sum(0) == 0
-    first_joule = _absent_prices(task, *jax.lax.stop_gradient((problem, point)))
+@dataclasses.dataclass(frozen=True)
+class DeviceConditions(Conditions):
+    task: Task
+    protocol: str
+    normalise: Normaliser
+    symmetric = True
 
-    def lagrangian(moved: Problem) -> Array:
-        # The weights have a rule of their own.
-        at = conditions.held(task, moved._replace(weight=problem.weight), active, point)
-        prices = at.prices._replace(energy=jnp.where(absent, first_joule, at.prices.energy))
-        return conditions.lagrangian(task, moved, at._replace(prices=prices))
+    def data(self, inputs: Inputs, solution: dict[str, Array]) -> Data:
+        return self.normalise(inputs, jnp.where(has_allocation(solution["status"]), 0, 1))
 
-    finite = jnp.isfinite(solution["value"])
-    rates, value = (jnp.where(finite, solution[name], 0) for name in ("rates", "value"))
-    unit, weight = price_unit(task, problem, units, point, rates), point.prices.weight
-    by_weight = task.objective.weight_slope(units.weights, rates, weight * unit, value)
-    slope = jax.jvp(lagrangian, (problem,), (d_problem,))[1] * (unit / LN2)
-    slope += (by_weight * d_units.weights).sum(0)
-    if d_units.min_rates is not None:
+    def active_set(self, data: Data, point: Point) -> Active:
+        """The value needs a price for a user without a slot, as does a beam that turns to it."""
+        active = conditions.active_set(self.task, data[0], point)
+        absent, price = point.time[:, 1:].sum(0) == 0, _absent_prices(self.task, data[0], point)
+        return active._replace(idle_price=jnp.where(absent, price, 0))
+
+    def _for_allocation(self, active: Active, problem: Problem) -> Active:
+        price = 0.0 if problem.array is None else jnp.where(problem.live, active.idle_price, 0)
+        return active._replace(idle_price=price)
+
+    def unknowns(self, data: Data, point: Point) -> Array:
+        return conditions.flattened(self.task, data[0], point)[0]
+
+    def residuals(self, active: Active, data: Data, flat: Array) -> Array:
+        return conditions.residuals(self.task, self._for_allocation(active, data[0]), data[0], flat)
+
+    def inverse(self, active: Active, data: Data, point: Point) -> tuple[Linear, int]:
+        return conditions.inverse(
+            self.task, self._for_allocation(active, data[0]), data[0], point
+        ), 0
+
+    def results(self, active: Active, data: Data, flat: Array) -> dict[str, Any]:
+        task, active = self.task, self._for_allocation(active, data[0])
+        point = conditions.flattened(task, data[0], active.free)[1](flat)
+        time, power, prices, beams = point = conditions.held(task, data[0], active, point)
+        found = allocation_fields((task, self.protocol), *data, time, power, beams)
+        found |= price_fields(task, *data, active, point, found["rates"])
+        energy = jnp.where(active.free.prices.energy, prices.energy, 0)
+        return {**found, "point": point._replace(prices=prices._replace(energy=energy))}
+
+    def envelope(
+        self, active: Active, data: Data, moved: Data, point: Point, solution: Any
+    ) -> Array:
+        task, (problem, units), weight = self.task, data, point.prices.weight
+
+        def lagrangian(moving: Problem) -> Array:
+            # The weights have a rule of their own.
+            at = conditions.held(task, moving._replace(weight=problem.weight), active, point)
+            return conditions.lagrangian(task, moving, at)
+
+        rates = jnp.where(jnp.isfinite(solution["value"]), solution["rates"], 0)
+        unit = price_unit(task, problem, units, point, rates)
         premium = jnp.where(active.free.prices.weight, weight - rate_floor(task, problem), 0)
-        slope -= (premium * unit * d_units.min_rates).sum(0)
-    slope = jnp.where(has_allocation(solution["status"]), slope, 0)
-    return {"value": slope, "upper_bound": slope}
+        slope = jax.jvp(lagrangian, (problem,), moved[:1])[1] * (unit / LN2)
+        return slope + value_slope(
+            task.objective, units, moved[1], solution, weight * unit, premium * unit
+        )

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.numerics import MAX_JAM
+from ..._core.numerics import MAX_INR
 from ..._core.status import OUT_OF_RANGE, TOO_LOUD
 from ..._physics.curves import Polyline, upper_enclosure
 from ..._physics.device_rates import curve_of
@@ -59,7 +59,7 @@ def _range_fault(task: Task, inputs: Inputs, problem: Problem, units: Units) -> 
         if x is not None
     ]
     lost += [_per_draw(~(x < info.max**WIDEST_EXPONENT)) for x in (*devices.curve, devices.circuit)]
-    lost.append((problem.jam >= MAX_JAM) & (problem.highest[1:] > 0).any(0))
+    lost.append((problem.inr >= MAX_INR) & (problem.highest[1:] > 0).any(0))
 
     # A user that is left out for its faintness must be lost in the rounding of the value.
     faint = (

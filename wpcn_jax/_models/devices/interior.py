@@ -1,18 +1,21 @@
-"""The best mixture of some modes, by a primal-dual interior-point method.
+"""The best mixture of some columns: where the interior-point method starts, and what it finds.
 
-Nothing here is a proof: ``pricing`` turns the prices into a bound.
+``program.py`` states the problem, and ``kkt.py`` its system. Nothing here is a proof: ``pricing``
+turns the prices into a bound.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.loops import iterate, select
+from ..._optim import semidefinite
+from ..._optim.interior_point import Best, follow_path
 from ..._physics.device_rates import efficient_power, send
 from ..._runtime.kernels import stored
+from . import kkt
 from .columns import Mixture, Prices, budget, rate_floor
-from .kkt import step
 from .problem import least_rate, per_slot
 from .program import Iterate, Program, priced, total
 
@@ -20,16 +23,11 @@ MAX_STEPS = 100
 """Draws take about 15, and 30 if their gains span many decades."""
 ENOUGH, TOL_SHARE = {4: 4e-5, 8: 2e-12}, 0.4
 """It stops at this error, by the bytes of the float type, or at this share of a tighter ``tol``."""
-LEAST_BARRIER = 0.3
-"""Of that error. A smaller barrier would only make the system worse conditioned."""
-STALE_STEPS = 6
-"""Once the error is below the root of that, it also stops if this many steps halve neither it nor
-the duality gap. A rate with a low price can stay short until the gap is small."""
-PATIENCE = 0.1
-"""In a child, powers roam once the error is below this. Each further try multiplies by it again,
-so that rough prices do not lead a new mode away from the peak that it was placed on."""
+SETTLED_ERROR = 0.1
+"""In a child, columns are updated once the error is below this. Each further try multiplies by it
+again, so that rough prices do not lead a new column away from the peak that it was placed on."""
 FIRST_LIFT = 1.5
-"""The first λ and ρ, over the least at which no mode earns."""
+"""The first λ and ρ, over the least at which no column earns."""
 SERVED = 30
 """A user with this many times more energy than it leaves over is served, however little."""
 BINDS_ANYWAY = 0.01
@@ -52,15 +50,6 @@ class Relaxed(NamedTuple):
     beams: Array | None
 
 
-class _State(NamedTuple):
-    at: Iterate
-    best: Iterate
-    error: Array
-    duality_gap: Array
-    stale: Array
-    done: Array
-
-
 def _first_user_prices(program: Program, time: Array) -> tuple[Array, Array, Array, Array]:
     """Each user's energy, μ and premium if it had an equal slot, and the worth of all rates."""
     problem, slots = program.problem, len(program.low)
@@ -77,16 +66,21 @@ def _first_user_prices(program: Program, time: Array) -> tuple[Array, Array, Arr
 
 
 def _start(program: Program) -> Iterate:
-    """Prices at which every mode loses, and times that make all pairs' products equal."""
-    devices, power, enabled = program.problem.devices, program.modes.power, program.modes.enabled
+    """Prices at which every column loses, and times that make all pairs' products equal."""
+    devices, power, enabled = (
+        program.problem.devices,
+        program.columns.power,
+        program.columns.enabled,
+    )
     count = enabled.sum((0, 1), dtype=power.dtype) + 1
     time = jnp.where(enabled, 1 / (count * (1 + power)), 0)
     held, price, premium, worth = _first_user_prices(program, time)
     sent = per_slot(jnp.maximum(held * len(program.low), efficient_power(devices, 1.0)))
     cap = per_slot(devices.cap)
     sent = jnp.where(program.present[1], jnp.minimum(sent, cap / 2), 0)
-    task, problem, array, zero = *program[:2], program.problem.array, jnp.zeros_like(worth)
-    sold = None if array is None else array.first_prices(task, problem, price)
+    array, zero = program.problem.array, jnp.zeros_like(worth)
+    channels = None if array is None else array.channels(program.task, program.problem)
+    sold = None if channels is None else semidefinite.first_prices(channels, price)
     loss = program.usage(program.stack(zero, zero, price, premium, sold), power, sent).loss
     lift = FIRST_LIFT * jnp.maximum(
         jnp.where(enabled, -loss / (1 + power), 0).max((0, 1)), worth / 2
@@ -96,13 +90,15 @@ def _start(program: Program) -> Iterate:
     loss /= jnp.maximum(program.present.sum(0, dtype=loss.dtype), 1)
     barrier = jnp.where(count > 1, (time * loss).sum((0, 1)) / count, 1)
     amounts = jnp.stack([barrier / loss, sent, cap - sent])
-    losses = jnp.stack([loss, loss / sent, loss / (cap - sent)])
-    amounts, losses = (jnp.where(program.present, x, 0) for x in (amounts, losses))
-    first = Iterate(prices, jnp.where(program.free, barrier / prices, 0), amounts, losses, power)
-    if array is None or sold is None:
+    reduced_costs = jnp.stack([loss, loss / sent, loss / (cap - sent)])
+    amounts, reduced_costs = (jnp.where(program.present, x, 0) for x in (amounts, reduced_costs))
+    first = Iterate(
+        prices, jnp.where(program.free, barrier / prices, 0), amounts, reduced_costs, power
+    )
+    if channels is None or sold is None:
         return first
     radiates = program.beam_prices(program.free)
-    return first._replace(cone=array.first_cone(task, problem, radiates, price, sold, barrier))
+    return first._replace(cone=semidefinite.first_cone(channels, radiates, price, sold, barrier))
 
 
 def _read(program: Program, at: Iterate) -> Relaxed:
@@ -113,10 +109,10 @@ def _read(program: Program, at: Iterate) -> Relaxed:
     rows = jnp.abs(program.rows(at.power, usage.harvest, usage.drain, usage.rate))
     turnover = priced(rows, jnp.where(program.free, at.prices, 0))
     turnover += per_slot(rate_floor(task, problem)) * usage.rate
-    used = time * jnp.maximum(turnover / dual, 1 + at.power) ** 2 > at.losses[0] / dual
+    used = time * jnp.maximum(turnover / dual, 1 + at.power) ** 2 > at.reduced_costs[0] / dual
 
-    stock = at.spare + total(rows, time)
-    surplus, worth = program.named(at.spare / stock), program.named(at.prices * stock)
+    stock = at.slack + total(rows, time)
+    surplus, worth = program.named(at.slack / stock), program.named(at.prices * stock)
     binds = Prices(*(x > dual * y for x, y in zip(worth, surplus, strict=True)))
     owed_anyway = (surplus.weight < BINDS_ANYWAY) | (task.objective.own_barrier(dual) is not None)
     stacked = program.stack(*binds[:2], problem.live, binds.weight | owed_anyway)
@@ -125,30 +121,19 @@ def _read(program: Program, at: Iterate) -> Relaxed:
     capped = (2 * sent > per_slot(problem.devices.cap)).any(0)[1:]
     capped &= worth.energy < surplus.energy * prices.weight * (time * usage.rate).sum(0)[1:]
     settled = settled._replace(energy=jnp.where(capped | (settled.weight == 0), 0, prices.energy))
-    mixture = Mixture(prices, program.modes._replace(power=at.power), time, used)
-    beams = None if at.cone is None else at.cone.beams()
+    mixture = Mixture(prices, program.columns._replace(power=at.power), time, used)
+    beams = None if at.cone is None else at.cone.factor()
     return stored(Relaxed(mixture, settled, SERVED * surplus.energy < 1, beams))
 
 
 def relax(program: Program, cutoff: Array, is_child: Array, tries: Array) -> Relaxed:
     """Solve ``program``. A first try may stop once its bound seems to be below ``cutoff``."""
     enough = jnp.minimum(ENOUGH[cutoff.dtype.itemsize], TOL_SHARE * program.problem.tol)
-    careful = tries > 0
-    patience = PATIENCE ** (tries + is_child.astype(tries.dtype)).astype(cutoff.dtype)
-
-    def advance(state: _State) -> tuple[_State, Array]:
-        following, gap, error, bound = step(
-            program, state.at, LEAST_BARRIER * enough, patience, careful
-        )
-        better = ~state.done & (error < state.error)
-        progress = (error < state.error / 2) | (gap < state.duality_gap / 2)
-        stale, gap = jnp.where(progress, 0, state.stale + 1), jnp.fmin(gap, state.duality_gap)
-        done = state.done | ~(error > enough) | (better & ~careful & (bound < cutoff))
-        done |= (stale >= STALE_STEPS * (1 + tries)) & (state.error < enough**0.5)
-        best, error = select(better, (state.at, error), (state.best, state.error))
-        return _State(select(done, state.at, following), best, error, gap, stale, done), done
-
+    settled = SETTLED_ERROR ** (tries + is_child.astype(tries.dtype)).astype(cutoff.dtype)
+    linearise = functools.partial(
+        kkt.linearise, program, kkt.Limits(enough, settled, cutoff, tries)
+    )
     first, idle = stored(_start(program)), (cutoff == jnp.inf) | ~program.problem.live.any(0)
     unknown = jnp.full_like(cutoff, jnp.inf)
-    state = _State(first, first, unknown, unknown, jnp.zeros_like(tries), idle)
-    return _read(program, iterate(advance, state, MAX_STEPS).best)
+    best = Best(first, unknown, unknown, jnp.zeros_like(tries))
+    return _read(program, follow_path(linearise, first, best, MAX_STEPS, idle)[0].at)

@@ -1,7 +1,18 @@
-"""One step of the interior-point method: Mehrotra's predictor and corrector.
+"""The KKT system of the program over some columns, for the interior-point method.
 
-A mode's time t and radiated energy t·q are eliminated as a pair, which leaves a dense system in the
-prices. With a smooth harvester each roaming power climbs its slot's profit in the same step.
+A column has a time t ≥ 0 and its user's power 0 ≤ q ≤ cap, with the reduced costs z, α and β. Each
+resource has a price y ≥ 0 and a slack s. At the barrier parameter b, the conditions are
+
+    stationarity in q     w/(n + q) = μ − α + β
+    stationarity in t     (the column's loss at the prices y) = z + qα + (cap − q)β
+    primal feasibility    Σ t·(the column's row) + s = (the resources)
+    complementarity       t·z = t·q·α = t·(cap − q)·β = y·s = b
+
+Eliminating each column's t and q leaves a dense Schur complement in the prices,
+
+    (diag(s/y) + Σ row·rowᵀ / (t's pivot) + the users' own blocks) · Δy = the reduced right side.
+
+With a smooth harvester, a column update moves powers up their slot's profit in the same step.
 """
 
 from typing import Any, NamedTuple
@@ -10,18 +21,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._optim.interior_point import Best, orthant_step
 from ..._optim.linear import factorise, substitute
 from ..._optim.loops import row_numbers
+from ..._optim.semidefinite import Linearised
 from ..._physics.curves import Smooth
 from ..._runtime.kernels import stored, unrolling_pays
 from .columns import (
     ENDS,
     Prices,
     budget,
-    climb_give,
-    climb_limits,
     objective_terms,
     owed,
+    update_inverse,
+    update_limits,
     within_reach,
 )
 from .problem import per_slot
@@ -30,116 +43,118 @@ from .program import Iterate, Program, Usage, priced, total
 LEAST_BEND = 0.3
 """Of a rate's true curvature, the least that its primal-dual estimate may be."""
 DAMPING = 10.0
-"""A roaming power is held back by this many times its mode's loss, or it would swing."""
-LEAST_SHRINK = 1e-4
-"""The barrier falls by no more than this factor in a step."""
+"""A movable power is held back by this many times its column's loss, or it would swing."""
 RESIDUAL_SHARE, LEAST_FALL = 0.1, 0.5
-"""Nor below this share of the residuals, though they never keep it from halving."""
-EDGES = 0.005, 0.1
+"""The barrier stays above this share of the residuals, though they never keep it from halving."""
+BOUNDARY_MARGINS = 0.005, 0.1
 """A step stops short of the boundary by a share of its length: the error, within these limits."""
 SHORTFALL_WEIGHT = 8
 """A rate that lacks all that it can spare counts in the error as this many least barriers."""
 BOUND_DOUBT = 4
 """The bound is estimated as the dual function, raised by this many times the residuals."""
+STALE_STEPS = 6
+"""On a first try. A rate with a low price can stay short until the gap is small."""
+LEAST_BARRIER = 0.3
+"""Of the error that is enough. A smaller barrier would only make the system worse conditioned."""
 
 
-class Stepped(NamedTuple):
-    """The next iterate, and what is known of the last one.
+class Limits(NamedTuple):
+    """It stops at an error of ``enough``, or on the first of its ``tries`` below the ``cutoff``.
 
-    Attributes:
-        duality_gap: relative, with the residuals at their prices.
-        error: that, and the share by which a rate may be short, whatever its price.
-        bound: an estimate.
+    Columns are updated once the error is below ``settled``.
     """
 
-    following: Iterate
-    duality_gap: Array
-    error: Array
-    bound: Array
+    enough: Array
+    settled: Array
+    cutoff: Array
+    tries: Array
 
 
 class _Pairs(NamedTuple):
-    """Each mode's linearised conditions on t and q.
+    """Each column's linearised conditions on t and q.
 
     Attributes:
         inverse: one over each of ``amounts``, or 0.
         by_sent: the rate's slope in q.
-        miss, lag: the residuals of the conditions on q and on t.
-        give: how far q moves for a unit of ``miss``.
-        share: of that, the part that the rate's curvature decides, and not q's limits.
-        tilt: the energy that the user gives up as its time grows.
-        firmness: how far t moves for a unit of ``lag``.
+        q_residual, t_residual: the stationarity residuals.
+        q_inverse, t_inverse: the inverse pivots.
+        share: of q's pivot, the part that is the rate's curvature, and not q's limits.
+        coupling: the energy that the user gives up as its time grows.
     """
 
     inverse: Array
     by_sent: Array
-    miss: Array
-    lag: Array
-    give: Array
+    q_residual: Array
+    t_residual: Array
+    q_inverse: Array
     share: Array
-    tilt: Array
-    firmness: Array
+    coupling: Array
+    t_inverse: Array
 
 
-class _Climb(NamedTuple):
-    """Newton's step for the roaming powers: ``give``·(``slope`` + ``rows``·Δprices).
+class _ColumnUpdate(NamedTuple):
+    """Newton's step for the movable powers: ``inverse``·(``slope`` + ``rows``·Δprices).
 
     ``yields`` is how far the user's power falls for each unit of that step.
     """
 
     slope: Array
-    give: Array
+    inverse: Array
     rows: Array
     radius: Array
     yields: Array
 
 
 def _pairs(program: Program, prices: Prices, at: Iterate, usage: Usage) -> _Pairs:
-    (time, sent, room), (idle, alpha, beta) = at.amounts, at.losses
+    (time, sent, room), (idle, alpha, beta) = at.amounts, at.reduced_costs
     enabled, radiates, _ = program.present
     inverse = stored(jnp.where(program.present, 1 / at.amounts, 0))
     by_sent = stored(1 / (usage.noise + sent))
     worth, cost = per_slot(prices.weight) * by_sent, per_slot(prices.energy) - alpha + beta
-    miss = jnp.where(radiates, worth - cost, 0)
-    lag = jnp.where(enabled, usage.loss - idle - sent * alpha - room * beta, 0)
+    q_residual = jnp.where(radiates, worth - cost, 0)
+    t_residual = jnp.where(enabled, usage.loss - idle - sent * alpha - room * beta, 0)
     bend = jnp.maximum(cost, LEAST_BEND * worth) * by_sent
     at_zero, at_cap = stored((alpha * inverse[1], beta * inverse[2]))
-    give = stored(jnp.where(radiates, 1 / (bend + at_zero + at_cap), 0))
-    share, cap = stored(bend * give), sent + room
+    q_inverse = stored(jnp.where(radiates, 1 / (bend + at_zero + at_cap), 0))
+    share, cap = stored(bend * q_inverse), sent + room
     pivot = idle + (sent * alpha + room * beta) * share
-    pivot += at_zero * give * (beta * cap) * (inverse[2] * cap)
-    miss, lag, tilt, firmness = stored(
-        (miss, lag, (alpha - beta) * give, jnp.where(enabled, time / pivot, 0))
+    pivot += at_zero * q_inverse * (beta * cap) * (inverse[2] * cap)
+    q_residual, t_residual, coupling, t_inverse = stored(
+        (q_residual, t_residual, (alpha - beta) * q_inverse, jnp.where(enabled, time / pivot, 0))
     )
-    return _Pairs(inverse, by_sent, miss, lag, give, share, tilt, firmness)
+    return _Pairs(inverse, by_sent, q_residual, t_residual, q_inverse, share, coupling, t_inverse)
 
 
-def _climb(program: Program, prices: Prices, at: Iterate, usage: Usage, share: Array) -> _Climb:
-    jam, curve, power = program.problem.jam, program.problem.devices.curve, at.power[ENDS:]
+def _column_update(
+    program: Program, prices: Prices, at: Iterate, usage: Usage, share: Array
+) -> _ColumnUpdate:
+    inr, curve, power = program.problem.inr, program.problem.devices.curve, at.power[ENDS:]
     assert isinstance(curve, Smooth)
     first, second = map(program.heard, curve.slopes(power[:, :, None]))
     noise, sent, share = usage.noise[ENDS:], at.amounts[1, ENDS:], share[ENDS:]
-    quiet, loud, weight = jam / noise, jam / (noise + sent), per_slot(prices.weight)
+    quiet, loud, weight = inr / noise, inr / (noise + sent), per_slot(prices.weight)
     harm = quiet * (sent / (noise + sent))
     slope = priced(first, prices.energy) - prices.power - weight * harm
     bend = weight * (harm * (quiet + loud) + share * loud**2) + priced(second, prices.energy)
-    by_users = first + program.own(share * jam), -program.own(harm + share * loud)
+    by_users = first + program.own(share * inr), -program.own(harm + share * loud)
     rows = program.stack(jnp.zeros_like(power), -jnp.ones_like(power), *by_users)
-    radius, room = climb_limits(power, program.low, program.high, slope, bend)
-    stiffness = jnp.abs(bend) + DAMPING * at.losses[0, ENDS:] / radius**2
-    give = jnp.where(program.modes.enabled[ENDS:], climb_give(room, slope, stiffness), 0)
-    return stored(_Climb(slope, give, rows, radius, share * jam))
+    radius, room = update_limits(power, program.low, program.high, slope, bend)
+    stiffness = jnp.abs(bend) + DAMPING * at.reduced_costs[0, ENDS:] / radius**2
+    inverse = jnp.where(program.columns.enabled[ENDS:], update_inverse(room, slope, stiffness), 0)
+    return stored(_ColumnUpdate(slope, inverse, rows, radius, share * inr))
 
 
-def _for_all_modes(roaming: Array) -> Array:
-    return jnp.pad(roaming, [(ENDS, 0), (0, 0), (0, 0)])
+def _for_all_columns(movable: Array) -> Array:
+    return jnp.pad(movable, [(ENDS, 0), (0, 0), (0, 0)])
 
 
 def _own_blocks(program: Program, at: Iterate, pairs: _Pairs) -> Array:
     """What ties a price to itself or to its user's other: the barrier, and the users' replies."""
-    give, by_sent, size = at.amounts[0] * pairs.give, pairs.by_sent, len(at.prices)
-    by_energy, mixed, by_weight = (x.sum(0)[1:] for x in (give, give * by_sent, give * by_sent**2))
-    diagonal = program.of_users(by_energy, by_weight) + at.spare / at.prices
+    q_inverse, by_sent, size = at.amounts[0] * pairs.q_inverse, pairs.by_sent, len(at.prices)
+    by_energy, mixed, by_weight = (
+        x.sum(0)[1:] for x in (q_inverse, q_inverse * by_sent, q_inverse * by_sent**2)
+    )
+    diagonal = program.of_users(by_energy, by_weight) + at.slack / at.prices
     across = row_numbers(size)[:, None] - row_numbers(size)
     blocks = jnp.where(across == 0, stored(diagonal), 0)
     if not program.task.objective.finds_multipliers:
@@ -160,7 +175,7 @@ def _beam_blocks(program: Program, users: Array, across: Array, slots: Array) ->
 
 
 def _with_products(matrix: Array, terms: list[tuple[Array, Array]]) -> Array:
-    """``matrix`` plus Σ amount·row·rowᵀ over the modes of each pair of rows and amounts."""
+    """``matrix`` plus Σ amount·row·rowᵀ over the columns of each pair of rows and amounts."""
 
     def add(slot: Array, matrix: Array) -> Array:
         for rows, amounts in terms:
@@ -172,66 +187,135 @@ def _with_products(matrix: Array, terms: list[tuple[Array, Array]]) -> Array:
     return jax.lax.fori_loop(0, terms[0][0].shape[1], add, matrix, unroll=1 + unrolling_pays())
 
 
-class _System(NamedTuple):
-    """Newton's system at an iterate. ``lack`` is the residual of each resource's balance.
+class System(NamedTuple):
+    """The core's ``KKT``.
 
-    ``beams`` is the cone, linearised.
+    Attributes:
+        beams: the cone, linearised.
+        aim: the limit of each y·s, which is 0 but under proportional fairness.
+        duality_gap: relative, with the residuals at their prices.
+        error: that, and the share by which a rate may be short, whatever its price.
+        bound: an estimate.
     """
 
     program: Program
     at: Iterate
     pairs: _Pairs
     rows: Array
-    lack: Array
-    climb: _Climb | None
-    beams: Any
+    primal_residual: Array
+    update: _ColumnUpdate | None
+    beams: Linearised | None
     factors: tuple[Array, Array]
+    limits: Limits
+    aim: Array
+    least_gap: Array
+    duality_gap: Array
+    error: Array
+    bound: Array
 
-    def steepest_fall(self, move: Iterate, exact: bool) -> Array:
-        """One over the longest step that keeps every variable above 0."""
-        fall = _steepest_fall(self.at, move)
-        if self.beams is None:
-            return fall
-        return jnp.maximum(fall, self.beams.steepest_fall(move.cone, exact))
+    @property
+    def degree(self) -> Array:
+        count = self.program.present.sum((0, 1, 2)) + self.program.free.sum(0)
+        return count.astype(self.aim.dtype) + (0 if self.at.cone is None else self.at.cone.degree)
 
-    def direction(
-        self, of_prices: Array, of_modes: Array, of_beams: Array | None = None
-    ) -> Iterate:
-        """Towards these products of the complementary pairs; q's count its time as well."""
-        program, at, pairs, rows, lack, climb, beams, factors = self
+    @property
+    def boundary_fraction(self) -> Array:
+        return 1 - jnp.clip(self.error, *BOUNDARY_MARGINS)
+
+    @property
+    def careful(self) -> Array:
+        return self.limits.tries > 0
+
+    def complementarity(self, at: Iterate) -> Array:
+        return _complementarity(at, self.aim)
+
+    def record(self, best: Best, accepted: Array) -> tuple[Best, Array]:
+        enough, _, cutoff, tries = self.limits
+        below_cutoff = ~self.careful & (self.bound < cutoff)
+        return best.updated(self, accepted, enough, STALE_STEPS * (1 + tries), below_cutoff)
+
+    # A user's power moves as Newton's step says while its time shrinks, and as its energy does
+    # while the time grows. The other way round, it would jump in columns that are dying out.
+    def moved(self, at: Iterate, direction: Iterate, length: Array) -> Iterate:
+        moved = jax.tree.map(lambda x, dx: x + length * dx, at, direction)
+        before, time = at.amounts[0], moved.amounts[0]
+        sent = length * direction.amounts[1:] * jnp.where(time > before, before / time, 1)
+        return moved._replace(amounts=jnp.concatenate([time[None], at.amounts[1:] + sent]))
+
+    def max_step(self, direction: Iterate, exact: bool = True) -> Array:
+        at, longer = self.at, direction.amounts[0]
+        diluted = at.amounts * (jnp.maximum(longer, 0) * self.pairs.inverse[0])
+        amounts = direction.amounts + jnp.where(row_numbers(3)[:, None, None] > 0, diluted, 0)
+        step = orthant_step(at[:4], direction._replace(amounts=amounts)[:4])
+        if self.beams is None or direction.cone is None:
+            return step
+        return jnp.minimum(step, self.beams.max_step(direction.cone, exact))
+
+    def _products(self, barrier: Any, affine: Iterate | None, weight: Any) -> tuple[Array, Array]:
+        """What those of the prices and of the columns are to become. q's count its time as well."""
+        at = self.at
+        if affine is None:
+            return self.aim, jnp.zeros_like(at.amounts)
+        dt, dq, dz = affine.amounts[0], affine.amounts[1:], affine.reduced_costs[1:]
+        cross = at.amounts[0] * dq * dz + dt * (at.amounts[1:] * dz + dq * at.reduced_costs[1:])
+        cross = jnp.concatenate([(dt * affine.reduced_costs[0])[None], cross])
+        of_prices = jnp.maximum(barrier, self.aim) - weight * affine.prices * affine.slack
+        return of_prices, barrier - weight * cross
+
+    def direction(self, barrier: Any, affine: Iterate | None = None, weight: Any = None) -> Iterate:
+        of_prices, of_columns = self._products(barrier, affine, weight)
+        program, at, pairs, rows, primal_residual, update, beams, factors = self[:8]
         (time, sent, room), inverse = at.amounts, pairs.inverse
-        of_prices = jnp.where(program.free, of_prices, 0) / at.prices - at.spare
+        of_prices = jnp.where(program.free, of_prices, 0) / at.prices - at.slack
         per_time = jnp.stack([jnp.ones_like(time), inverse[0], inverse[0]])
-        pull = stored(of_modes * inverse * per_time - at.losses)
-        push = stored(pairs.miss + pull[1] - pull[2])
-        wish = pull[0] + sent * pull[1] + room * pull[2] - pairs.lag - pairs.tilt * push
-        wish = stored(pairs.firmness * wish)
-        right = _spent(program, pairs, rows, wish, time * pairs.give * push) + of_prices - lack
-        if climb is not None:
-            slope = stored(climb.slope - climb.yields * push[ENDS:])
-            right -= total(climb.rows, time[ENDS:] * climb.give * slope)
+        centring = stored(of_columns * inverse * per_time - at.reduced_costs)
+        q_right = stored(pairs.q_residual + centring[1] - centring[2])
+        t_right = (
+            centring[0]
+            + sent * centring[1]
+            + room * centring[2]
+            - pairs.t_residual
+            - pairs.coupling * q_right
+        )
+        t_right = stored(pairs.t_inverse * t_right)
+        right = (
+            _spent(program, pairs, rows, t_right, time * pairs.q_inverse * q_right)
+            + of_prices
+            - primal_residual
+        )
+        if update is not None:
+            slope = stored(update.slope - update.yields * q_right[ENDS:])
+            right -= total(update.rows, time[ENDS:] * update.inverse * slope)
         if beams is not None:
-            sign = -1 if of_beams is None else 1  # The predictor wishes X away.
-            right += sign * program.of_beams(*beams.spent(of_beams))
+            of_beams = beams.right_side(barrier, affine and affine.cone, weight)
+            spent = beams.constraints(None if affine is None else of_beams)
+            right += (-1 if affine is None else 1) * program.of_beams(*spent)
         change = substitute(factors, jnp.where(program.free, right, 0))
 
-        longer, users = stored(wish - pairs.firmness * priced(rows, change)), program.named(change)
-        push += per_slot(users.weight) * pairs.by_sent - per_slot(users.energy)
-        louder, shift = pairs.give * push - pairs.tilt * longer * inverse[0], jnp.zeros_like(time)
-        if climb is not None:
-            wanted = climb.give * (slope + priced(climb.rows, change))
-            shift = within_reach(wanted, at.power[ENDS:], program.low, program.high, climb.radius)
-            louder, shift = louder - _for_all_modes(climb.yields * shift), _for_all_modes(shift)
+        longer, users = (
+            stored(t_right - pairs.t_inverse * priced(rows, change)),
+            program.named(change),
+        )
+        q_right += per_slot(users.weight) * pairs.by_sent - per_slot(users.energy)
+        louder, shift = (
+            pairs.q_inverse * q_right - pairs.coupling * longer * inverse[0],
+            jnp.zeros_like(time),
+        )
+        if update is not None:
+            wanted = update.inverse * (slope + priced(update.rows, change))
+            shift = within_reach(wanted, at.power[ENDS:], program.low, program.high, update.radius)
+            louder, shift = (
+                louder - _for_all_columns(update.yields * shift),
+                _for_all_columns(shift),
+            )
         louder = stored(louder)
         amounts = jnp.stack([longer, louder, jnp.where(program.present[2], -louder, 0)])
         relative = amounts * inverse + jnp.stack([0 * time, *[longer * inverse[0]] * 2])
-        spare = of_prices - at.spare * change / at.prices
-        cone = (
-            None
-            if beams is None
-            else beams.move(of_beams, users.energy, program.beam_prices(change))
+        slack = of_prices - at.slack * change / at.prices
+        cone = beams and beams.direction(of_beams, users.energy, program.beam_prices(change))
+        return stored(
+            Iterate(change, slack, amounts, centring - at.reduced_costs * relative, shift, cone)
         )
-        return stored(Iterate(change, spare, amounts, pull - at.losses * relative, shift, cone))
 
 
 def _spent(program: Program, pairs: _Pairs, rows: Array, time: Array, radiated: Array) -> Array:
@@ -240,114 +324,93 @@ def _spent(program: Program, pairs: _Pairs, rows: Array, time: Array, radiated: 
     return total(rows, time) + own
 
 
-# A user's power moves as Newton's step says while its time shrinks, and as its energy does while
-# the time grows. The other way round, it would jump in modes that are dying out.
-def _after(at: Iterate, move: Iterate, length: Array) -> Iterate:
-    moved = jax.tree.map(lambda x, dx: x + length * dx, at, move)
-    before, time = at.amounts[0], moved.amounts[0]
-    sent = at.amounts[1:] + length * move.amounts[1:] * jnp.where(time > before, before / time, 1)
-    return moved._replace(amounts=jnp.concatenate([time[None], sent]))
-
-
-def _steepest_fall(at: Iterate, move: Iterate) -> Array:
-    prices, spare, (time, *sent), losses = (
-        jnp.where(x > 0, -dx / x, 0) for x, dx in zip(at[:4], move[:4], strict=True)
-    )
-    of_modes = jnp.maximum(
-        jnp.maximum(*sent) + jnp.minimum(time, 0), jnp.maximum(time, losses.max(0))
-    )
-    return jnp.maximum(stored(jnp.maximum(prices, spare)).max(0), stored(of_modes).max((0, 1)))
-
-
 def _unseen_profit(program: Program, at: Iterate, usage: Usage, pairs: _Pairs) -> Array:
-    """What a mode with little time may earn, for as long as its user's energy would last."""
-    (time, sent, _), miss = at.amounts, jnp.abs(pairs.miss)
-    stock = per_slot(program.named(at.spare).energy + (time * usage.drain).sum(0)[1:], 1)
-    earned = miss * jnp.minimum(miss * pairs.give, sent) - at.losses[0] - pairs.lag
+    """What a column with little time may earn, for as long as its user's energy would last."""
+    (time, sent, _), q_residual = at.amounts, jnp.abs(pairs.q_residual)
+    stock = per_slot(program.named(at.slack).energy + (time * usage.drain).sum(0)[1:], 1)
+    earned = (
+        q_residual * jnp.minimum(q_residual * pairs.q_inverse, sent)
+        - at.reduced_costs[0]
+        - pairs.t_residual
+    )
     earned /= jnp.maximum(1 + at.power, usage.drain / stock)
     return jnp.where(program.present[0], earned, 0).max((0, 1), initial=0)
 
 
-def _shortfall(program: Program, prices: Prices, at: Iterate, lack: Array, asked: Array) -> Array:
+def _shortfall(
+    program: Program, prices: Prices, at: Iterate, primal_residual: Array, asked: Array
+) -> Array:
     """The share of what is asked of it that a rate may lack. Its price may be too low to tell."""
-    lacking, spare = program.named(lack), program.named(at.spare)
-    short = (lacking.energy + spare.energy) * prices.energy / prices.weight
-    short = -(jnp.minimum(short, 0) + lacking.weight + spare.weight)
+    lacking, slack = program.named(primal_residual), program.named(at.slack)
+    short = (lacking.energy + slack.energy) * prices.energy / prices.weight
+    short = -(jnp.minimum(short, 0) + lacking.weight + slack.weight)
     return jnp.where(asked > 0, short / asked, 0).max(0, initial=0)
 
 
-def _corrected(system: _System, aim: Array, lowest: Array, careful: Array) -> Iterate:
-    """The step towards a barrier that the predictor chooses, but no less than ``lowest``."""
-    program, at = system.program, system.at
-    guess = system.direction(aim, jnp.zeros_like(at.amounts))
-    reach = 1 / jnp.maximum(system.steepest_fall(guess, False), 1)
-    barrier = _barrier(at, aim)
-    shrink = jnp.minimum(_barrier(_after(at, guess, reach), aim) / barrier, 1)
-    count = program.present.sum((0, 1, 2), dtype=aim.dtype) + program.free.sum(0, dtype=aim.dtype)
-    count += 0 if at.cone is None else at.cone.pairs
-    target = stored(jnp.maximum(barrier * jnp.maximum(shrink**3, LEAST_SHRINK), lowest) / count)
-    (dt, *_), dq, dz = guess.amounts, guess.amounts[1:], guess.losses[1:]
-    cross = at.amounts[0] * dq * dz + dt * (at.amounts[1:] * dz + dq * at.losses[1:])
-    cross = jnp.concatenate([(dt * guess.losses[0])[None], cross])
-    # A predictor that could not go far says little about the second order.
-    trust = jnp.where(careful, reach * reach, reach)
-    of_prices = jnp.maximum(target, aim) - trust * guess.prices * guess.spare
-    of_beams = None if system.beams is None else system.beams.wish(target, guess.cone, trust)
-    return system.direction(of_prices, target - trust * cross, of_beams)
+def _complementarity(at: Iterate, aim: Array) -> Array:
+    per_time = (
+        at.reduced_costs[0]
+        + at.amounts[1] * at.reduced_costs[1]
+        + at.amounts[2] * at.reduced_costs[2]
+    )
+    gap = (at.amounts[0] * per_time).sum((0, 1)) + jnp.abs(at.prices * at.slack - aim).sum(0)
+    return gap if at.cone is None else gap + at.cone.complementarity()
 
 
-def _barrier(at: Iterate, aim: Array) -> Array:
-    per_time = at.losses[0] + at.amounts[1] * at.losses[1] + at.amounts[2] * at.losses[2]
-    barrier = (at.amounts[0] * per_time).sum((0, 1)) + jnp.abs(at.prices * at.spare - aim).sum(0)
-    return barrier if at.cone is None else barrier + at.cone.barrier()
-
-
-def step(program: Program, at: Iterate, least: Array, patience: Array, careful: Array) -> Stepped:
-    """The barrier stays above ``least``, and powers roam below an error of ``patience``."""
+def linearise(program: Program, limits: Limits, at: Iterate) -> System:
+    """The system at an iterate, factorised."""
     task, problem, free = program.task, program.problem, program.free
     prices, (time, sent, _) = stored(program.prices(at.prices)), at.amounts
     usage, dual = program.usage(at.prices, at.power, sent), budget(problem, prices)
     _, asked, bound = objective_terms(task, problem, prices, owed(task, problem), dual)
     pairs, one = _pairs(program, prices, at, usage), jnp.ones_like(dual)
-    drain, rate = usage.drain - pairs.tilt, usage.rate - pairs.tilt * pairs.by_sent
+    drain, rate = usage.drain - pairs.coupling, usage.rate - pairs.coupling * pairs.by_sent
     rows = program.rows(at.power, usage.harvest, drain, rate)
-    lack = program.stack(one, one, problem.devices.store, -asked) - at.spare
+    primal_residual = program.stack(one, one, problem.devices.store, -asked) - at.slack
     if (beams := None if at.cone is None else at.cone.linearised()) is not None:
-        at, lack = at._replace(cone=beams.at), lack - program.of_beams(*beams.spent())
-    lack = stored(jnp.where(free, lack - _spent(program, pairs, rows, time, time * pairs.tilt), 0))
+        at, primal_residual = (
+            at._replace(cone=beams.at),
+            primal_residual - program.of_beams(*beams.constraints()),
+        )
+    primal_residual = stored(
+        jnp.where(
+            free, primal_residual - _spent(program, pairs, rows, time, time * pairs.coupling), 0
+        )
+    )
 
     # Under proportional fairness a rate times its multiplier tends to its weight, and not to 0.
     own, nothing = task.objective.own_barrier(problem.weight), jnp.zeros_like(asked)
     aim = jnp.where(free, program.of_users(nothing, nothing if own is None else own), 0)
-    barrier, unseen = _barrier(at, aim), _unseen_profit(program, at, usage, pairs)
-    residual = (time * (jnp.abs(pairs.lag) + sent * jnp.abs(pairs.miss))).sum((0, 1))
-    residual += (at.prices * jnp.abs(lack)).sum(0)
+    gap, unseen = _complementarity(at, aim), _unseen_profit(program, at, usage, pairs)
+    residual = (time * (jnp.abs(pairs.t_residual) + sent * jnp.abs(pairs.q_residual))).sum((0, 1))
+    residual += (at.prices * jnp.abs(primal_residual)).sum(0)
 
-    matrix, terms, climb = _own_blocks(program, at, pairs), [(rows, pairs.firmness)], None
+    matrix, terms, update = _own_blocks(program, at, pairs), [(rows, pairs.t_inverse)], None
     if beams is not None:
         matrix += _beam_blocks(program, *beams.blocks())
     if task.objective.scale_free:
         leaning = program.of_users(nothing, asked)
         matrix += leaning[:, None] * leaning
-    if program.roams:
-        climb, moves = (
-            _climb(program, prices, at, usage, pairs.share),
-            barrier + residual < patience * dual,
-        )
-        gain = climb.give * climb.slope**2
+    if program.updates:
+        update = _column_update(program, prices, at, usage, pairs.share)
+        moves = gap + residual < limits.settled * dual
+        gain = update.inverse * update.slope**2
         residual += (time[ENDS:] * gain).sum((0, 1))
-        climb = climb._replace(give=stored(jnp.where(moves, climb.give, 0)))
-        pairs = pairs._replace(lag=pairs.lag - _for_all_modes(jnp.where(moves, gain / 2, 0)))
-        terms.append((climb.rows, time[ENDS:] * climb.give))
+        update = update._replace(inverse=stored(jnp.where(moves, update.inverse, 0)))
+        pairs = pairs._replace(
+            t_residual=pairs.t_residual - _for_all_columns(jnp.where(moves, gain / 2, 0))
+        )
+        terms.append((update.rows, time[ENDS:] * update.inverse))
     factors = factorise(jnp.where(free[:, None] & free, _with_products(matrix, terms), 0))
 
-    lowest = jnp.maximum(jnp.minimum(RESIDUAL_SHARE * residual, LEAST_FALL * barrier), least * dual)
-    system = _System(program, at, pairs, rows, lack, climb, beams, factors)
-    move = _corrected(system, aim, lowest, careful)
-    error = duality_gap = (barrier + residual + unseen) / dual
+    least = LEAST_BARRIER * limits.enough
+    lowest = jnp.maximum(jnp.minimum(RESIDUAL_SHARE * residual, LEAST_FALL * gap), least * dual)
+    error = duality_gap = (gap + residual + unseen) / dual
     if task.objective.pins_rates:
         allowed = task.objective.spare_share(problem.tol)
-        error += _shortfall(program, prices, at, lack, asked) * (SHORTFALL_WEIGHT * least / allowed)
-    length = 1 / jnp.maximum(system.steepest_fall(move, True) / (1 - jnp.clip(error, *EDGES)), 1)
+        error += _shortfall(program, prices, at, primal_residual, asked) * (
+            SHORTFALL_WEIGHT * least / allowed
+        )
     doubt = BOUND_DOUBT * (residual + unseen) * (bound / dual if problem.demand is None else 1)
-    return Stepped(_after(at, move, length), duality_gap, error, bound + doubt)
+    system = program, at, pairs, rows, primal_residual, update, beams, factors
+    return System(*system, limits, aim, lowest, duality_gap, error, bound + doubt)

@@ -1,4 +1,4 @@
-"""Real devices as the engine sees them: the stages, the results and the derivatives."""
+"""Real devices as the runtime sees them: the stages, the results and the derivatives."""
 
 import dataclasses
 import functools
@@ -9,20 +9,21 @@ import jax
 
 from ..._optim.branch_and_bound import Search
 from ..._physics.network import Network
-from ..._physics.objectives import MIN_RATES, STRETCH, Objective
+from ..._physics.objectives import MIN_RATES, PHASE_ONE, Objective
 from ..._physics.solution import ALLOCATION_FIELDS, solution_shapes
 from ..._runtime.model import Derivative
 from ..._runtime.stages import Lockstep, Stage, Step
 from ..inputs import Inputs
-from . import demands, derivatives, polish, relaxation
+from . import demands, polish, relaxation
 from .allocation import Point
 from .columns import Prices
+from .derivatives import DeviceConditions
 from .faults import prepare
 from .problem import Normaliser, Task, normalise
 from .report import report
 
 ENTRIES_PER_USER = 4
-"""What a user counts for when the engine sizes a chunk, since its arrays here are matrices."""
+"""What a user counts for when the runtime sizes a chunk, since its arrays here are matrices."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,8 +64,8 @@ class DeviceModel:
         task, first = self.task, [self.first_step]
         stages: list[Stage] = []
         if task.objective == MIN_RATES:
-            first.append(Step(demands.pose_stretch, None))
-            stages = self.optimise(task._replace(objective=STRETCH), first)
+            first.append(Step(demands.pose_phase_one, None))
+            stages = self.optimise(task._replace(objective=PHASE_ONE), first)
             first = [Step(demands.decide, None)]
         return [*stages, *self.optimise(task, first), Lockstep((self.last_step,))]
 
@@ -74,7 +75,7 @@ class DeviceModel:
             steps = [*[relaxation.relax_root] * (not task.one_price), relaxation.solve_convex]
             return [Lockstep(tuple(before)), *(Lockstep((Step(x, task),)) for x in steps)]
         return [
-            Lockstep((*before, Step(relaxation.plant, task))),
+            Lockstep((*before, Step(relaxation.initialise_root, task))),
             Search(
                 relaxation.root_or_child,
                 task,
@@ -96,19 +97,14 @@ class DeviceModel:
         }
 
     def derivatives(self) -> Sequence[Derivative]:
-        settings, normaliser = (self.task, self.protocol), self.normaliser
-        of_value = functools.partial(derivatives.of_value, self.task, normaliser)
-        of_allocation = functools.partial(derivatives.of_allocation, settings, normaliser)
-        return (
-            Derivative(("value", "upper_bound"), of_value),
-            Derivative((*self.allocation_fields, "point"), of_allocation),
-        )
+        conditions = DeviceConditions(self.task, self.protocol, self.normaliser)
+        return conditions.derivatives(self.allocation_fields)
 
 
 def model_for(
     network: Network, protocol: str, objective: Objective, max_nodes: int, interferes: bool
 ) -> tuple[DeviceModel, int]:
-    """The solver of ``network``, and the size of one draw for the engine."""
+    """The solver of ``network``, and the size of one draw for the runtime."""
     one_price = protocol == "hd" and not objective.finds_multipliers
     task = Task(objective, network.causal, protocol == "split", one_price)
     branches = interferes or (network.harvester is not None and not task.splits)

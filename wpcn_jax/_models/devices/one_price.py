@@ -1,38 +1,40 @@
 """The weighted sum rate under half duplex, whose dual has the one price λ.
 
-Given λ, each user's μ is its break-even, and ρ is the most that a mode of slot 0 earns per unit of
-energy, or 0. So the dual is the largest of a few convex pieces: one per mode, and one for not
+Given λ, each user's μ is its break-even, and ρ is the most that a column of slot 0 earns per unit
+of energy, or 0. So the dual is the largest of a few convex pieces: one per column, and one for not
 charging. It also has a kink wherever a user at its cap is priced out.
 
-Each step minimises a local model of all pieces, and stops at the next such kink. The roaming powers
+Each step minimises a local model of all pieces, and stops at the next such kink. The movable powers
 climb in the same step. Nothing here is a proof: ``pricing`` turns the prices into a bound.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.loops import first_where, iterate, row_numbers, select
+from ..._optim.loops import first_where, row_numbers, select
+from ..._optim.roots import Trial, find_root
 from ..._physics.curves import Smooth, upper_enclosure
 from ..._physics.level import exp_terms, least_price
 from ..._runtime.kernels import stored
 from .columns import (
     ENDS,
+    Columns,
     Mixture,
-    Modes,
     Prices,
     break_even,
     budget,
-    climb_give,
-    climb_limits,
+    update_inverse,
+    update_limits,
     within_reach,
 )
 from .problem import Problem, least_rate
 
 MAX_STEPS = 60
 """Besides one per user, for the kinks. Draws take about 7."""
-LAST_STEP = 0.7
+LEAST_STEP_EXPONENT = 0.7
 """A relative step of eps to this power is not taken."""
 LONGEST_STEP = 4.0
 """The factor by which λ may grow in one step, where the pieces are straight."""
@@ -45,11 +47,11 @@ FAR_STEP = 0.05
 TURN, REGROWTH = 0.6, 3.0
 """The next step's limit over the last one, after a change of direction and otherwise."""
 STRIDE_GROWTH, LEAST_STRIDE = 1.5, 0.01
-"""Likewise for a roaming power, which would else circle with λ; and its floor, in radii."""
+"""Likewise for a movable power, which would else circle with λ; and its floor, in radii."""
 
 
 class Charged(NamedTuple):
-    """The prices, slot 0's modes, and the time of each user."""
+    """The prices, slot 0's columns, and the time of each user."""
 
     prices: Prices
     mixture: Mixture
@@ -57,12 +59,12 @@ class Charged(NamedTuple):
 
 
 class _Pieces(NamedTuple):
-    """Per mode, after a first row for not charging.
+    """Per column, after a first row for not charging.
 
     Attributes:
-        earned: ρ, if this mode sets it.
+        earned: ρ, if this column sets it.
         time: ``(2, pieces)`` of slot 0 and the users, as for ``_Model.need``, when all energy
-            goes to this mode.
+            goes to this column.
         fall: of that time, with λ.
     """
 
@@ -76,13 +78,13 @@ class _Setting(NamedTuple):
 
     Attributes:
         low, high: the ends of slot 0's powers.
-        harvest: ``(columns, K)`` at the modes' first powers.
+        harvest: ``(columns, K)`` at the columns' first powers.
         enabled: per piece.
         kinks: ``(K,)`` the λ that prices each user out.
     """
 
     problem: Problem
-    modes: Modes
+    columns: Columns
     low: Array
     high: Array
     harvest: Array
@@ -90,8 +92,8 @@ class _Setting(NamedTuple):
     kinks: Array
 
 
-class _Climb(NamedTuple):
-    """A roaming power's step is ``own`` plus ``follow`` times that of λ, within ``radius``."""
+class _ColumnUpdate(NamedTuple):
+    """A movable power's step is ``own`` plus ``follow`` times that of λ, within ``radius``."""
 
     own: Array
     follow: Array
@@ -102,7 +104,7 @@ class _Model(NamedTuple):
     """The dual near one λ.
 
     Attributes:
-        power, harvest: of each mode.
+        power, harvest: of each column.
         price: ``(K,)`` μ.
         need: ``(2, K)`` the time that a unit of each user's energy lasts, just below λ and just
             above it. They differ for a user at its kink.
@@ -113,29 +115,27 @@ class _Model(NamedTuple):
     harvest: Array
     price: Array
     need: Array
-    climb: _Climb
+    update: _ColumnUpdate
 
 
 class _State(NamedTuple):
-    """``following`` is the next λ, ``shift`` the powers' next step; the next two limit them."""
+    """The last λ and powers, the powers' next step, and trust radii for the next λ and powers."""
 
     price: Array
-    roaming: Array
-    following: Array
+    movable: Array
     shift: Array
     reach: Array
     stride: Array
-    done: Array
 
 
 def _least_step(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps) ** LAST_STEP
+    return float(jnp.finfo(like.dtype).eps) ** LEAST_STEP_EXPONENT
 
 
-def _first_price(problem: Problem, harvest: Array, modes: Modes) -> Array:
+def _first_price(problem: Problem, harvest: Array, columns: Columns) -> Array:
     """As if all users were one, and slot 0 took half of the block."""
-    power = modes.power[:, 0]
-    gathered = jnp.where(modes.enabled, harvest / jnp.maximum(power, 2)[:, None], 0).max(0)
+    power = columns.power[:, 0]
+    gathered = jnp.where(columns.enabled, harvest / jnp.maximum(power, 2)[:, None], 0).max(0)
     held = jnp.where(problem.live, problem.devices.store + gathered, 0)
     total = jnp.maximum(held.sum(0), least_rate(held.dtype))
     weight = (held * problem.weight).sum(0) / total
@@ -174,34 +174,34 @@ def _best(pieces: _Pieces, enabled: Array) -> Array:
     return first_where(earned == earned.max(0))
 
 
-def _climbed(
-    setting: _Setting, pieces: _Pieces, roaming: Array, price: Array, need: Array
-) -> tuple[_Pieces, _Climb]:
-    """The modes' pieces as they will be once each roaming power that is near its peak is there."""
+def _updated(
+    setting: _Setting, pieces: _Pieces, movable: Array, price: Array, need: Array
+) -> tuple[_Pieces, _ColumnUpdate]:
+    """The columns' pieces as they will be once each movable power that is near its peak is there."""
     curve, (earned, time, fall) = setting.problem.devices.curve, pieces
     assert isinstance(curve, Smooth)
-    first, second = stored(curve.slopes(roaming[:, None]))
+    first, second = stored(curve.slopes(movable[:, None]))
     slope, bend = (first * price).sum(1) - earned[ENDS:], (second * price).sum(1)
     slope, bend, lean = stored((slope, bend, time[1, ENDS:] - (first * need[1]).sum(1)))
-    radius, room = climb_limits(roaming, setting.low, setting.high, slope, bend)
-    give = climb_give(room, slope, jnp.abs(bend))
-    own, follow, _ = climb = stored(
-        _Climb(give * slope, jnp.where(bend < 0, give, 0) * lean, radius)
+    radius, room = update_limits(movable, setting.low, setting.high, slope, bend)
+    inverse = update_inverse(room, slope, jnp.abs(bend))
+    own, follow, _ = update = stored(
+        _ColumnUpdate(inverse * slope, jnp.where(bend < 0, inverse, 0) * lean, radius)
     )
-    near = jnp.where((jnp.abs(own) < radius / 2) & (roaming > 0), 1 / roaming, 0)
+    near = jnp.where((jnp.abs(own) < radius / 2) & (movable > 0), 1 / movable, 0)
     moved = jnp.stack([slope * own / 2, -lean * own, lean * follow]) * near
     moved = jnp.pad(moved, [(0, 0), (ENDS, 0), (0, 0)])
     return _Pieces(
         earned + moved[0], jnp.maximum(time + moved[1], time / 2), fall + moved[2]
-    ), climb
+    ), update
 
 
-def _model(setting: _Setting, price: Array, roaming: Array) -> _Model:
+def _model(setting: _Setting, price: Array, movable: Array) -> _Model:
     problem, kinks, harvest = setting.problem, setting.kinks, setting.harvest
-    devices, power = problem.devices, jnp.concatenate([setting.modes.power[:ENDS, 0], roaming])
-    roams = isinstance(devices.curve, Smooth)
-    if roams:
-        moved = stored(devices.curve.at(roaming[:, None]))
+    devices, power = problem.devices, jnp.concatenate([setting.columns.power[:ENDS, 0], movable])
+    updates = isinstance(devices.curve, Smooth)
+    if updates:
+        moved = stored(devices.curve.at(movable[:, None]))
         harvest = stored(jnp.concatenate([harvest[:ENDS], moved]))
     users = stored(break_even(devices, jnp.where(problem.live, problem.weight, 0), 1.0, price))
     sends = jnp.stack([kinks >= price, kinks > price]) & problem.live
@@ -210,18 +210,20 @@ def _model(setting: _Setting, price: Array, roaming: Array) -> _Model:
     earned = ((harvest * users.price).sum(1) - price) * per_power
     time = jnp.stack([((harvest * x).sum(1) + 1) * per_power for x in need])
     pieces = stored(_Pieces(earned, time, (harvest * users.fall).sum(1) * per_power))
-    climb = _Climb(*[jnp.zeros_like(roaming)] * 3)
-    if roams:
-        pieces, climb = _climbed(setting, pieces, roaming, users.price, need)
+    update = _ColumnUpdate(*[jnp.zeros_like(movable)] * 3)
+    if updates:
+        pieces, update = _updated(setting, pieces, movable, users.price, need)
     earned, time, fall = (jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(1, 0), (0, 0)]) for x in pieces)
     time += (need * devices.store).sum(1)[:, None]
     pieces = stored(_Pieces(earned, time, fall + (users.fall * devices.store).sum(0)))
-    return _Model(pieces, power, harvest, users.price, need, climb)
+    return _Model(pieces, power, harvest, users.price, need, update)
 
 
-def _moved(setting: _Setting, state: _State, climb: _Climb, step: Array) -> _State:
-    """The state at the λ and powers that were just modelled, with the next ones."""
-    price, roaming, kinks = state.following, state.roaming + state.shift, setting.kinks
+def _moved(
+    setting: _Setting, state: _State, price: Array, update: _ColumnUpdate, step: Array
+) -> tuple[_State, Array]:
+    """The state at the λ and powers that were just modelled, and the next λ."""
+    movable, kinks = state.movable + state.shift, setting.kinks
     last, small = price - state.price, _least_step(price) * price
     reach = jnp.where(step * last < 0, TURN * jnp.abs(last), REGROWTH * state.reach)
     reach = jnp.clip(reach, small, LONGEST_STEP * price)
@@ -232,12 +234,12 @@ def _moved(setting: _Setting, state: _State, climb: _Climb, step: Array) -> _Sta
     following = jnp.maximum(following, jnp.where(kinks < price, kinks, 0).max(0))
     following = stored(jnp.maximum(following, jnp.maximum(small, least_price(price))))
     # On a plateau a step that λ cannot resolve still moves the power far.
-    shift = climb.own + climb.follow * jnp.where(jnp.abs(step) > small, following - price, step)
+    shift = update.own + update.follow * jnp.where(jnp.abs(step) > small, following - price, step)
     turned = shift * state.shift < 0
     stride = jnp.where(turned, TURN * jnp.abs(state.shift), STRIDE_GROWTH * state.stride)
-    stride = jnp.minimum(jnp.maximum(stride, LEAST_STRIDE * climb.radius), climb.radius)
-    shift = stored(within_reach(shift, roaming, setting.low, setting.high, stride))
-    return _State(price, roaming, following, shift, reach, stride, state.done)
+    stride = jnp.minimum(jnp.maximum(stride, LEAST_STRIDE * update.radius), update.radius)
+    shift = stored(within_reach(shift, movable, setting.low, setting.high, stride))
+    return _State(price, movable, shift, reach, stride), following
 
 
 def _mixed(
@@ -262,15 +264,16 @@ def _mixed(
     settled = prices._replace(
         time=jnp.where(free, 0, prices.time), power=jnp.where(idle, 0, prices.power)
     )
-    modes = setting.modes._replace(power=model.power[:, None])
-    return Charged(settled, Mixture(prices, modes, charge, charge > 0), jnp.asarray(time))
+    columns = setting.columns._replace(power=model.power[:, None])
+    return Charged(settled, Mixture(prices, columns, charge, charge > 0), jnp.asarray(time))
 
 
-def _advance(setting: _Setting, state: _State) -> tuple[_State, Charged]:
-    problem, small = setting.problem, _least_step(state.price)
-    model = _model(setting, state.following, state.roaming + state.shift)
+def _attempt(setting: _Setting, price: Array, last: tuple[_State, Charged]) -> Trial:
+    """The powers move the dual's minimum, so no price is known to bracket it."""
+    problem, small, state = setting.problem, _least_step(price), last[0]
+    model = _model(setting, price, state.movable + state.shift)
     step, *sides = _minimum(model.pieces, setting.enabled)
-    state = _moved(setting, state, model.climb, step)
+    state, following = _moved(setting, state, price, model.update, step)
     earned = stored(jnp.where(setting.enabled, model.pieces.earned, -jnp.inf))
     prices = Prices(
         state.price, earned.max(0), model.price, jnp.where(problem.live, problem.weight, 0)
@@ -280,33 +283,25 @@ def _advance(setting: _Setting, state: _State) -> tuple[_State, Charged]:
     found = _mixed(setting, model, prices, (sides[0], sides[1]), free)
 
     flat = FLAT_SHARE * problem.tol * dual
-    limit = jnp.where(found.mixture.used[ENDS:, 0], small, FAR_STEP) * state.roaming
+    limit = jnp.where(found.mixture.used[ENDS:, 0], small, FAR_STEP) * state.movable
     moving = (jnp.abs(state.shift) > limit) & setting.enabled[1 + ENDS :]
     moving &= (prices.power > flat) | (earned[1 + ENDS :] < -flat)
-    done = state.done | ((free | ~(jnp.abs(step) > small * state.price)) & ~moving.any(0))
-    following, shift = (
-        jnp.where(done, state.price, state.following),
-        jnp.where(done, 0, state.shift),
-    )
-    return state._replace(following=following, shift=shift, done=done), found
+    done = (free | ~(jnp.abs(step) > small * price)) & ~moving.any(0)
+    return Trial(following, jnp.zeros_like(price), done, (state, found))
 
 
-def relax(problem: Problem, modes: Modes, low: Array, high: Array, wanted: Array) -> Charged:
-    """Mix the ``modes`` of slot 0, whose powers stay from ``low`` to ``high``."""
+def relax(problem: Problem, columns: Columns, low: Array, high: Array, wanted: Array) -> Charged:
+    """Mix the ``columns`` of slot 0, whose powers stay from ``low`` to ``high``."""
     live, weight = problem.live, problem.weight
-    harvest = stored(upper_enclosure(problem.devices.curve, modes.power))
-    enabled = jnp.concatenate([jnp.ones_like(live[:1]), modes.enabled[:, 0]])
+    harvest = stored(upper_enclosure(problem.devices.curve, columns.power))
+    enabled = jnp.concatenate([jnp.ones_like(live[:1]), columns.enabled[:, 0]])
     kinks = stored(jnp.where(live, weight * jnp.log1p(problem.devices.cap), 0))
-    setting = _Setting(problem, modes, low, high, harvest, enabled, kinks)
-
-    def advance(carry: tuple[_State, Charged]) -> tuple[tuple[_State, Charged], Array]:
-        state, found = _advance(setting, carry[0])
-        return (state, found), state.done
-
-    price, roaming = stored(_first_price(problem, harvest, modes)), modes.power[ENDS:, 0]
+    setting = _Setting(problem, columns, low, high, harvest, enabled, kinks)
+    price, movable = stored(_first_price(problem, harvest, columns)), columns.power[ENDS:, 0]
     prices = Prices(price, price, weight, weight)
-    blank = Charged(prices, Mixture(prices, modes, modes.power, modes.enabled), weight)
-    start = _State(
-        price, roaming, price, jnp.zeros_like(roaming), price, roaming + 1, ~(wanted & live.any(0))
+    blank = Charged(
+        prices, Mixture(prices, columns, 0 * columns.power, columns.enabled), 0 * weight
     )
-    return stored(iterate(advance, (start, blank), MAX_STEPS + len(live))[1])
+    start = _State(price, movable, jnp.zeros_like(movable), price, movable + 1), blank
+    attempt, skip = functools.partial(_attempt, setting), ~(wanted & live.any(0))
+    return stored(find_root(attempt, price, start, MAX_STEPS + len(live), skip).found[1])

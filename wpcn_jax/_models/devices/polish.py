@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._optim.branch_and_bound import Result
 from ..._optim.certificate import is_as_good
-from ..._optim.loops import iterate, row_numbers, select
+from ..._optim.loops import first_reason, iterate, row_numbers, select
 from . import conditions
 from .allocation import evaluated
 from .columns import rate_floor
@@ -19,40 +19,38 @@ from .problem import Problem, Task
 
 MOST_STEPS = 12
 """All use the first Jacobian. From a search's allocation each gains about three digits."""
-LAST_STEP = 0.75
+LEAST_STEP_EXPONENT = 0.75
 """A step shorter than eps to this power, relative to each variable, is the last."""
 
 
 def is_needed(_: None, problem: Problem, result: Result) -> Array:
     """An allocation that needed no cut is exact as it is."""
-    best = result.best
+    best = result.incumbent
     return (best.rough & (best.value > 0) & problem.live.any(0)).astype(best.value.dtype)
 
 
 def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
     """The result with an exact allocation, where one lies on the same active set."""
-    best, wanted = result.best, is_needed(None, problem, result) > 0
+    best, wanted = result.incumbent, is_needed(None, problem, result) > 0
     point = best.point
     active = conditions.active_set(task, problem, point)
     first, rebuilt = conditions.flattened(task, problem, point)
-    close = float(jnp.finfo(first.dtype).eps) ** LAST_STEP
-    solve = conditions.inverse(task, active, problem, point, refinements=0)
+    close = float(jnp.finfo(first.dtype).eps) ** LEAST_STEP_EXPONENT
+    solve = conditions.inverse(task, active, problem, point)
 
     # Beams come last. They have no sign, and their size is 1.
     signed = len(conditions.flattened(task, problem, point._replace(beams=None))[0])
 
-    def step(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        flat, done = state
-        change = jnp.where(done, 0, solve(conditions.residuals(task, active, problem, flat)))
-        flat -= change
-        size = jnp.where(row_numbers(len(flat)) < signed, flat, 1)
-        done = ~(jnp.abs(change) > close * size).any(0) | (size < 0).any(0)
-        return (flat, done), done
+    def step(flat: Array, _: Array) -> tuple[Array, Array]:
+        change = solve(conditions.residuals(task, active, problem, flat))
+        size = jnp.where(row_numbers(len(flat)) < signed, flat - change, 1)
+        converged = ~(jnp.abs(change) > close * size).any(0)
+        return flat - change, first_reason(converged, stalled=(size < 0).any(0))
 
-    flat = iterate(step, (first, ~wanted), MOST_STEPS)[0]
+    flat = iterate(step, first, MOST_STEPS, ~wanted)[0]
     time, power, prices, beams = conditions.held(task, problem, active, rebuilt(flat))
     inside = (flat[:signed] >= 0).all(0) & (power <= problem.peak).all(0)
     inside &= (prices.weight >= rate_floor(task, problem)).all(0)
     exact = evaluated(task, problem, time, power, prices, beams)._replace(rough=best.rough)
     better = wanted & inside & is_as_good(task.objective, problem.tol, exact, best)
-    return {"result": result._replace(best=select(better, exact, best))}
+    return {"result": result._replace(incumbent=select(better, exact, best))}

@@ -1,6 +1,6 @@
-"""From any prices to a proven bound, and to the modes that a relaxation lacked.
+"""From any prices to a proven bound, and to the columns that a relaxation lacked.
 
-If no mode earns more than δ·(1 + p) per unit of time, then λ + δ and ρ + δ are feasible prices,
+If no column earns more than δ·(1 + p) per unit of time, then λ + δ and ρ + δ are feasible prices,
 and the bound is the dual function plus 2δ. A linear harvester's profit is convex in the power, so
 the ends of each interval settle δ. Otherwise a scan proves it for one cell of powers after another.
 """
@@ -14,7 +14,7 @@ from jax import Array
 from ..._optim.loops import iterate, row_numbers, select
 from ..._physics.curves import Curve, Line, Polyline, upper_enclosure
 from ..._runtime.kernels import stored
-from .columns import Modes, Prices, break_even, reply
+from .columns import Columns, Prices, break_even, reply
 from .problem import Problem, Task, is_curved, listeners
 
 ROUNDING = 2
@@ -30,7 +30,7 @@ CAUTION, LEAST_GROWTH, MOST_GROWTH = 0.7, 1 / 16, 4.0
 
 
 class Excess(NamedTuple):
-    """What is known of the modes' earnings per 1 + p, in each slot.
+    """What is known of the columns' earnings per 1 + p, in each slot.
 
     Attributes:
         proven: δ.
@@ -56,7 +56,7 @@ def harvest_worth(task: Task, problem: Problem, prices: Prices, power: Array) ->
 
 
 def _rent(prices: Prices, power: Array, harvest: Array) -> Array:
-    """What a mode loses without its user, rounded down."""
+    """What a column loses without its user, rounded down."""
     cost = prices.time + prices.power * power
     return cost - harvest - _rounding(cost) * (cost + harvest)
 
@@ -72,15 +72,15 @@ def with_margin(break_even: Array) -> Array:
     return break_even * (1 + PRICE_MARGIN * float(jnp.finfo(break_even.dtype).eps))
 
 
-def with_users_priced(task: Task, problem: Problem, prices: Prices, modes: Modes) -> Prices:
-    """Raise each μ until none of these modes earns by sending.
+def with_users_priced(task: Task, problem: Problem, prices: Prices, columns: Columns) -> Prices:
+    """Raise each μ until none of these columns earns by sending.
 
     For a user with little energy that loosens the bound far less than δ would.
     """
-    harvest = jnp.stack([harvest_worth(task, problem, prices, x) for x in modes.power])
-    rent, noise = _rent(prices, modes.power, harvest), 1 + problem.jam * modes.power
+    harvest = jnp.stack([harvest_worth(task, problem, prices, x) for x in columns.power])
+    rent, noise = _rent(prices, columns.power, harvest), 1 + problem.inr * columns.power
     needed = break_even(problem.devices, prices.weight, noise[:, 1:], stored(rent[:, 1:])).price
-    needed = jnp.where((modes.enabled & modes.sends)[:, 1:], needed, 0).max(0)
+    needed = jnp.where((columns.enabled & columns.sends)[:, 1:], needed, 0).max(0)
     return stored(prices._replace(energy=jnp.maximum(prices.energy, with_margin(needed))))
 
 
@@ -101,7 +101,6 @@ class _Cursor(NamedTuple):
     sending: Array
     width: Array
     found: Excess
-    done: Array
 
 
 def scan(
@@ -148,12 +147,12 @@ def scan(
         earned = jnp.maximum(cursor.sending, 0) - _rent(prices, cursor.power, ceiling)
         return jnp.where(is_open & (high > cursor.power), earned / (1 + cursor.power), 0)
 
-    def advance(cursor: _Cursor) -> tuple[_Cursor, Array]:
+    def advance(cursor: _Cursor, done: Array) -> tuple[_Cursor, Array]:
         left, found = cursor.power, cursor.found
         right = stored(jnp.minimum(left + cursor.width, _next_stop(curve, ends, left)))
-        right = jnp.where(cursor.done, left, right)
+        right = jnp.where(done, left, right)
         rent, sending = at(right)
-        inside = is_open & (low <= left) & (right <= high) & ~cursor.done
+        inside = is_open & (low <= left) & (right <= high) & ~done
         # Where slot 0 may radiate, it earns at least as much as a slot whose user is silent.
         covered = is_user & (low[0] <= left) & (right <= high[0])
         sides = (left, cursor.rent, cursor.sending), (right, rent, sending)
@@ -164,7 +163,7 @@ def scan(
             here = Excess(found.proven, earned[-1] / (1 + power), power, sends)
             found = select(inside & (here.seen > found.seen), here, found)
         allowed = stored(allowance(found := stored(found)))
-        proven, growth = jnp.ones_like(cursor.done), jnp.full_like(left, jnp.inf)
+        proven, growth = jnp.ones_like(done), jnp.full_like(left, jnp.inf)
         if not isinstance(curve, Polyline):
             sag = (worth * stored(curve.sag(left, right))).sum(1)
             sag = stored(jnp.sqrt(jnp.where(inside, jnp.maximum(sag, 0), 0)))
@@ -180,16 +179,15 @@ def scan(
         width = (right - left) * growth
         width = jnp.where(proven & (growth >= MOST_GROWTH), jnp.maximum(width, cursor.width), width)
         moved = select(proven, (right, rent, sending), cursor[:3])
-        cursor = stored(_Cursor(*moved, width, found, cursor.done))
-        done = cursor.done | (tail(cursor) <= allowed).all(0)
-        return cursor._replace(done=done), done
+        cursor = stored(_Cursor(*moved, width, found))
+        return cursor, (tail(cursor) <= allowed).all(0)
 
     first = jnp.where(is_open, low, jnp.inf).min(0)
     wanted &= first < jnp.inf
     first = jnp.where(wanted, first, 0)
     corners = curve.inputs[..., 0].size if isinstance(curve, Polyline) else 0
-    start = _Cursor(first, *at(first), jnp.ones_like(first), known, ~wanted)
-    last = iterate(advance, start, CELLS_PER_SLOT * len(low) + corners)
+    start = _Cursor(first, *at(first), jnp.ones_like(first), known)
+    last = iterate(advance, start, CELLS_PER_SLOT * len(low) + corners, ~wanted, freeze=False)[0]
     proven = jnp.maximum(allowance(last.found), tail(last))
     return last.found._replace(proven=jnp.maximum(proven, known.proven))
 
@@ -198,16 +196,16 @@ def excess(
     task: Task,
     problem: Problem,
     prices: Prices,
-    modes: Modes,
+    columns: Columns,
     interval: tuple[Array, Array],
     slack: Array,
     wanted: Array,
 ) -> Excess:
-    """δ over each slot's ``interval``. Only powers that beat its ``modes`` are ``seen``."""
-    harvest = jnp.stack([harvest_worth(task, problem, prices, x) for x in modes.power])
-    sending = jnp.where(modes.sends, _sending_profit(problem, prices, modes.power), 0)
-    earned = (sending - _rent(prices, modes.power, harvest)) / (1 + modes.power)
-    seen = stored(jnp.where(modes.enabled, earned, 0).max(0, initial=0))
+    """δ over each slot's ``interval``. Only powers that beat its ``columns`` are ``seen``."""
+    harvest = jnp.stack([harvest_worth(task, problem, prices, x) for x in columns.power])
+    sending = jnp.where(columns.sends, _sending_profit(problem, prices, columns.power), 0)
+    earned = (sending - _rent(prices, columns.power, harvest)) / (1 + columns.power)
+    seen = stored(jnp.where(columns.enabled, earned, 0).max(0, initial=0))
     known = Excess(seen, seen, jnp.full_like(seen, -1), jnp.zeros_like(seen, bool))
     if not is_curved(task, problem):
         return known
@@ -223,16 +221,16 @@ def excess(
 def excess_of_first_slot(
     problem: Problem,
     prices: Prices,
-    modes: Modes,
+    columns: Columns,
     interval: tuple[Array, Array],
     slack: Array,
     wanted: Array,
 ) -> Excess:
-    """``excess`` under half duplex, where ``modes`` and ``interval`` are of slot 0 alone."""
+    """``excess`` under half duplex, where ``columns`` and ``interval`` are of slot 0 alone."""
     curve, silent = problem.devices.curve, jnp.zeros_like(prices.time)
-    harvest = (upper_enclosure(curve, modes.power) * prices.energy).sum(1, keepdims=True)
-    earned = -_rent(prices, modes.power, harvest) / (1 + modes.power)
-    seen = stored(jnp.where(modes.enabled, earned, 0).max(0, initial=0))
+    harvest = (upper_enclosure(curve, columns.power) * prices.energy).sum(1, keepdims=True)
+    earned = -_rent(prices, columns.power, harvest) / (1 + columns.power)
+    seen = stored(jnp.where(columns.enabled, earned, 0).max(0, initial=0))
     by_users = stored(_sending_profit(problem, prices, silent)).max(0) - _rent(
         prices, silent, silent
     )

@@ -1,13 +1,13 @@
 """The normalised problem, free of units."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.numerics import LN2, MAX_JAM, ratio
+from ..._core.numerics import LN2, MAX_INR, ratio
 from ..._optim.loops import row_numbers
 from ..._physics.curves import Line, upper_enclosure
 from ..._physics.device_rates import Devices, devices_of, hearing, send
@@ -16,7 +16,6 @@ from ..._physics.network import Network
 from ..._physics.objectives import Objective
 from ..._runtime.kernels import stored
 from ..inputs import Inputs
-from .transmitter import Transmitter
 
 IMPULSE = 16
 """Over eps, the peak ratio from which slot 0 takes less time than rounding, as an impulse does."""
@@ -36,6 +35,42 @@ class Task(NamedTuple):
     one_price: bool
 
 
+class Transmitter(Protocol):
+    """An access point that can steer its energy, as a pytree. The beams' form is its own affair.
+
+    With fixed beams it is a linear harvester whose slope differs from slot to slot. Each slot's
+    energy has a price ν of its own, at which the beams buy it.
+    """
+
+    @property
+    def directions(self) -> Array:
+        """With users and draws last. Users whose entries are equal get equal shares of any beam."""
+
+    @property
+    def slots(self) -> Array:
+        """Has a row for each of the first slots, which alone can radiate."""
+
+    def any_beams(self) -> Array: ...
+
+    def aimed(self, problem: "Problem", beams: Array) -> Line:
+        """``(slots, K)`` the harvesters under these beams."""
+
+    def at_best(self, task: Task, problem: "Problem", energy_price: Array) -> Line:
+        """Harvesters that are proven to be worth as much, at these prices, as under any beams."""
+
+    def blended(self, beams: Array, other: Array, share: Array) -> Array:
+        """The beams that send a ``share`` of each slot's energy as the ``other`` ones do."""
+
+    def radiated(self, beams: Array, energy: Array) -> tuple[Array, Array]:
+        """The covariances, and ``Slots.aimed``."""
+
+    def channels(self, task: Task, problem: "Problem") -> Array:
+        """The vectors of the semidefinite cone, which has a block for each of ``slots``."""
+
+    def inverse(self, task: Task, *arguments: Any) -> Callable[[Array], Array]:
+        """``conditions.inverse``, from the active set, the problem and the point."""
+
+
 class Problem(NamedTuple):
     """A batch of draws, with power in units of the most that can be radiated on average.
 
@@ -44,7 +79,7 @@ class Problem(NamedTuple):
         live: the users that count, and can send.
         weight: ω, scaled so that the largest is 1 (for proportional fairness, the sum).
         demand: minimum rates in nats, or ``None``.
-        jam: interference over noise at a power of 1.
+        inr: interference over noise at a power of 1.
         peak: the peak ratio κ; infinite only for a harvester that saturates.
         highest: ``(K+1,)`` the power that each slot may have: κ or 0.
         tol: the relative gap to certify.
@@ -55,7 +90,7 @@ class Problem(NamedTuple):
     live: Array
     weight: Array
     demand: Array | None
-    jam: Array
+    inr: Array
     peak: Array
     highest: Array
     tol: Array
@@ -132,7 +167,7 @@ def aimed(problem: Problem, beams: Array | None) -> Problem:
 
 
 def at_best(task: Task, problem: Problem, energy_price: Array) -> Problem:
-    """One without beams, in which no mode earns less at these prices."""
+    """One without beams, in which no column earns less at these prices."""
     if problem.array is None:
         return problem
     return with_curve(problem, problem.array.at_best(task, problem, energy_price))
@@ -169,7 +204,7 @@ def normalise(task: Task, protocol: str, inputs: Inputs, fault: Array) -> tuple[
     heard = (slot < last) | ((slot > first) & (not task.causal))
     radiates = heard & powered
     radiates &= (row_numbers(len(heard)) == 0) | (~impulse & (protocol != "hd"))
-    jam = jnp.minimum(ratio(network.si * unit, network.noise), MAX_JAM)
+    inr = jnp.minimum(ratio(network.si * unit, network.noise), MAX_INR)
 
     scale = task.objective.weight_unit(
         jax.lax.stop_gradient(jnp.where(live | ~live.any(0), weights, 0))
@@ -181,7 +216,7 @@ def normalise(task: Task, protocol: str, inputs: Inputs, fault: Array) -> tuple[
         live,
         jnp.where(wanted, weight, 0),
         None if min_rates is None else jnp.where(live, min_rates * LN2, 0),
-        jnp.zeros_like(jam) if protocol == "hd" else jam,
+        jnp.zeros_like(inr) if protocol == "hd" else inr,
         peak,
         jnp.where(radiates, peak, 0),
         tol,

@@ -1,8 +1,8 @@
-"""The convex program over a fixed set of modes, as the interior-point method sees it.
+"""The convex program over a fixed set of columns, as the interior-point method sees it.
 
-Its dual minimises λ + ρ + Σ μB, plus the objective's own term, over prices at which no mode earns
-anything. Each mode's multiplier is its time. Prices are stacked as λ, ρ, μ and, if they are
-unknown, the premiums of w over its floor. With antennas the modes sell their energy to the beams,
+Its dual minimises λ + ρ + Σ μB, plus the objective's own term, over prices at which no column earns
+anything. Each column's multiplier is its time. Prices are stacked as λ, ρ, μ and, if they are
+unknown, the premiums of w over its floor. With antennas the columns sell their energy to the beams,
 and its price ν in each slot comes last.
 """
 
@@ -12,35 +12,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._optim.loops import row_numbers
+from ..._optim.semidefinite import Cone
 from ..._physics.curves import Smooth, lower_enclosure, magnifies_rounding, upper_enclosure
 from ..._physics.device_rates import no_cap
 from ..._runtime.kernels import stored
-from .columns import ENDS, Modes, Prices, owed, rate_floor
+from .columns import ENDS, Columns, Prices, owed, rate_floor
 from .problem import Problem, Task, listeners, per_slot
-from .transmitter import Cone
 
 
 class Iterate(NamedTuple):
-    """Complementary pairs of variables, and the modes' powers; or a step in them.
+    """Complementary pairs of variables, and the columns' powers; or a step in them.
 
     Attributes:
         prices: stacked.
-        spare: what is left of the resource that each is the price of.
-        amounts: ``(3, columns, K+1)`` each mode's time t, its user's power q, and cap − q.
-        losses: what a unit of each amount loses at these prices.
+        slack: what is left of the resource that each is the price of.
+        amounts: ``(3, columns, K+1)`` each column's time t, its user's power q, and cap − q.
+        reduced_costs: what a unit of each amount loses at these prices.
         cone: the beams', if there are any.
     """
 
     prices: Array
-    spare: Array
+    slack: Array
     amounts: Array
-    losses: Array
+    reduced_costs: Array
     power: Array
     cone: Cone | None = None
 
 
 class Usage(NamedTuple):
-    """What a unit of each mode's time does. ``harvest`` is ``(columns, K+1, K)``."""
+    """What a unit of each column's time does. ``harvest`` is ``(columns, K+1, K)``."""
 
     harvest: Array
     noise: Array
@@ -56,12 +56,12 @@ class Program(NamedTuple):
         low, high: the ends of each slot's powers.
         free: the stacked prices that are unknowns.
         present: the ``amounts`` that are.
-        harvest: at the modes' first powers.
+        harvest: at the columns' first powers.
     """
 
     task: Task
     problem: Problem
-    modes: Modes
+    columns: Columns
     low: Array
     high: Array
     free: Array
@@ -69,9 +69,9 @@ class Program(NamedTuple):
     harvest: Array
 
     @property
-    def roams(self) -> bool:
+    def updates(self) -> bool:
         """Whether powers move during the solve."""
-        return len(self.modes.power) > ENDS and isinstance(self.problem.devices.curve, Smooth)
+        return len(self.columns.power) > ENDS and isinstance(self.problem.devices.curve, Smooth)
 
     @property
     def beamed(self) -> int:
@@ -126,12 +126,12 @@ class Program(NamedTuple):
     def usage(self, stacked: Array, power: Array, sent: Array) -> Usage:
         """At these powers of the access point and of the users."""
         prices, harvest, devices = self.prices(stacked), self.harvest, self.problem.devices
-        if self.roams:
+        if self.updates:
             moved = self.heard(devices.curve.at(power[ENDS:, :, None]))
             harvest = stored(jnp.concatenate([harvest[:ENDS], moved]))
-        noise = 1 + self.problem.jam * power
+        noise = 1 + self.problem.inr * power
         rate = stored(jnp.log1p(sent / noise))
-        drain = jnp.where(self.modes.sends, sent + per_slot(devices.circuit), 0)
+        drain = jnp.where(self.columns.sends, sent + per_slot(devices.circuit), 0)
         profit = per_slot(prices.weight) * rate - per_slot(prices.energy) * drain
         if self.beamed:
             sold = jnp.pad(self.beam_prices(stacked), [(0, len(self.low) - self.beamed), (0, 0)])
@@ -142,7 +142,7 @@ class Program(NamedTuple):
         return Usage(harvest, noise, rate, drain, stored(loss))
 
     def rows(self, power: Array, harvest: Array, drain: Array, rate: Array) -> Array:
-        """``(columns, K+1, prices)`` how much of each resource a unit of a mode's time takes."""
+        """``(columns, K+1, prices)`` how much of each resource a unit of a column's time takes."""
         energy, sold = self.own(drain) - harvest, None
         if self.beamed:
             mine = row_numbers(len(self.low))[:, None] == row_numbers(self.beamed)
@@ -160,25 +160,27 @@ def _harvest(problem: Problem, power: Array, interval: tuple[Array, Array]) -> A
     )
 
 
-def pose(task: Task, problem: Problem, modes: Modes, interval: tuple[Array, Array]) -> Program:
-    """The program of mixing ``modes``, whose powers stay in each slot's ``interval``."""
-    always, radiates = jnp.ones_like(problem.live[0]), modes.enabled & modes.sends
-    capped = radiates & (per_slot(problem.devices.cap) < no_cap(modes.power.dtype))
-    present = stored(jnp.stack([modes.enabled, radiates, capped]))
-    program = Program(task, problem, modes, *interval, always, present, modes.power)
-    harvest = [program.heard(_harvest(problem, x[:, None], interval)) for x in modes.power]
-    sells = (modes.enabled & (modes.power > 0)).any(0)[: program.beamed] if program.beamed else None
+def pose(task: Task, problem: Problem, columns: Columns, interval: tuple[Array, Array]) -> Program:
+    """The program of mixing ``columns``, whose powers stay in each slot's ``interval``."""
+    always, radiates = jnp.ones_like(problem.live[0]), columns.enabled & columns.sends
+    capped = radiates & (per_slot(problem.devices.cap) < no_cap(columns.power.dtype))
+    present = stored(jnp.stack([columns.enabled, radiates, capped]))
+    program = Program(task, problem, columns, *interval, always, present, columns.power)
+    harvest = [program.heard(_harvest(problem, x[:, None], interval)) for x in columns.power]
+    sells = (
+        (columns.enabled & (columns.power > 0)).any(0)[: program.beamed] if program.beamed else None
+    )
     free = program.stack(always, always, problem.live, owed(task, problem), sells)
     return program._replace(free=stored(free), harvest=stored(jnp.stack(harvest)))
 
 
 # Both go column by column, so that no sum is large enough for XLA to hand it to a library.
 def priced(rows: Array, prices: Array) -> Array:
-    """Per mode, its row times ``prices``."""
+    """Per column, its row times ``prices``."""
     return jnp.stack([(column * prices).sum(1) for column in rows])
 
 
 def total(rows: Array, amounts: Array) -> Array:
-    """The sum of the modes' rows, times their ``amounts``."""
+    """The sum of the columns' rows, times their ``amounts``."""
     first, *others = (x * y[:, None] for x, y in zip(rows, amounts, strict=True))
     return sum(others, first).sum(0)

@@ -12,7 +12,7 @@ from ..._runtime.kernels import stored
 from . import branching, interior, one_price, pricing
 from .allocation import Allocation, Point, evaluated, merge, merged_power, with_demands_met
 from .branching import Node
-from .columns import Mixture, Modes, Prices, budget, objective_terms, owed, reply
+from .columns import Columns, Mixture, Prices, budget, objective_terms, owed, reply
 from .interior import Relaxed
 from .problem import Problem, Task, aimed, at_best, is_curved, per_slot
 from .program import pose
@@ -39,7 +39,7 @@ class _Solved(NamedTuple):
 
 
 def _bound(task: Task, problem: Problem, prices: Prices, excess: Array | float = 0.0) -> Array:
-    """On the score, if no mode earns more than ``excess``."""
+    """On the score, if no column earns more than ``excess``."""
     dual = budget(problem, prices) + 2 * excess
     return objective_terms(task, problem, prices, owed(task, problem), dual)[2]
 
@@ -65,85 +65,87 @@ def _merging_loss(
     """What each slot loses by having one power, at the relaxation's prices.
 
     A user with a rate to spare has no price there, though merging may make it the worst off. The
-    prices of the ``refit`` then tell which modes are missed.
+    prices of the ``refit`` then tell which columns are missed.
     """
     power = stored(merged_power(mixture, mixture.used, (node.low, node.high)))
     time = jnp.where(mixture.used, mixture.time, 0)
     loss = stored(-time.sum(0) * _profit(task, problem, mixture.prices, power))
     if refit is None:
         return loss
-    missed = jnp.stack([_profit(task, problem, refit, x) for x in mixture.modes.power])
+    missed = jnp.stack([_profit(task, problem, refit, x) for x in mixture.columns.power])
     felt = loss.sum(0) > REFIT_SHARE * problem.tol * budget(problem, mixture.prices)
     return jnp.where(felt, loss, (time * jnp.maximum(missed, 0)).sum(0))
 
 
 def _at_one_power(
     problem: Problem, node: Node, relaxed: Relaxed, rate: Array
-) -> tuple[Modes, Array]:
-    """The modes of an allocation with one power per slot, and those powers."""
+) -> tuple[Columns, Array]:
+    """The columns of an allocation with one power per slot, and those powers."""
     mixture, live = relaxed.mixture, per_slot(problem.live, False)
-    modes, (least, _, mixed) = mixture.modes, branching.span(mixture)
+    columns, (least, _, mixed) = mixture.columns, branching.span(mixture)
     power = merged_power(mixture, mixture.used, (node.low, node.high))
     # With time to spare, such a slot mixes for no reason, and slot 0 can take over its charging.
     needless = mixed & live & (per_slot(relaxed.settled.weight) == 0) & (relaxed.settled.time == 0)
     if problem.demand is not None:  # Likewise where merging has left its user far short.
         needless |= mixed & per_slot(rate < FAR_SHORT * problem.demand, False)
-    power, column = jnp.where(needless, least, power), row_numbers(len(modes.power))[:, None]
-    idles = (modes.enabled & ~modes.sends).any(0) & (power > 0)
+    power, column = jnp.where(needless, least, power), row_numbers(len(columns.power))[:, None]
+    idles = (columns.enabled & ~columns.sends).any(0) & (power > 0)
     enabled = jnp.where(column == 0, live, (column == 1) & idles)
-    return Modes(power + 0 * modes.power, (column == 0) & live, enabled), power
+    return Columns(power + 0 * columns.power, (column == 0) & live, enabled), power
 
 
-def _relax(task: Task, problem: Problem, node: Node, modes: Modes, cutoff: Array) -> Relaxed:
-    program = pose(task, problem, modes, (node.low, node.high))
+def _relax(task: Task, problem: Problem, node: Node, columns: Columns, cutoff: Array) -> Relaxed:
+    program = pose(task, problem, columns, (node.low, node.high))
     return interior.relax(program, cutoff, node.bound < jnp.inf, node.tries)
 
 
 def _relax_and_refit(
-    task: Task, problem: Problem, node: Node, modes: Modes, cutoff: Array
+    task: Task, problem: Problem, node: Node, columns: Columns, cutoff: Array
 ) -> tuple[Relaxed, Allocation, Prices | None]:
     """Merging breaks a balance of rates, so the times are then found again for its powers."""
 
     @jax.jit  # One trace serves the shapes and the loop.
-    def solve(modes: Modes, low: Array, high: Array, cutoff: Array) -> tuple[Relaxed, Allocation]:
-        relaxed = _relax(task, problem, node._replace(low=low, high=high), modes, cutoff)
+    def solve(
+        columns: Columns, low: Array, high: Array, cutoff: Array
+    ) -> tuple[Relaxed, Allocation]:
+        relaxed = _relax(task, problem, node._replace(low=low, high=high), columns, cutoff)
         return relaxed, merge(task, problem, relaxed, (low, high))
 
-    given = modes, node.low, node.high, cutoff
+    given = columns, node.low, node.high, cutoff
     if not task.objective.finds_multipliers:
         relaxed, found = solve(*given)
         return relaxed, found, None
 
-    def one_pass(state: Any) -> tuple[Any, Array]:
+    def one_pass(state: Any, _: Array) -> tuple[Any, Array]:
         given, first, (kept, best, refit) = state
         (relaxed, found), ran = solve(*given), first | (given[3] < jnp.inf)
         best = select(first | (ran & (found.value > best.value)), found, best)
         estimate = _bound(task, problem, relaxed.mixture.prices)
         tol = task.objective.tolerance(problem.tol, estimate)
         worthwhile = first & (estimate > jnp.maximum(cutoff, best.value * (1 + REFIT_SHARE * tol)))
-        modes, power = _at_one_power(problem, node, relaxed, found.rate)
-        given = modes, power, power, jnp.where(worthwhile, jnp.maximum(cutoff, 0), jnp.inf)
+        columns, power = _at_one_power(problem, node, relaxed, found.rate)
+        given = columns, power, power, jnp.where(worthwhile, jnp.maximum(cutoff, 0), jnp.inf)
         results = select(first, relaxed, kept), best, select(ran, relaxed.mixture.prices, refit)
         return (given, first & False, results), ~worthwhile
 
     relaxed, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, *given))
     first = given, jnp.ones_like(cutoff, bool), (relaxed, found, found.point.prices)
-    return iterate(one_pass, first, 2)[2]
+    return iterate(one_pass, first, 2, ~first[1], freeze=False)[0][2]
 
 
 def _by_all_prices(
     task: Task, problem: Problem, node: Node, cutoff: Array, relaxed: Relaxed | None
 ) -> _Solved:
-    modes, matters = branching.modes_of(task, problem, node)
+    columns, matters = branching.columns_of(task, problem, node)
     if relaxed is None:
-        relaxed, found, refit = _relax_and_refit(task, problem, node, modes, cutoff)
+        relaxed, found, refit = _relax_and_refit(task, problem, node, columns, cutoff)
     else:
         found, refit = merge(task, problem, relaxed, (node.low, node.high)), None
     mixture, interval = relaxed.mixture, (node.low, jnp.where(matters, node.high, node.low))
     steered = at_best(task, problem, mixture.prices.energy)
-    prices = pricing.with_users_priced(task, steered, mixture.prices, mixture.modes)
+    prices = pricing.with_users_priced(task, steered, mixture.prices, mixture.columns)
     slack, best = _slack(task, problem, prices), at_best(task, problem, prices.energy)
-    excess = pricing.excess(task, best, prices, mixture.modes, interval, slack, cutoff < jnp.inf)
+    excess = pricing.excess(task, best, prices, mixture.columns, interval, slack, cutoff < jnp.inf)
     loss = _merging_loss(task, aimed(problem, relaxed.beams), node, mixture, refit)
     return _Solved(
         found, _bound(task, problem, prices, excess.proven.max(0)), mixture, loss, excess, slack
@@ -152,8 +154,8 @@ def _by_all_prices(
 
 def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _Solved:
     interval, busy = (node.low, node.high), cutoff < jnp.inf
-    modes = branching.modes_of(task, problem, node)[0]
-    settled, mixture, time = one_price.relax(problem, modes, *interval, busy)
+    columns = branching.columns_of(task, problem, node)[0]
+    settled, mixture, time = one_price.relax(problem, columns, *interval, busy)
     power = jnp.concatenate([merged_power(mixture, mixture.used, interval), 0 * time])
     time = jnp.stack([per_slot(time), jnp.concatenate([mixture.time.sum(0), 0 * time])])
     # Saturated harvesters may leave time over. They lose nothing if it lowers the power.
@@ -164,7 +166,7 @@ def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _S
     found = stored(found._replace(rough=short))
     prices = stored(mixture.prices._replace(energy=pricing.with_margin(mixture.prices.energy)))
     slack = _slack(task, problem, prices)
-    excess = pricing.excess_of_first_slot(problem, prices, mixture.modes, interval, slack, busy)
+    excess = pricing.excess_of_first_slot(problem, prices, mixture.columns, interval, slack, busy)
     loss = (budget(problem, prices) - found.value)[None]
     return _Solved(
         found, _bound(task, problem, prices, excess.proven.max(0)), mixture, loss, excess, slack
@@ -196,7 +198,9 @@ def _solve(
     return solved._replace(found=found, bound=jnp.where(problem.live.any(0), solved.bound, 0))
 
 
-def plant(task: Task, problem: Problem, known: Allocation | None = None) -> dict[str, Any]:
+def initialise_root(
+    task: Task, problem: Problem, known: Allocation | None = None
+) -> dict[str, Any]:
     """An unsolved root, for ``root_or_child``."""
     node, draws = branching.root(task, problem), jnp.zeros_like(problem.tol)
     users, slots = jnp.zeros_like(problem.weight), jnp.zeros_like(problem.highest)
@@ -220,14 +224,14 @@ def root_or_child(
 def relax_root(task: Task, problem: Problem) -> dict[str, Any]:
     """The costly half of ``solve_convex``. As a stage of its own it compiles beside the other."""
     node, first = branching.root(task, problem), jnp.full_like(problem.tol, -jnp.inf)
-    modes = branching.modes_of(task, problem, node)[0]
-    return {"relaxed": _relax(task, problem, node, modes, first)}
+    columns = branching.columns_of(task, problem, node)[0]
+    return {"relaxed": _relax(task, problem, node, columns, first)}
 
 
 def solve_convex(
     task: Task, problem: Problem, known: Allocation | None = None, relaxed: Relaxed | None = None
 ) -> dict[str, Any]:
     """The result, where the root's relaxation is the problem itself."""
-    planted, first = plant(task, problem, known), jnp.full_like(problem.tol, -jnp.inf)
-    solved = _solve(task, problem, planted["result"].best, planted["node"], first, False, relaxed)
+    root, first = initialise_root(task, problem, known), jnp.full_like(problem.tol, -jnp.inf)
+    solved = _solve(task, problem, root["result"].incumbent, root["node"], first, False, relaxed)
     return {"result": Result(solved.found, solved.bound, jnp.ones_like(problem.tol, jnp.int32))}

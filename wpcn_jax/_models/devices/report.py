@@ -109,7 +109,7 @@ def report(
     verdict: Verdict | None = None,
 ) -> dict[str, Any]:
     """The last step: the fields of the ``Solution``, and the point behind them."""
-    task, best = settings[0], result.best
+    task, best = settings[0], result.incumbent
     objective, served = task.objective, problem.live.any(0)
     time, point = jax.tree.map(lambda x: jnp.where(served, x, 0), (best.time, best.point))
     point = point._replace(beams=best.point.beams)

@@ -86,13 +86,14 @@ def lagrangian(task: Task, problem: Problem, active: Active, point: Point) -> Ar
 
 
 def residuals(task: Task, problem: Problem, active: Active, point: Point) -> list[Array]:
-    """The block is full, and slot 0 just pays for its time unless a limit holds it."""
+    """The block is full, slot 0 just pays for its time unless it is held; and whether any sends."""
     users, (price, speed) = spending(task, problem, active, point), point
-    overrun = problem.pulse * speed**3 + (users.reply.time * users.left).sum(0) - 1
+    taken = (users.reply.time * users.left).sum(0)
     worth = jnp.where(active.sated, users.reply.surplus, 0).sum(0)
     worth += dual.marginal_local(problem, ~active.sated, speed)
     unpaid = ratio(worth, jnp.where(active.held, 1, price)) - problem.pulse
-    return [overrun, jnp.where(active.held, speed - held_speed(problem, active, speed), unpaid)]
+    unpaid = jnp.where(active.held, speed - held_speed(problem, active, speed), unpaid)
+    return [problem.pulse * speed**3 + taken - 1, unpaid, taken > 0]
 
 
 def fields(

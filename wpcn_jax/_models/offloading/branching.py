@@ -17,7 +17,7 @@ CROWD = 4
 SPEED_RATIO = 1.01
 """The least between the two sides of a kink for which cutting the speeds can close the gap."""
 RANK_ROUNDING = 4
-"""In eps. Users that differ only in weight would else outrank each other by chance."""
+"""In eps. Users that differ only in weight would else dominate each other by chance."""
 
 
 class Node(NamedTuple):
@@ -35,7 +35,7 @@ class Node(NamedTuple):
     cut: Array
 
 
-def plant(_: None, problem: Problem) -> dict[str, Any]:
+def initialise_root(_: None, problem: Problem) -> dict[str, Any]:
     """The root, not yet solved."""
     price, nobody = dual.first_price(problem), jnp.zeros(problem.gain.shape, bool)
     zero, count = jnp.zeros_like(price), jnp.zeros(price.shape, jnp.int32)
@@ -52,7 +52,7 @@ class _User(NamedTuple):
     most_local: Array
 
 
-def _outranks(one: _User, other: _User, bound: Array) -> Array:
+def _dominates(one: _User, other: _User, bound: Array) -> Array:
     """Whether an optimum in which ``other`` offloads and ``one`` does not can swap them.
 
     There ``other`` sends at least what it could compute. So the swap loses nothing if, in the same
@@ -81,7 +81,7 @@ def _half(problem: Problem, parent: Node, second: Array) -> Region:
     chosen = numbers == parent.user
     user = _User(parent.user, *(jnp.where(chosen, x, 0).max(0) for x in everyone[1:]))
     pair = select(second, (user, everyone), (everyone, user))
-    follow = (chosen | _outranks(*pair, parent.bound)) & (parent.cut == 0)
+    follow = (chosen | _dominates(*pair, parent.bound)) & (parent.cut == 0)
     follow &= ~region.must_offload & ~region.must_compute
     return Region(
         region.must_offload | (follow & ~second),
@@ -129,7 +129,7 @@ def _as_node(problem: Problem, region: Region, relaxed: Relaxed) -> Node:
 def root_or_child(
     task: Task, problem: Problem, best: Choice, parent: Node, second: Array, cutoff: Array
 ) -> tuple[Choice, Node]:
-    """The engine's ``expand``."""
+    """The tree's ``expand``."""
     region = select(cutoff == -jnp.inf, parent.region, _half(problem, parent, second))
     relaxed = relax(task, problem, region, parent.price, cutoff)
     return _rounded(problem, relaxed), _as_node(problem, region, relaxed)

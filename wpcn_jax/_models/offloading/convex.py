@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.numerics import ratio
-from ..._optim.loops import iterate, select
+from ..._optim.roots import Trial, find_root
 from ..._physics.level import least_price
 from ..._runtime.kernels import stored
 from . import dual
@@ -20,8 +20,8 @@ from .problem import UNREACHED, Problem, Task
 
 SETTLED = 8
 """In eps. A step in the price that is this short is rounding."""
-CLEARANCE = 1 / 8
-"""The share of a step by which it must miss the bracket's far end, or steps could go to and fro."""
+LEAST_CONTRACTION = 7 / 8
+"""A step back of more than this share of the last one could go to and fro, so it bisects."""
 
 
 class Point(NamedTuple):
@@ -101,37 +101,21 @@ def _evaluate(task: Task, problem: Problem, price: Array) -> tuple[Array, Array,
     return price + wanted.profit, step, speed
 
 
-class _Search(NamedTuple):
-    """The next price lies between ``low`` and ``high``. ``point`` is at the last one."""
-
-    price: Array
-    low: Array
-    high: Array
-    bound: Array
-    point: Point
-    done: Array
-
-
 def optimise(task: Task, problem: Problem, guess: Array) -> tuple[Point, Array]:
     """The optimum to rounding, and a bound on it."""
     idle, rounding = is_idle(problem), SETTLED * jnp.finfo(guess.dtype).eps
     first = jnp.where(idle, least_price(guess), guess)
 
-    def improve(old: _Search) -> tuple[_Search, Array]:
-        bound, step, speed = _evaluate(task, problem, old.price)
-        low = jnp.where(step > 0, old.price, old.low)
-        high = jnp.where(step > 0, old.high, old.price)
-        price = dual.stepped(old.price, step, first)
-        short = 1 - CLEARANCE * step
-        inside = jnp.where(step > 0, price < high * short, price > low * short)
-        inside |= (low == 0) | (high == jnp.inf)
-        price = jnp.where(inside, price, dual.between(low, high))
-        done = old.done | idle | ~(jnp.abs(step) > rounding) | (price == old.price)
-        done |= high <= low * (1 + rounding)
-        new = _Search(price, low, high, jnp.fmin(old.bound, bound), Point(old.price, speed), done)
-        return select(old.done, old, new), done
+    def attempt(price: Array, last: tuple[Array, Array, Array]) -> Trial:
+        bound, step, speed = _evaluate(task, problem, price)
+        following = dual.stepped(price, step, first)
+        done = idle | ~(jnp.abs(step) > rounding) | (following == price)
+        circles = (step * last[2] < 0) & (jnp.abs(step) > LEAST_CONTRACTION * jnp.abs(last[2]))
+        found = jnp.fmin(last[0], bound), speed, step
+        return Trial(jnp.where(circles, jnp.nan, following), step, done, found)
 
     zero = jnp.zeros_like(first)
-    start = _Search(first, zero, zero + jnp.inf, zero + jnp.inf, Point(first, zero), zero > 0)
-    last = iterate(improve, start, dual.MAX_STEPS)
-    return last.point._replace(speed=jnp.where(idle, 1, last.point.speed)), last.bound
+    price, (bound, speed, _), _ = find_root(
+        attempt, first, (zero + jnp.inf, zero, zero), dual.MAX_STEPS
+    )
+    return Point(price, jnp.where(idle, 1, speed)), bound

@@ -1,18 +1,14 @@
-"""The tangents of the optimum, for the choice that was returned and on its active set.
+"""The two conditions of ``allocation.py`` for the returned choice, and their 2×2 system."""
 
-The rules are written in differentiable operations on the solver's own outputs, so they apply again
-for derivatives of any order. Draws without an allocation get zeros.
-"""
-
+import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.certificate import has_allocation
+from ..._optim.implicit import Conditions, Linear, pinned
 from ..._optim.linear import solve_small
 from ..._runtime.kernels import stored
 from . import allocation
@@ -20,69 +16,44 @@ from .allocation import Active
 from .convex import Point
 from .problem import Inputs, Problem, Task, Units, normalise, with_choice
 
-Normalised = tuple[Problem, Units]
+Data = tuple[Problem, Units]
 
 
-def _prepare(
-    task: Task, along: Callable[..., Any], solution: dict[str, Array], point: Point
-) -> tuple[Normalised, Normalised, Active]:
-    """The convex problem that was solved, its tangent, and the active set."""
+@dataclasses.dataclass(frozen=True)
+class OffloadingConditions(Conditions):
+    task: Task
 
-    def solved(inputs: Inputs) -> Normalised:
+    def data(self, inputs: Inputs, solution: dict[str, Array]) -> Data:
         problem, units = normalise(inputs, solution["fault"])
-        chosen = problem if task.divides else with_choice(problem, solution["offload"])
-        return stored((chosen, units))
+        return stored(
+            (problem if self.task.divides else with_choice(problem, solution["offload"]), units)
+        )
 
-    normalised, moved = along(solved)
-    active = allocation.active_set(task, *jax.lax.stop_gradient((normalised[0], point)))
-    return normalised, moved, stored(active)
+    def active_set(self, data: Data, point: Point) -> Active:
+        return stored(allocation.active_set(self.task, data[0], point))
 
+    def residuals(self, active: Active, data: Data, point: Point) -> Point:
+        overrun, unpaid, sends = allocation.residuals(self.task, data[0], active, point)
+        # Where nobody sends and the charge is held, time is left over and its price stays as it is.
+        return Point(jnp.where(active.held & ~sends, pinned(jnp.log(point.price)), overrun), unpaid)
 
-def of_value(
-    task: Task, along: Callable[..., Any], solution: dict[str, Array], point: Point
-) -> dict[str, Any]:
-    """By the envelope theorem, which needs no linear solve."""
-    (problem, units), (d_problem, _), active = _prepare(task, along, solution, point)
-    lagrangian = functools.partial(allocation.lagrangian, task, active=active, point=point)
-    slope = jax.jvp(lagrangian, (problem,), (d_problem,))[1]
-    unit = jnp.where(units.value > 0, units.value, 1)
-    slope = jnp.where(has_allocation(solution["status"]), slope * unit, 0)
-    return {"value": slope, "upper_bound": slope}
+    def inverse(self, active: Active, data: Data, point: Point) -> tuple[Linear, int]:
+        """It is solved in relative terms, in which it is well scaled."""
+        residuals, zero = functools.partial(self.residuals, active, data), 0 * point.price
+        directions = Point(point.price, zero), Point(zero, point.speed)
+        matrix = stored(
+            list(zip(*(jax.jvp(residuals, (point,), (x,))[1] for x in directions), strict=True))
+        )
 
+        def solve(right: Point) -> Point:
+            return jax.tree.map(jnp.multiply, point, Point(*solve_small(matrix, right, pivot=True)))
 
-def _step(task: Task, problem: Problem, moved: Problem, active: Active, point: Point) -> Point:
-    """How the point must move. It is solved for in relative terms, in which it is well scaled."""
+        return solve, 0
 
-    def residuals(problem: Problem, point: Point) -> list[Array]:
-        return allocation.residuals(task, problem, active, point)
+    def results(self, active: Active, data: Data, point: Point) -> dict[str, Any]:
+        return allocation.fields(self.task, *data, active, point) | {"point": point}
 
-    def column(direction: Point) -> list[Array]:
-        return jax.jvp(functools.partial(residuals, problem), (point,), (direction,))[1]
-
-    zero = jnp.zeros_like(point.price)
-    by_price, by_speed = column(Point(point.price, zero)), column(Point(zero, point.speed))
-    drift = jax.jvp(lambda p: residuals(p, point), (problem,), (moved,))[1]
-    # Where nobody sends and the charge is held, time is left over and its price stays as it is.
-    spare = active.held & (by_price[0] == 0)
-    matrix = [
-        [jnp.where(spare, 1, by_price[0]), jnp.where(spare, 0, by_speed[0])],
-        [by_price[1], by_speed[1]],
-    ]
-    right = [jnp.where(spare, 0, -drift[0]), -drift[1]]
-    relative = stored(solve_small(stored(matrix), stored(right), pivot=True))
-    return Point(*(x * dx for x, dx in zip(point, relative, strict=True)))
-
-
-def of_allocation(
-    task: Task, along: Callable[..., Any], solution: dict[str, Array], point: Point
-) -> dict[str, Any]:
-    """The allocation and the point move so that the conditions keep holding."""
-    (problem, units), (d_problem, d_units), active = _prepare(task, along, solution, point)
-    step = _step(task, problem, d_problem, active, point)
-    fields = jax.jvp(
-        lambda problem, units, point: allocation.fields(task, problem, units, active, point),
-        (problem, units, point),
-        (d_problem, d_units, step),
-    )[1]
-    solved = has_allocation(solution["status"])
-    return {**{name: jnp.where(solved, x, 0) for name, x in fields.items()}, "point": step}
+    def envelope(self, active: Active, data: Data, moved: Data, point: Point, _: Any) -> Array:
+        lagrangian = functools.partial(allocation.lagrangian, self.task, active=active, point=point)
+        unit = jnp.where(data[1].value > 0, data[1].value, 1)
+        return jax.jvp(lagrangian, data[:1], moved[:1])[1] * unit

@@ -177,8 +177,3 @@ def stepped(price: Array, step: Array, first: Array) -> Array:
     fallen = jnp.where(step > -jnp.inf, 1 / (1 - step), jnp.minimum(FALL, price / first))
     risen = jnp.where(step < jnp.inf, 1 + step, jnp.maximum(1 / FALL, price / first))
     return jnp.maximum(price * jnp.where(step > 0, risen, fallen), least_price(price))
-
-
-def between(low: Array, high: Array) -> Array:
-    """The middle of two prices, on a logarithmic scale."""
-    return jnp.sqrt(low) * jnp.sqrt(high)

@@ -1,7 +1,6 @@
-"""The offloading model as the engine sees it: its stages, its results and its derivatives."""
+"""The offloading model as the runtime sees it: its stages, its results and its derivatives."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +8,13 @@ import jax
 import numpy as np
 
 from ..._optim.branch_and_bound import Search
+from ..._physics.objectives import WEIGHTED_SUM
 from ..._runtime.kernels import stored
 from ..._runtime.model import Derivative
 from ..._runtime.stages import Lockstep, Stage, Step
-from . import branching, derivatives
+from . import branching
 from .convex import Point
+from .derivatives import OffloadingConditions
 from .faults import find_offloading_fault
 from .problem import Inputs, Task, normalise
 from .report import report, settle
@@ -43,8 +44,10 @@ class OffloadingModel:
         last = Lockstep((Step(settle, task),)), Lockstep((Step(report, task),))
         if self.max_nodes is None:
             return [Lockstep((first,)), *last]
-        search = Search(branching.root_or_child, task, self.max_nodes, solves_roots=True)
-        return [Lockstep((first, Step(branching.plant, None))), search, *last]
+        search = Search(
+            branching.root_or_child, task, self.max_nodes, WEIGHTED_SUM, solves_roots=True
+        )
+        return [Lockstep((first, Step(branching.initialise_root, None))), search, *last]
 
     def shapes(self, inputs: Inputs) -> dict[str, Any]:
         users, number = inputs.network.downlink, inputs.tol
@@ -59,9 +62,5 @@ class OffloadingModel:
         return {"solution": solution, "point": Point(number, number)}
 
     def derivatives(self) -> Sequence[Derivative]:
-        of_value = functools.partial(derivatives.of_value, self.task)
-        of_allocation = functools.partial(derivatives.of_allocation, self.task)
-        return (
-            Derivative(("value", "upper_bound"), of_value),
-            Derivative(("tau", "energy", "power", "frequency", "rates", "point"), of_allocation),
-        )
+        fields = "tau", "energy", "power", "frequency", "rates"
+        return OffloadingConditions(self.task).derivatives(fields)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._optim.branch_and_bound import PRUNING_SHARE
-from ..._optim.loops import iterate, select
+from ..._optim.loops import first_reason, select
+from ..._optim.roots import Trial, find_root
 from ..._runtime.kernels import stored
 from . import dual
 from .dual import Load, Margin, Replies
@@ -60,7 +61,6 @@ class Relaxed(NamedTuple):
     cheap: Tangent
     dear: Tangent
     streak: Array
-    done: Array
 
     @property
     def disputed(self) -> Array:
@@ -155,11 +155,12 @@ def _crossing(cheap: Tangent, dear: Tangent) -> tuple[Array, Array]:
 def relax(task: Task, problem: Problem, region: Region, first: Array, cutoff: Array) -> Relaxed:
     """Lower the bound until it meets ``cutoff`` or a feasible value, or is sure to meet neither."""
 
-    def improve(old: Relaxed) -> tuple[Relaxed, Array]:
-        tangent, found, step = _evaluate(task, problem, region, old.price)
+    def attempt(price: Array, old: Relaxed) -> Trial:
+        tangent, found, step = _evaluate(task, problem, region, price)
         too_cheap = tangent.slope < 0
         side = jnp.where(too_cheap, -1, 1).astype(old.streak.dtype)
         new = old._replace(
+            price=price,
             bound=jnp.fmin(old.bound, tangent.bound),
             best=select(found.value > old.best.value, found, old.best),
             cheap=select(too_cheap, tangent, old.cheap),
@@ -168,25 +169,23 @@ def relax(task: Task, problem: Problem, region: Region, first: Array, cutoff: Ar
         low, high = new.cheap.price, new.dear.price
         kinked, (crossing, floor) = new.disputed.any(0), _crossing(new.cheap, new.dear)
 
-        price = dual.stepped(old.price, step, first)
+        price = dual.stepped(price, step, first)
         # The optimum of this choice is of no use if another choice takes over before it.
         overtaken = kinked & (too_cheap == (crossing < price))
         inside = (price > low) & (price < high)
         cuts = overtaken | ~inside
         streak = jnp.where(cuts, jnp.where(old.streak * side > 0, old.streak, 0) + side, 0)
         useful = (crossing > low) & (crossing < high) & (jnp.abs(streak) < CREEP)
-        price = jnp.where(cuts, jnp.where(useful, crossing, dual.between(low, high)), price)
+        price = jnp.where(cuts, jnp.where(useful, crossing, jnp.nan), price)
 
         enough = jnp.maximum(cutoff, new.best.value * (1 + PRUNING_SHARE / 2 * problem.tol))
         branches = kinked & (new.bound - floor <= KINK_SHARE * (floor - enough))
-        done = (new.bound <= enough) | branches | ~((price > low) & (price < high))
-        price = jnp.where(done, old.price, price)
-        new = select(old.done, old, new._replace(price=price, streak=streak, done=done))
-        return new, new.done
+        stop = first_reason(branches, cutoff=new.bound <= enough)
+        return Trial(price, -side, stop, new._replace(streak=streak))
 
     zero, nobody = jnp.zeros_like(first), jnp.zeros_like(region.must_offload)
     cheap = Tangent(zero, zero, zero - 1, zero, nobody)
     dear = Tangent(zero + jnp.inf, zero, zero + 1, zero, nobody)
     best = Choice(zero - 1, nobody, first)
-    start = Relaxed(first, zero + jnp.inf, best, cheap, dear, zero, zero > 0)
-    return iterate(improve, start, dual.MAX_STEPS)
+    start = Relaxed(first, zero + jnp.inf, best, cheap, dear, zero)
+    return find_root(attempt, first, start, dual.MAX_STEPS).found

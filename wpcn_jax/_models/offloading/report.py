@@ -21,9 +21,13 @@ def settle(task: Task, problem: Problem, result: Result | None = None) -> dict[s
     if result is None:
         point, bound = convex.optimise(task, problem, dual.first_price(problem))
         return {"point": point, "proof": (bound, jnp.ones(bound.shape, jnp.int32))}
-    chosen = with_choice(problem, result.best.offload)
-    point = convex.optimise(task, chosen, result.best.price)[0]
-    return {"point": point, "proof": (result.bound, result.nodes), "choice": result.best.offload}
+    chosen = with_choice(problem, result.incumbent.offload)
+    point = convex.optimise(task, chosen, result.incumbent.price)[0]
+    return {
+        "point": point,
+        "proof": (result.bound, result.nodes),
+        "choice": result.incumbent.offload,
+    }
 
 
 def report(

@@ -50,13 +50,13 @@ def make_feasible(
     """Scale times given per unit of energy to the limits, and evaluate the result."""
     (time, duty), (off_price, on_price, weight) = stored((time, duty)), prices
     off, on = (time * (1 - duty)).sum(0), (time * duty).sum(0)
-    # Slot 0 makes up the energy that the other slots lack, unless that is only a residual.
-    lack = 1 - on * problem.peak
+    # Slot 0 makes up the energy that the other slots shortfall, unless that is only a residual.
+    shortfall = 1 - on * problem.peak
     spare = task.objective.spare_share(problem.tol)
-    charging = (lack > 0) & ((on_price <= 0) | (lack > RESIDUAL_SHARE * spare))
+    charging = (shortfall > 0) & ((on_price <= 0) | (shortfall > RESIDUAL_SHARE * spare))
     scale = feasible_scale(problem, off, on)
     # An impulse takes no time, so it has the whole budget.
-    charge = jnp.where(problem.pulse == 0, 1, jnp.where(charging, lack * scale, 0))
+    charge = jnp.where(problem.pulse == 0, 1, jnp.where(charging, shortfall * scale, 0))
     time, charge = stored((time * scale, charge))
     if not task.protocol.full_duplex:
         rate = slot_rate(problem.gain * charge, time, 0.0)
@@ -64,13 +64,13 @@ def make_feasible(
         on = time * duty
         signal = problem.gain * (charge + energy_of_others(on * problem.peak, 0))
         if task.protocol.splits:
-            rate = split_slot_rate(signal, time * (1 - duty), on, problem.jam)
+            rate = split_slot_rate(signal, time * (1 - duty), on, problem.inr)
         else:
-            rate = slot_rate(signal, time, on * problem.jam)
+            rate = slot_rate(signal, time, on * problem.inr)
     rate = stored(rate)
     value = score(problem, rate, task.objective)
-    # Of ν and the lack, the smaller is the one that is zero at the optimum.
-    on_price = jnp.where(charging & (on_price <= off_price * lack), 0, on_price)
+    # Of ν and the shortfall, the smaller is the one that is zero at the optimum.
+    on_price = jnp.where(charging & (on_price <= off_price * shortfall), 0, on_price)
     return Allocation(time, duty, charge, rate, value, off_price, on_price, weight)
 
 

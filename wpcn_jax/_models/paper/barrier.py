@@ -1,18 +1,22 @@
-"""Fair objectives and minimum rates: the same dual, with the weights as variables too.
+"""Fair objectives and minimum rates: the dual of ``dual.py``, with the weights as variables too.
 
-Each objective adds its own convex term in the weights. They range over many decades, so this
-follows a primal-dual barrier path with a line search. Each user's weight is eliminated in closed
-form, which leaves a system of three or four unknowns.
+    minimise  D(λ, ν, w) + the objective's own convex term in w,   over λ, ν ≥ 0 and w ≥ its floor.
+
+The barrier rounds off each max in D. Surpluses are exponential in the prices, and the weights range
+over many decades, so the interior-point method runs with a monotone barrier and a line search.
+Eliminating each user's weight leaves a Schur complement in λ, ν and one or two rank-one terms.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._optim.interior_point import follow_path, orthant_step
 from ..._optim.linear import solve_small
-from ..._optim.loops import iterate, select
+from ..._optim.loops import first_reason, select
 from ..._physics.level import exp_terms, level, scaled
 from ..._physics.objectives import Objective
 from ..._runtime.kernels import stored
@@ -39,15 +43,10 @@ FIRST_BARRIER = 0.3
 """Of all terms together, in units of the dual at the start."""
 LAST_BARRIER = 1 / 300
 """Likewise in units of ``tol``: low enough for the gap to close, and no lower."""
-TO_BOUNDARY = 0.95
+BOUNDARY_FRACTION = 0.95
 """The share of its way to 0 that a step may take a dual variable."""
 ESTIMATE_KEPT, SPENT_KEPT = 0.01, 0.2
 """What a step leaves at the least of a primal estimate, and of the one that scales all others."""
-BACKTRACK = 0.4
-"""What is left of a step that raised the merit."""
-LONG_STEP, FULL_STEP = 0.7, 0.99
-SHRINK_AFTER_LONG, SHRINK_AFTER_FULL = 0.3, 0.1
-"""Long steps show that the path is straight here, so the barrier may fall further."""
 MERIT_NOISE, SUM_NOISE = 16, 4
 """Units in the last place that rounding leaves in the merit, and in the Hessian's diagonal."""
 MOST_BOOST = 1e30
@@ -64,20 +63,7 @@ class _Iterate(NamedTuple):
     spent: Array
     idle: Array
     charging: Array
-    spare_rate: Array
-
-
-class _Path(NamedTuple):
-    base: _Iterate
-    direction: _Iterate
-    length: Array
-    backtracked: Array
-    merit: Array
-    decrement: Array
-    barrier: Array
-    best: Relaxed
-    reached: Array
-    done: Array
+    rate_slack: Array
 
 
 class _Setting(NamedTuple):
@@ -89,9 +75,10 @@ class _Setting(NamedTuple):
     free: Array  # users whose weight is a variable
     floor: Array
     on_pulse: Array
+    cutoff: Array | None = None
 
 
-def _push(setting: _Setting, barrier: Array) -> Array:
+def _weight_barrier(setting: _Setting, barrier: Array) -> Array:
     """How hard each weight is kept above its floor."""
     own = setting.objective.own_barrier(setting.problem.weight)
     return barrier if own is None else own
@@ -107,11 +94,10 @@ def _smoothed(
     return net, users, jnp.sqrt(net * net + ((len(users) + SHARED_TERMS) * barrier) ** 2)
 
 
-def _direction(
-    setting: _Setting, at: _Iterate, low: Reply, high: Reply, asked: Array, barrier: Array
-) -> tuple[_Iterate, Array, Array]:
-    """The Newton direction, the longest step along it, and the decrease it predicts."""
-    problem, interval, objective, free, floor, on_pulse = setting
+def _direction(system: "_System", barrier: Array) -> tuple[_Iterate, Array]:
+    """The Newton direction, and the decrease that it predicts."""
+    setting, at, low, high, asked = system[:5]
+    problem, interval, objective, free, floor, on_pulse, _ = setting
     eps = jnp.finfo(barrier.dtype).eps
     net, user_width, net_width = _smoothed(setting, at, low, high, barrier)
     tilt, net_tilt = (high.surplus - low.surplus) / user_width, net / net_width
@@ -127,10 +113,10 @@ def _direction(
         on_pulse - on,
         ((1 - share) * low_rate + share * high_rate) * at.premium,
     )
-    push = _push(setting, barrier)
+    strength = _weight_barrier(setting, barrier)
     by_off = 1 + spent * net_by[0] - barrier / at.off_price
     by_on = spent * net_by[1] - barrier / at.on_price
-    by_premium = spent * net_by[2] - asked * at.premium - push
+    by_premium = spent * net_by[2] - asked * at.premium - strength
 
     # Each user's Hessian is a sum of four terms c·v·vᵀ in (λ, ν, premium).
     reach = at.premium / jnp.where(free, floor + at.premium, 1)
@@ -141,9 +127,11 @@ def _direction(
             ((1 - at.share) * low.curvature, at.share * high.curvature), interval, strict=True
         )
     ]
-    terms += [(at.spent * stiffness, *kink), (at.spare_rate * at.premium, 0.0, 0.0, 1.0)]
-    give = jnp.where(free, 1 / sum(c * w * w for c, _, _, w in terms), 0)
-    follow = [sum(scaled(term[0] * term[3], term[i]) for term in terms) * give for i in (1, 2)]
+    terms += [(at.spent * stiffness, *kink), (at.rate_slack * at.premium, 0.0, 0.0, 1.0)]
+    inverse_pivot = jnp.where(free, 1 / sum(c * w * w for c, _, _, w in terms), 0)
+    follow = [
+        sum(scaled(term[0] * term[3], term[i]) for term in terms) * inverse_pivot for i in (1, 2)
+    ]
     follow, by_premium = stored((follow, by_premium))
     # Projecting each term, instead of subtracting from their sum, avoids cancellation at a tie.
     projected = [(c, x - w * follow[0], y - w * follow[1]) for c, x, y, w in terms]
@@ -167,36 +155,105 @@ def _direction(
         matrix[0].append(edge[0])
         matrix[1].append(edge[1])
         corner = [
-            -(w * c[2] * give).sum(0) - (soft if i == j else 0) for j, c in enumerate(couplings)
+            -(w * c[2] * inverse_pivot).sum(0) - (soft if i == j else 0)
+            for j, c in enumerate(couplings)
         ]
         matrix.append(edge + corner)
-        right.append((w * by_premium * give).sum(0))
-    off_step, on_step, *pulls = solve_small(matrix, right, pivot=False)
-    pulled = by_premium + sum(pull * c[2] for pull, c in zip(pulls, couplings, strict=True))
-    growth = -pulled * give - follow[0] * off_step - follow[1] * on_step
-
-    off_growth, on_growth = off_step / at.off_price, on_step / at.on_price
-    fall = jnp.maximum(jnp.maximum(-off_growth, -on_growth), (-growth).max(0))
-    length = TO_BOUNDARY / jnp.maximum(fall, TO_BOUNDARY)
-
-    def toward(now: Array, target: Array, least: Array, most: Array | float) -> Array:
-        return jnp.clip(now + length * (target - now), least, most) - now
-
-    def multiplier(now: Array, product: Array, variable: Array, growth: Array) -> Array:
-        return toward(now, product / variable - now * growth, ESTIMATE_KEPT * now, jnp.inf)
+        right.append((w * by_premium * inverse_pivot).sum(0))
+    off_step, on_step, *extra = solve_small(matrix, right, pivot=False)
+    reduced = by_premium + sum(x * c[2] for x, c in zip(extra, couplings, strict=True))
+    growth = -reduced * inverse_pivot - follow[0] * off_step - follow[1] * on_step
 
     share = share + stiffness * (kink[0] * off_step + kink[1] * on_step + kink[2] * growth)
     direction = _Iterate(
         off_step,
         on_step,
         growth * at.premium,
-        toward(at.share, share, ESTIMATE_KEPT * at.share, 1 - ESTIMATE_KEPT * (1 - at.share)),
-        toward(at.spent, spent + pulls[0], SPENT_KEPT * at.spent, 1.0),
-        multiplier(at.idle, barrier, at.off_price, off_growth),
-        multiplier(at.charging, barrier, at.on_price, on_growth),
-        multiplier(at.spare_rate, push, at.premium, growth),
+        share - at.share,
+        spent + extra[0] - at.spent,
+        (barrier - at.idle * off_step) / at.off_price - at.idle,
+        (barrier - at.charging * on_step) / at.on_price - at.charging,
+        strength / at.premium - at.rate_slack * (1 + growth),
     )
-    return direction, length, -(by_off * off_step + by_on * on_step + (by_premium * growth).sum(0))
+    return direction, -(by_off * off_step + by_on * on_step + (by_premium * growth).sum(0))
+
+
+class _System(NamedTuple):
+    """The core's ``KKT``. ``reached`` is the score of the primal estimates, made feasible."""
+
+    setting: _Setting
+    at: _Iterate
+    low: Reply
+    high: Reply
+    asked: Array
+    term: Array
+    merit_noise: Array
+    least_gap: Array
+    found: Relaxed
+    reached: Array
+    boundary_fraction: float = BOUNDARY_FRACTION
+
+    @property
+    def degree(self) -> int:
+        return len(self.at.share) + SHARED_TERMS
+
+    def merit(self, barrier: Array) -> Array:
+        setting, at = self[:2]
+        logs = jnp.log(at.off_price) + jnp.log(at.on_price)
+        if setting.objective.own_barrier(setting.problem.weight) is None:
+            logs = logs + jnp.log(at.premium).sum(0)
+        net, _, width = _smoothed(setting, at, self.low, self.high, barrier)
+        return at.off_price + 0.5 * (net + width) + self.term - barrier * logs
+
+    def descent(self, barrier: Array) -> tuple[_Iterate, Array]:
+        return _direction(self, barrier)
+
+    def max_step(self, direction: _Iterate) -> Array:
+        return orthant_step(self.at[:3], direction[:3])
+
+    def moved(self, at: _Iterate, direction: _Iterate, length: Array) -> _Iterate:
+        """The primal estimates do not limit a step. They are clipped instead."""
+        to = jax.tree.map(lambda x, dx: x + length * dx, at, direction)
+        share = jnp.clip(to.share, ESTIMATE_KEPT * at.share, 1 - ESTIMATE_KEPT * (1 - at.share))
+        slacks = (jnp.maximum(x, ESTIMATE_KEPT * y) for x, y in zip(to[5:], at[5:], strict=True))
+        return _Iterate._make(
+            [*to[:3], share, jnp.clip(to.spent, SPENT_KEPT * at.spent, 1), *slacks]
+        )
+
+    def record(self, best: tuple[Relaxed, Array], accepted: Array) -> tuple[Any, Array]:
+        bound = jnp.where(accepted, jnp.fmin(best[0].bound, self.found.bound), best[0].bound)
+        better = accepted & ((self.reached >= best[1]) | (best[1] <= 0))
+        found, reached = select(better, (self.found, self.reached), best)
+        tol, cutoff = (
+            self.setting.objective.tolerance(self.setting.problem.tol, reached),
+            self.setting.cutoff,
+        )
+        stop = first_reason(
+            bound <= reached * (1 + GAP_SHARE * tol), cutoff is not None and bound <= cutoff
+        )
+        return (found._replace(bound=bound), reached), stop
+
+
+def _linearise(setting: _Setting, at: _Iterate) -> _System:
+    problem, interval, objective, free, floor, on_pulse, _ = setting
+    weight, eps = floor + jnp.where(free, at.premium, 0), jnp.finfo(floor.dtype).eps
+    low, high = replies(problem, interval, weight, at.off_price, at.on_price)
+    rent = at.off_price * problem.pulse - at.on_price * on_pulse
+    dual = at.off_price + jnp.maximum(jnp.maximum(low.surplus, high.surplus).sum(0) - rent, 0)
+    term, asked, bound = objective.dual_terms(
+        problem.weight, problem.demand, free, at.premium, dual
+    )
+
+    low_time, high_time = (1 - at.share) * low.time, at.share * high.time
+    rate = low_time * low.level + high_time * high.level
+    off, on = (x.sum(0) for x in blend(low_time, high_time, interval))
+    reached = score(problem, rate * feasible_scale(problem, off, on), objective)
+    side = clear_side(at.share, high.surplus - low.surplus, choice_scale(low, high, at.off_price))
+    found = Relaxed(bound, at.off_price, at.on_price, weight, low_time, high_time, rate, side)
+    size = 1 if problem.demand is None else jnp.abs(bound)  # Demands can take most of it.
+    least = jnp.maximum(LAST_BARRIER * objective.tolerance(problem.tol, reached) * size, eps)
+    noise = MERIT_NOISE * eps * (dual + jnp.abs(term))
+    return _System(setting, at, low, high, asked, term, noise, least, found, reached)
 
 
 def _begin(
@@ -219,8 +276,8 @@ def _begin(
     on_pulse = jnp.where(problem.peak > 0, problem.pulse, 1)
     setting = _Setting(problem, interval, objective, free, floor, on_pulse)
     barrier, premium = one * FIRST_BARRIER / (len(live) + SHARED_TERMS), jnp.where(free, premium, 1)
-    half, push = jnp.full_like(premium, 0.5), _push(setting, barrier)
-    first = _Iterate(one, one / 2, premium, half, one / 2, barrier, 2 * barrier, push / premium)
+    half, strength = jnp.full_like(premium, 0.5), _weight_barrier(setting, barrier)
+    first = _Iterate(one, one / 2, premium, half, one / 2, barrier, 2 * barrier, strength / premium)
     return setting, first, barrier, scale
 
 
@@ -229,77 +286,12 @@ def relax(
 ) -> Relaxed:
     """Minimise the dual over ``interval``, or stop once the bound is below ``cutoff``."""
     setting, first, barrier, scale = _begin(problem, interval, objective)
-    problem, free = setting.problem, setting.free
-    info, terms = jnp.finfo(scale.dtype), len(free) + SHARED_TERMS
-
-    def step(path: _Path) -> tuple[_Path, Array]:
-        # The primal estimates have their own step built in, and shrink only on backtracking.
-        lengths = [path.length] * 3 + [jnp.where(path.backtracked, path.length, 1)] * 5
-        at = _Iterate(
-            *(x + a * d for x, a, d in zip(path.base, lengths, path.direction, strict=True))
-        )
-        weight = setting.floor + jnp.where(free, at.premium, 0)
-        low, high = replies(problem, interval, weight, at.off_price, at.on_price)
-        rent = at.off_price * problem.pulse - at.on_price * setting.on_pulse
-        dual = at.off_price + jnp.maximum(jnp.maximum(low.surplus, high.surplus).sum(0) - rent, 0)
-        term, asked, bound = objective.dual_terms(
-            problem.weight, problem.demand, free, at.premium, dual
-        )
-
-        low_time, high_time = (1 - at.share) * low.time, at.share * high.time
-        rate = low_time * low.level + high_time * high.level
-        off, on = (x.sum(0) for x in blend(low_time, high_time, interval))
-        reached = score(problem, rate * feasible_scale(problem, off, on), objective)
-
-        logs = jnp.log(at.off_price) + jnp.log(at.on_price)
-        if objective.own_barrier(problem.weight) is None:
-            logs = logs + jnp.log(at.premium).sum(0)
-
-        def merit(barrier: Array) -> Array:
-            net, _, width = _smoothed(setting, at, low, high, barrier)
-            return at.off_price + 0.5 * (net + width) + term - barrier * logs
-
-        noise = path.barrier + MERIT_NOISE * info.eps * (dual + jnp.abs(term))
-        accept = (merit(path.barrier) <= path.merit + noise) & ~path.done
-        side = clear_side(
-            at.share, high.surplus - low.surplus, choice_scale(low, high, at.off_price)
-        )
-        found = Relaxed(bound, at.off_price, at.on_price, weight, low_time, high_time, rate, side)
-        better = accept & ((reached >= path.reached) | (path.reached <= 0))
-        bound = jnp.where(path.done, path.best.bound, jnp.fmin(path.best.bound, bound))
-        best = select(better, found, path.best)._replace(bound=bound)
-        reached = jnp.where(better, reached, path.reached)
-        tol = objective.tolerance(problem.tol, reached)
-        done = path.done | (bound <= reached * (1 + GAP_SHARE * tol))
-        done |= path.length < info.eps
-        if cutoff is not None:
-            done |= bound * scale <= cutoff
-
-        centred = (path.length > LONG_STEP) & (path.decrement < 2 * terms * path.barrier)
-        shrink = jnp.where(path.length > FULL_STEP, SHRINK_AFTER_FULL, SHRINK_AFTER_LONG)
-        shrink = jnp.where(centred & accept, shrink, 1)
-        size = 1 if problem.demand is None else jnp.abs(bound)  # Demands can take most of it.
-        least = jnp.maximum(LAST_BARRIER * tol * size / terms, info.eps / terms)
-        barrier = jnp.maximum(path.barrier * shrink, jnp.minimum(least, path.barrier))
-        direction, length, decrement = _direction(setting, at, low, high, asked, barrier)
-        onward = (at, direction, length, ~accept, merit(barrier), decrement)
-        back = (
-            path.base,
-            path.direction,
-            BACKTRACK * path.length,
-            ~accept,
-            path.merit,
-            path.decrement,
-        )
-        return _Path(*select(accept, onward, back), barrier, best, reached, done), done
-
-    one, blank = jnp.ones_like(scale), jnp.zeros_like(first.premium)
-    nothing = Relaxed(one * jnp.inf, one, one, blank + 1, blank, blank, blank, blank)
-    still = jax.tree.map(jnp.zeros_like, first)
-    path = _Path(
-        first, still, one, one < 0, one * jnp.inf, one * jnp.inf, barrier, nothing, -one, one < 0
+    linearise = functools.partial(
+        _linearise, setting._replace(cutoff=None if cutoff is None else cutoff / scale)
     )
-    best = iterate(step, path, MAX_STEPS).best
+    one, blank = jnp.ones_like(scale), jnp.zeros_like(first.premium)
+    nothing = Relaxed(one * jnp.inf, one, one, blank + 1, blank, blank, blank, blank), -one
+    (best, _), _ = follow_path(linearise, first, nothing, MAX_STEPS, one < 0, barrier)
     return best._replace(
         bound=best.bound * scale,
         off_price=best.off_price * scale,

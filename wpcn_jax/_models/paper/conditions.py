@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.numerics import ratio
-from ..._optim.implicit import Linear, Unknowns, linearise
+from ..._optim.arrowhead import Linear, Unknowns, linearise
+from ..._optim.implicit import pinned
 from ..._physics.level import exp_terms, level, priced_out_ratio, scaled
 from ..._runtime.kernels import stored
 from .allocation import Allocation
@@ -69,7 +70,7 @@ class Terms(NamedTuple):
         time_worth: the rate it gains per unit of time at fixed power.
         power_loss: the rate it loses per unit of time and of duty.
         by_gain: the derivative of its rate in ``Problem.gain``.
-        by_jam: likewise in ``Problem.jam``.
+        by_inr: likewise in ``Problem.inr``.
         by_peak: likewise in ``Problem.peak``.
     """
 
@@ -79,7 +80,7 @@ class Terms(NamedTuple):
     time_worth: Array
     power_loss: Array
     by_gain: Array
-    by_jam: Array | float
+    by_inr: Array | float
     by_peak: Array | float
 
 
@@ -134,27 +135,27 @@ def terms(task: Task, problem: Problem, point: Point, present: Array, between: A
     y, duty = jnp.where(present, point.level, 1), point.duty
     t, rest, cost = stored(exp_terms(y))
     heard = jnp.where(between, 1, duty) if task.protocol.splits else duty
-    clear = _inverse(1 + scaled(problem.jam, heard))
+    clear = _inverse(1 + scaled(problem.inr, heard))
     reach = jnp.where(present, problem.gain * clear * t, 0)
-    leak, jammed = reach * problem.peak, problem.jam * clear
+    leak, harm = reach * problem.peak, problem.inr * clear
     leaked = scaled(leak, duty)
-    worth, loss, slope = cost - leaked, leak + rest * jammed, rest + leaked
+    worth, loss, slope = cost - leaked, leak + rest * harm, rest + leaked
     extra: Array | float = 0.0
     if task.protocol.splits:
         # The off part of a divided slot is filled to the same water level as the on part.
-        lift = jnp.log1p(problem.jam)
+        lift = jnp.log1p(problem.inr)
         off = jnp.where(between, 1 - duty, 0)
-        loss = jnp.where(between, leak + lift - t * jammed, loss)
+        loss = jnp.where(between, leak + lift - t * harm, loss)
         worth, slope, extra = (
-            worth + off * (lift - t * jammed),
-            slope + off * t * jammed,
+            worth + off * (lift - t * harm),
+            slope + off * t * harm,
             off * lift,
         )
     time = stored(ratio(reach, slope))
     by_gain = jnp.where(present, t * clear * (1 - scaled(problem.peak * time, duty)), 0)
-    by_jam, by_peak = scaled(-time * rest * clear, duty), scaled(-time * reach, duty)
+    by_inr, by_peak = scaled(-time * rest * clear, duty), scaled(-time * reach, duty)
     return Terms(
-        time, time * (y + extra), point.weight * reach, worth, loss, by_gain, by_jam, by_peak
+        time, time * (y + extra), point.weight * reach, worth, loss, by_gain, by_inr, by_peak
     )
 
 
@@ -181,7 +182,7 @@ def locate(task: Task, problem: Problem, allocation: Allocation) -> Point:
     duty, weight, time = point.duty, point.weight, allocation.time
     heard = jnp.where(duty > 0, 1, duty) if task.protocol.splits else duty
     price = slot_price(point.off_price, point.on_price, heard)
-    leak = scaled(problem.gain * problem.peak / (1 + problem.jam * heard), heard)
+    leak = scaled(problem.gain * problem.peak / (1 + problem.inr * heard), heard)
     y = stored(level(price / jnp.where(weight > 0, weight, 1), leak)[0])
     if not task.objective.finds_multipliers:
         return point._replace(level=y)
@@ -209,7 +210,7 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
     if task.objective.scale_free:
         # With energy to spare, the power in a lone bottleneck's slot is arbitrary. It stays put.
         lone = users.surplus > LONE_SHARE * surplus
-        between &= ~(charging & ~spent & (problem.jam == 0) & lone)
+        between &= ~(charging & ~spent & (problem.inr == 0) & lone)
     if task.objective.pins_rates:
         # With every rate and power fixed, only one of these two limits can bind.
         freedom = between.sum(0) + ((users.rate > 0) & ~held).sum(0)
@@ -217,11 +218,6 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
         torn, slack = (freedom <= 1) & spent & ~charging, 1 - on * problem.peak >= time - 1
         charging, spent = charging | (torn & slack), spent & (slack | ~torn)
     return stored(Active(present, between, held, charging, spent))
-
-
-def _pinned(x: Array) -> Array:
-    """The residual of a variable that is fixed: zero, with a derivative that holds it there."""
-    return x - jax.lax.stop_gradient(x)
 
 
 def _user_equations(
@@ -233,11 +229,11 @@ def _user_equations(
     price = slot_price(point.off_price, point.on_price, point.duty)
     unit, added = jax.lax.stop_gradient(1 / point.off_price), user_sums(point, users)
     time_balance = (point.weight * users.time_worth - price) * unit
-    residuals = [jnp.where(active.present, time_balance, _pinned(point.level))]
+    residuals = [jnp.where(active.present, time_balance, pinned(point.level))]
     sums = [added.off, added.surplus]
     if task.protocol.full_duplex:
         power_balance = (point.off_price - point.on_price - point.weight * users.power_loss) * unit
-        residuals.append(jnp.where(active.between, power_balance, _pinned(point.duty)))
+        residuals.append(jnp.where(active.between, power_balance, pinned(point.duty)))
         sums.append(added.on)
     if objective.finds_multipliers:
         rate, weight, multiplier, demand = jax.tree.map(
@@ -259,10 +255,10 @@ def _shared_equations(
     time, unit = off + problem.pulse, jax.lax.stop_gradient(1 / point.off_price)
     residuals = [jnp.where(active.spent, time - 1, net_surplus(problem, point, surplus) * unit)]
     if task.protocol.full_duplex:
-        lack = others[0] * problem.peak - 1
-        residuals.append(jnp.where(active.charging, point.on_price * unit, lack))
+        shortfall = others[0] * problem.peak - 1
+        residuals.append(jnp.where(active.charging, point.on_price * unit, shortfall))
     if task.objective.scale_free:
-        residuals.append(_pinned(jnp.log(others[-1])))
+        residuals.append(pinned(jnp.log(others[-1])))
     elif task.objective.finds_multipliers:
         residuals.append(point.target - time)
     return residuals
@@ -281,15 +277,15 @@ def newton_system(
     point, names = point_of(task, problem, at), unknown_names(task)[0]
     # Two kinds of user have a singular block, because the shared equations fix an unknown of
     # theirs: the duty of one whose rate is linear in its power, and the weight of one held at the
-    # most it can send while time at peak is free. A slight softening lets them be eliminated like
-    # the rest, at an error of √eps.
-    slight, softening = float(jnp.finfo(point.level.dtype).eps) ** 0.5, {}
+    # most it can send while time at peak is free. Regularised, they are eliminated like the rest,
+    # at an error of √eps.
+    slight, regularisation = float(jnp.finfo(point.level.dtype).eps) ** 0.5, {}
     if "duty" in names:
-        softening[names.index("duty")] = jnp.where(active.between, slight, 0.0)
+        regularisation[names.index("duty")] = jnp.where(active.between, slight, 0.0)
         if task.objective.pins_rates:
             capped = active.held & active.charging & (point.duty == 1)
             least = slight / (point.weight + point.off_price)
-            softening[names.index("weight")] = jnp.where(capped, least, 0)
+            regularisation[names.index("weight")] = jnp.where(capped, least, 0)
 
     # Identical users at a tie can trade power freely. They move together.
     free = active.between & ~(active.held & task.objective.finds_multipliers)
@@ -308,6 +304,6 @@ def newton_system(
         lambda values: _user_equations(task, problem, active, values),
         lambda shared, sums: _shared_equations(task, problem, active, (at[0], shared), sums),
         at,
-        softening,
+        regularisation,
         tie,
     )

@@ -10,13 +10,15 @@ from ..verdict import verdict_on
 from .problem import Problem, Units, with_stand_in
 
 
-def pose_stretch(_: None, problem: Problem) -> dict[str, Any]:
+def pose_phase_one(_: None, problem: Problem) -> dict[str, Any]:
     """The test, as a problem of its own."""
     assert problem.demand is not None
     asking = problem.demand > 0
     weight = 1 / jnp.where(asking, problem.demand, 1)
-    stretch = problem._replace(gain=jnp.where(asking, problem.gain, 0), weight=weight, demand=None)
-    return {"stated": problem, "problem": with_stand_in(stretch, ~asking.any(0))}
+    phase_one = problem._replace(
+        gain=jnp.where(asking, problem.gain, 0), weight=weight, demand=None
+    )
+    return {"stated": problem, "problem": with_stand_in(phase_one, ~asking.any(0))}
 
 
 def decide(_: None, stated: Problem, units: Units, result: Result) -> dict[str, Any]:
@@ -28,5 +30,5 @@ def decide(_: None, stated: Problem, units: Units, result: Result) -> dict[str, 
     verdict, eased = verdict_on(result, nobody, silenced)
     refused = verdict.refusal != 0
     problem = with_stand_in(stated._replace(demand=stated.demand * eased), refused)
-    value = jnp.where(nobody | refused, -1, (problem.weight * result.best.rate).sum(0))
-    return {"problem": problem, "known": result.best._replace(value=value), "verdict": verdict}
+    value = jnp.where(nobody | refused, -1, (problem.weight * result.incumbent.rate).sum(0))
+    return {"problem": problem, "known": result.incumbent._replace(value=value), "verdict": verdict}

@@ -1,11 +1,6 @@
-"""The tangents of the optimum, on its active set.
+"""The conditions of ``conditions.py``, as the implicit derivative takes them."""
 
-The rules are written in differentiable operations on the solver's own outputs, so they apply again
-for derivatives of any order. Draws without an allocation get zeros.
-"""
-
-import functools
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
 import jax
@@ -13,98 +8,76 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.numerics import LN2
+from ..._optim.arrowhead import Linear, Unknowns
 from ..._optim.certificate import has_allocation
-from ..._optim.implicit import Unknowns, implicit_tangent
+from ..._optim.implicit import Conditions
 from ..._runtime.kernels import stored
+from ..conclusion import value_slope
 from ..inputs import Inputs
 from . import conditions
 from .conditions import Active, total
 from .problem import Problem, Task, Units, normalise, with_stand_in
 from .report import allocation_fields, first_watt_price, price_fields, price_unit
 
-Normalised = tuple[Problem, Units]
+Data = tuple[Problem, Units]
 
 
-def _prepare(
-    task: Task, along: Callable[..., Any], solution: dict[str, Array], at: Unknowns
-) -> tuple[Normalised, Normalised, Active]:
-    """The problem as it was solved, its tangent, and the active set."""
+@dataclasses.dataclass(frozen=True)
+class PaperConditions(Conditions):
+    task: Task
 
-    def solved(inputs: Inputs) -> Normalised:
-        problem, units = normalise(task, inputs, solution["fault"])
+    def data(self, inputs: Inputs, solution: dict[str, Array]) -> Data:
+        problem, units = normalise(self.task, inputs, solution["fault"])
         return stored((with_stand_in(problem, ~has_allocation(solution["status"])), units))
 
-    normalised, moved = along(solved)
-    problem, at = jax.lax.stop_gradient((normalised[0], at))
-    active = conditions.active_set(task, problem, conditions.point_of(task, problem, at))
-    return normalised, moved, active
+    def active_set(self, data: Data, at: Unknowns) -> Active:
+        return conditions.active_set(
+            self.task, data[0], conditions.point_of(self.task, data[0], at)
+        )
 
+    def residuals(self, active: Active, data: Data, at: Unknowns) -> Unknowns:
+        return conditions.residuals(self.task, data[0], active, at)
 
-def _fields(
-    task: Task, active: Active, problem: Problem, units: Units, at: Unknowns
-) -> dict[str, Array]:
-    """The allocation and prices that a point stands for."""
-    point = conditions.point_of(task, problem, at)
-    users = conditions.terms(task, problem, point, active.present, active.between)
-    energy = conditions.energy_radiated(problem, point, users)
-    on = total(conditions.user_sums(point, users).on)
-    charge = jnp.where(active.charging, energy * (1 - on * problem.peak), 0)
-    duty = jnp.zeros_like(users.time) + point.duty
-    fields = allocation_fields(
-        problem, units, energy * users.time, duty, charge, energy * users.rate
-    )
-    return fields | price_fields(task, problem, units, point, active, users)
+    def inverse(self, active: Active, data: Data, at: Unknowns) -> tuple[Linear, int]:
+        """In float32 the regularisation shows, so it takes a second pass."""
+        solve = conditions.newton_system(self.task, data[0], active, at)[1]
+        return solve, int(data[0].tol.dtype == jnp.float32)
 
+    def _evaluated(self, active: Active, problem: Problem, at: Unknowns) -> tuple[Any, Any, Array]:
+        point = conditions.point_of(self.task, problem, at)
+        users = conditions.terms(self.task, problem, point, active.present, active.between)
+        return point, users, conditions.energy_radiated(problem, point, users)
 
-def of_allocation(
-    task: Task, along: Callable[..., Any], solution: dict[str, Array], at: Unknowns
-) -> dict[str, Any]:
-    """The allocation, the prices and the point move so that the conditions keep holding."""
-    (problem, units), (d_problem, d_units), active = _prepare(task, along, solution, at)
+    def results(self, active: Active, data: Data, at: Unknowns) -> dict[str, Any]:
+        point, users, energy = self._evaluated(active, data[0], at)
+        on = total(conditions.user_sums(point, users).on)
+        charge = jnp.where(active.charging, energy * (1 - on * data[0].peak), 0)
+        duty = jnp.zeros_like(users.time) + point.duty
+        fields = allocation_fields(*data, energy * users.time, duty, charge, energy * users.rate)
+        return fields | price_fields(self.task, *data, point, active, users) | {"point": at}
 
-    def residuals(problem: Problem, values: Unknowns) -> Unknowns:
-        return conditions.residuals(task, problem, active, values)
+    def envelope(
+        self, active: Active, data: Data, moved: Data, at: Unknowns, solution: Any
+    ) -> Array:
+        (problem, units), (d_problem, d_units), objective = data, moved, self.task.objective
+        point, users, energy = self._evaluated(active, problem, at)
+        unit = price_unit(self.task, problem, units, point, energy * users.rate)
+        gained = (
+            (point.weight * users.by_gain * d_problem.gain).sum(0)
+            + (point.weight * users.by_inr).sum(0) * d_problem.inr
+            + (point.weight * users.by_peak).sum(0) * d_problem.peak
+            - (point.off_price - point.on_price) * d_problem.pulse
+        )
+        premium = jnp.where(active.held, point.weight - problem.weight, 0)
+        slope = gained * (energy * unit / LN2)
+        slope += value_slope(
+            objective, units, d_units, solution, point.weight * unit, premium * unit
+        )
+        if objective.if_starved is not None:
+            return slope
 
-    drift = jax.jvp(lambda p: residuals(p, at), (problem,), (d_problem,))[1]
-    drift = stored(drift)
-    solve = conditions.newton_system(task, *jax.lax.stop_gradient((problem, active, at)))[1]
-    step = implicit_tangent(functools.partial(residuals, problem), at, drift, solve)
-    step = stored(step)
-    fields = jax.jvp(
-        functools.partial(_fields, task, active), (problem, units, at), (d_problem, d_units, step)
-    )[1]
-    solved = has_allocation(solution["status"])
-    return {**{name: jnp.where(solved, x, 0) for name, x in fields.items()}, "point": step}
+        def of_nothing(u: Units) -> Array:
+            """With nothing to send, the value is 0 and grows like the weighted sum of the SNRs."""
+            return first_watt_price(u) * jnp.where(u.empty, jnp.minimum(u.p_avg, u.p_peak), 0)
 
-
-def of_value(
-    task: Task, along: Callable[..., Any], solution: dict[str, Array], at: Unknowns
-) -> dict[str, Any]:
-    """By the envelope theorem, which needs no linear solve."""
-    (problem, units), (d_problem, d_units), active = _prepare(task, along, solution, at)
-    point = conditions.point_of(task, problem, at)
-    users = conditions.terms(task, problem, point, active.present, active.between)
-    energy = conditions.energy_radiated(problem, point, users)
-    unit = price_unit(task, problem, units, point, energy * users.rate)
-    gained = (
-        (point.weight * users.by_gain * d_problem.gain).sum(0)
-        + (point.weight * users.by_jam).sum(0) * d_problem.jam
-        + (point.weight * users.by_peak).sum(0) * d_problem.peak
-        - (point.off_price - point.on_price) * d_problem.pulse
-    )
-    finite = jnp.isfinite(solution["value"])
-    rates, value = (jnp.where(finite, solution[name], 0) for name in ("rates", "value"))
-    by_weight = task.objective.weight_slope(units.weights, rates, point.weight * unit, value)
-    slope = gained * (energy * unit / LN2) + (by_weight * d_units.weights).sum(0)
-    if d_units.min_rates is not None:
-        premium = jnp.where(active.held, point.weight - problem.weight, 0) * unit
-        slope = slope - (premium * d_units.min_rates).sum(0)
-    if task.objective.if_starved is None:
-        # With nothing to send, the value is zero and grows like the weighted sum of the SNRs.
-        slope += jax.jvp(
-            lambda u: first_watt_price(u) * jnp.where(u.empty, jnp.minimum(u.p_avg, u.p_peak), 0),
-            (units,),
-            (d_units,),
-        )[1]
-    slope = jnp.where(has_allocation(solution["status"]), slope, 0)
-    return {"value": slope, "upper_bound": slope}
+        return slope + jax.jvp(of_nothing, (units,), (d_units,))[1]

@@ -1,9 +1,12 @@
-"""The weighted sum rate under half duplex: one price, found by a scalar Newton iteration."""
+"""The weighted sum rate under half duplex: the λ that minimises λ + max(0, Σ u(λ) − λ/κ).
+
+That is the lower of the two roots of ``time_price``, found by Newton's method.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.loops import iterate
+from ..._optim.roots import Trial, find_root
 from ..._physics.level import exp_terms, least_price, level
 from ..time_price import short_of_zero, steps_to_roots
 from .dual import Relaxed
@@ -14,7 +17,7 @@ MAX_STEPS = 60
 """The steps are monotone, so this only limits a search that has broken down."""
 GAP_SHARE = 1 / 8
 """The share of ``tol`` by which an inexact price may loosen the bound."""
-LAST_STEP = 0.3
+LINEAR_STEP = 0.3
 """In √eps. A step this short is exact when applied to first order."""
 LEAST_PULSE = 1e-15
 """So short a slot 0 is always paid for; the floor keeps the gain per unit of its time finite."""
@@ -39,11 +42,8 @@ def relax(problem: Problem) -> Relaxed:
     """Minimise the dual with every user's slot silent."""
     pulse = problem.pulse
     info = jnp.finfo(pulse.dtype)
-    price = pooled_price(problem)[0]
 
-    def step(state: tuple[Array, Array, Reply]) -> tuple[tuple[Array, Array, Reply], Array]:
-        price, change, _ = state
-        price = price + change
+    def attempt(price: Array, _: Reply) -> Trial:
         users = reply(problem, problem.weight, price, 0.0)
         surplus, time, curvature = (x.sum(0) for x in users[:3])
         fill, pay = steps_to_roots(price, pulse, surplus, time, curvature)
@@ -51,14 +51,14 @@ def relax(problem: Problem) -> Relaxed:
         change = price * short_of_zero(x)
         # A price that is too low loosens the bound by its error times the time per unit of energy.
         error = jnp.where(x > 0, x * jnp.maximum(time + pulse, 1), -x)
-        allowed = jnp.minimum(GAP_SHARE * problem.tol, LAST_STEP * info.eps**0.5)
+        allowed = jnp.minimum(GAP_SHARE * problem.tol, LINEAR_STEP * info.eps**0.5)
         rough = (error > allowed) & (abs(x) > 2 * info.eps)
         done = ~rough | (price + change < least_price(price))
-        return (price, jnp.where(done, 0, change), users), done
+        return Trial(price + change, x, done, users)
 
     blank = jnp.zeros_like(problem.gain)
-    start = (price, jnp.zeros_like(price), Reply(blank, blank, blank, blank))
-    price, _, users = iterate(step, start, MAX_STEPS)
+    first = pooled_price(problem)[0], Reply(blank, blank, blank, blank)
+    price, users, _ = find_root(attempt, *first, MAX_STEPS, freeze=False)
 
     # The step that was too small to take is applied to first order.
     surplus, time, curvature = (x.sum(0) for x in users[:3])

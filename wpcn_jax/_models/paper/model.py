@@ -1,4 +1,4 @@
-"""The paper's model as the engine sees it: its stages, its results and its derivatives."""
+"""The paper's model as the runtime sees it: its stages, its results and its derivatives."""
 
 import dataclasses
 import functools
@@ -7,12 +7,13 @@ from typing import Any
 
 from ..._optim.branch_and_bound import Search
 from ..._physics.network import Network
-from ..._physics.objectives import MIN_RATES, STRETCH, Objective
+from ..._physics.objectives import MIN_RATES, PHASE_ONE, Objective
 from ..._physics.solution import ALLOCATION_FIELDS, solution_shapes
 from ..._runtime.model import Derivative
 from ..._runtime.stages import Lockstep, Stage, Step, joined
 from ..inputs import Inputs
-from . import conditions, demands, derivatives, node, polish
+from . import conditions, demands, node, polish
+from .derivatives import PaperConditions
 from .problem import FULL_DUPLEX, PROTOCOL_NAMED, Task, prepare
 from .report import report
 
@@ -34,9 +35,9 @@ class PaperModel:
         first, last = [Step(prepare, _unsplit(task))], Step(report, task)
         stages: list[Stage] = []
         if task.objective == MIN_RATES:
-            stretch = task._replace(objective=STRETCH)
-            first.append(Step(demands.pose_stretch, None))
-            stages, first = self._optimise(stretch, bulk, first)
+            phase_one = task._replace(objective=PHASE_ONE)
+            first.append(Step(demands.pose_phase_one, None))
+            stages, first = self._optimise(phase_one, bulk, first)
             first.append(Step(demands.decide, None))
         more, first = self._optimise(task, bulk, first)
         stages = [*stages, *more, Lockstep((*first, last))]
@@ -51,11 +52,11 @@ class PaperModel:
         They are cut where two programs can compile side by side, or be shared between solvers.
         """
         fair = task.objective.finds_multipliers
-        search = functools.partial(Search, max_nodes=self.max_nodes, objective=task.objective)
+        search = functools.partial(Search, max_nodes=self.max_nodes, criterion=task.objective)
         stages: list[Stage]
         if self.max_nodes > 1 and (fair or not bulk):
-            planted = Lockstep((*before, Step(node.plant, task)))
-            stages = [planted, search(node.root_or_child, task, solves_roots=True)]
+            root = Lockstep((*before, Step(node.initialise_root, task)))
+            stages = [root, search(node.root_or_child, task, solves_roots=True)]
         else:
             relax = Step(node.relax_root, (_unsplit(task), bulk))
             settle = Step(node.settle_root, task)
@@ -78,18 +79,13 @@ class PaperModel:
         return {"solution": solution, "point": ([users] * len(own), [number] * len(shared))}
 
     def derivatives(self) -> Sequence[Derivative]:
-        of_value = functools.partial(derivatives.of_value, self.task)
-        of_allocation = functools.partial(derivatives.of_allocation, self.task)
-        return (
-            Derivative(("value", "upper_bound"), of_value),
-            Derivative((*ALLOCATION_FIELDS, "point"), of_allocation),
-        )
+        return PaperConditions(self.task).derivatives(ALLOCATION_FIELDS)
 
 
 def model_for(
     network: Network, protocol: str, objective: Objective, max_nodes: int, interferes: bool
 ) -> tuple[PaperModel, int]:
-    """The solver of ``network``, and the size of one draw for the engine."""
+    """The solver of ``network``, and the size of one draw for the runtime."""
     task = Task(PROTOCOL_NAMED[protocol], objective)
     return PaperModel(task, max_nodes if interferes else 1), network.num_users
 

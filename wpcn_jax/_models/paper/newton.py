@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.loops import iterate, select
+from ..._optim.loops import first_reason, iterate, select
 from ..._physics.level import least_price, scaled
 from ..._runtime.kernels import stored
 from . import safeguards
@@ -37,9 +37,9 @@ from .user import Reply, slot_price
 
 MAX_STEPS = 150
 """Room for thousands of users, of whom many are near a tie. Past it a draw ends as ``GAP``."""
-PATIENCE = 30
+SETTLING_STEPS = 30
 """After this many steps a closed gap is enough; rounding can keep the residual from falling."""
-LAST_STEP = 4
+LINEAR_STEP = 4
 """In √eps. A step this short is exact when applied to first order."""
 FREE_STEP = 0.9
 """A step within this share of the trust region was not cut short by it."""
@@ -57,11 +57,11 @@ FIRST_DROP = 0.8
 # The starting point, fitted to the paper's draws. Only the count of steps depends on these.
 TIME_GAINED, TIE_SLOPE, LEAST_ON_PRICE, SILENCE = 1.3, 0.4, 0.3, 1.3
 
-SKETCH_STEPS, SKETCH_TOL = 9, 1e-5
+WARM_STEPS, WARM_TOL = 9, 1e-5
 """Steps in float32, in which most draws reach that precision. The rest go on in float64."""
-SKETCH_SMOOTHING = 1e-7
-"""What is left of the smoothing after a sketch that converged: float32's rounding."""
-SKETCH_NEAR, SKETCH_FAR = 1e-4, 1e12
+WARM_SMOOTHING = 1e-7
+"""What is left of the smoothing after a warm start that converged: float32's rounding."""
+WARM_NEAR, WARM_FAR = 1e-4, 1e12
 """Sizes, with their inverses, within which squares and products stay in float32's range."""
 
 
@@ -85,7 +85,7 @@ def first_prices(problem: Problem) -> tuple[Array, Array]:
     gained = jnp.where(problem.peak > 0, jnp.minimum(problem.pulse, 1), 0)
     price = price + TIME_GAINED * gained * jnp.minimum(price, weight)
     tie = price * (1 - TIE_SLOPE * problem.peak / len(problem.gain))
-    tie = tie - weight * jnp.log1p(problem.jam)
+    tie = tie - weight * jnp.log1p(problem.inr)
     return price, jnp.where(problem.peak > 0, jnp.maximum(LEAST_ON_PRICE * price, tie), 0)
 
 
@@ -168,7 +168,7 @@ def _propose(
     # How the advantage of the high end grows with each price.
     by_off, by_on = blend(low.time, -high.time, interval)
     span = jnp.abs(by_off) + jnp.abs(by_on)
-    pull, stiffness = _kinks(search, low, high, off_price * span)
+    drift, stiffness = _kinks(search, low, high, off_price * span)
     bends = (1 - share) * low.curvature, share * high.curvature
 
     def hessian(first: tuple, second: tuple, kink: Array) -> Array:
@@ -179,9 +179,9 @@ def _propose(
     radius, smoothing, _ = search.guards
     ridge, lift = (RIDGE * smoothing + info.eps**2) / off_price, 1 + SUM_NOISE * info.eps
     model = Quadratic(
-        now.net + 0.5 * (pull * (high.surplus - low.surplus)).sum(0),
-        now.off + problem.pulse - (pull * by_off).sum(0),
-        now.on - problem.pulse - (pull * by_on).sum(0),
+        now.net + 0.5 * (drift * (high.surplus - low.surplus)).sum(0),
+        now.off + problem.pulse - (drift * by_off).sum(0),
+        now.on - problem.pulse - (drift * by_on).sum(0),
         hessian(quiet, quiet, stiffness * by_off * by_off) * lift + ridge,
         hessian(quiet, loud, stiffness * by_off * by_on),
         hessian(loud, loud, stiffness * by_on * by_on) * lift
@@ -196,7 +196,7 @@ def _propose(
     )
     off_step, on_step = stored((off_step, on_step))
     gained = by_off * off_step + by_on * on_step
-    wanted = stored(share + pull + stiffness * gained)
+    wanted = stored(share + drift + stiffness * gained)
     moved, advantage = jnp.clip(wanted, 0, 1), high.surplus - low.surplus + gained
     room = room_left(moved, advantage) * choice_scale(low, high, off_price)
     lost, stray = stored((jnp.abs(wanted - moved) * span, jnp.minimum(room, jnp.abs(advantage))))
@@ -211,9 +211,9 @@ def _descend(
 ) -> State:
     """Step until every draw is done, or ``limit`` times. Also returns the replies and the bound."""
     info = jnp.finfo(problem.tol.dtype)
-    accuracy, users = LAST_STEP * info.eps**0.5, len(problem.gain)
+    accuracy, users = LINEAR_STEP * info.eps**0.5, len(problem.gain)
 
-    def step(state: State) -> tuple[State, Array]:
+    def step(state: State, _: Array) -> tuple[State, Array]:
         search = state[0]
         off_price, on_price = search.off_price, search.on_price
         low, high = replies(problem, interval, problem.weight, off_price, on_price)
@@ -230,7 +230,7 @@ def _descend(
         settled = move.stray <= STRAY_SHARE * problem.tol * now.bound
         converged = now.tight & short & exact & settled & (now.residual <= accuracy)
         at_rounding = settled & (now.residual < RESIDUAL_NOISE * info.eps)
-        enough = now.tight & ((search.steps >= PATIENCE) | at_rounding)
+        enough = now.tight & ((search.steps >= SETTLING_STEPS) | at_rounding)
         if cutoff is not None:
             enough |= (cutoff > -jnp.inf) & (now.tight | (now.bound <= cutoff))
         done = search.done | (search.steps >= MAX_STEPS - 1) | converged | enough
@@ -259,10 +259,10 @@ def _descend(
             done=done,
             steps=search.steps + (~search.done).astype(jnp.int32),
         )
-        return (search, low, high, now.bound), done
+        return (search, low, high, now.bound), first_reason(converged, cutoff=enough)
 
     blank, zero = Reply(*[jnp.zeros_like(problem.gain)] * 4), jnp.zeros_like(problem.tol)
-    return iterate(step, (first, blank, blank, zero), limit)
+    return iterate(step, (first, blank, blank, zero), limit, first.done, freeze=False)[0]
 
 
 def _cold_start(problem: Problem, prices: tuple[Array, Array] | None) -> _Search:
@@ -287,20 +287,20 @@ def _cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
 
-def _sketch(problem: Problem, interval: Interval, cold: _Search) -> _Search:
+def _warm_start(problem: Problem, interval: Interval, cold: _Search) -> _Search:
     """Take the first steps in float32, at a third of the cost, for draws well within its range."""
     worth = (problem.weight * problem.gain).sum(0)
-    fits = (worth > SKETCH_NEAR) & ((problem.pulse == 0) | (problem.pulse > SKETCH_NEAR))
-    fits &= (problem.weight.min(0) > 1 / SKETCH_FAR) & (problem.jam < SKETCH_FAR)
-    rough = _cast(problem._replace(tol=jnp.full_like(worth, SKETCH_TOL)), jnp.float32)
+    fits = (worth > WARM_NEAR) & ((problem.pulse == 0) | (problem.pulse > WARM_NEAR))
+    fits &= (problem.weight.min(0) > 1 / WARM_FAR) & (problem.inr < WARM_FAR)
+    rough = _cast(problem._replace(tol=jnp.full_like(worth, WARM_TOL)), jnp.float32)
     first = _cast(cold._replace(done=~fits), jnp.float32)
-    search = _cast(_descend(rough, interval, first, None, SKETCH_STEPS)[0], worth.dtype)
+    search = _cast(_descend(rough, interval, first, None, WARM_STEPS)[0], worth.dtype)
     # A search that ended has not yet taken its last step.
     off_price = search.off_price + jnp.where(search.done, search.off_step, 0)
     on_price = jnp.maximum(search.on_price + jnp.where(search.done, search.on_step, 0), 0)
     usable = fits & (off_price > 0) & jnp.isfinite(off_price + on_price + search.share.sum(0))
     smoothing = search.guards.smoothing
-    smoothing = jnp.where(search.done, jnp.minimum(smoothing, SKETCH_SMOOTHING), smoothing)
+    smoothing = jnp.where(search.done, jnp.minimum(smoothing, WARM_SMOOTHING), smoothing)
     guards = search.guards._replace(smoothing=smoothing)
     warm = search._replace(off_price=off_price, on_price=on_price, guards=guards, done=cold.done)
     return select(usable, warm, cold)
@@ -311,16 +311,16 @@ def relax(
     interval: Interval,
     start: tuple[Array, Array] | None = None,
     cutoff: Array | None = None,
-    sketch: bool = False,
+    warm_start: bool = False,
 ) -> Relaxed:
     """Minimise the dual over ``interval``.
 
     With a ``cutoff`` above ``-inf`` only the bound matters: it stops once that is tight, or lower.
-    ``sketch`` trades compile time for speed in float64, and leaves the accuracy as it is.
+    ``warm_start`` trades compile time for speed in float64, and leaves the accuracy as it is.
     """
     first = _cold_start(problem, start)
-    if sketch and problem.tol.dtype == jnp.float64:
-        first = _sketch(problem, interval, first)
+    if warm_start and problem.tol.dtype == jnp.float64:
+        first = _warm_start(problem, interval, first)
     return _settle(problem, interval, *_descend(problem, interval, first, cutoff, MAX_STEPS))
 
 

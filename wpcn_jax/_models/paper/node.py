@@ -42,7 +42,7 @@ class Node(NamedTuple):
 def _choose_cut(problem: Problem, interval: Interval, relaxed: Relaxed, merged: Allocation) -> Node:
     """Cut the user that loses most by merging its slot, at its merged power."""
     time = relaxed.low_time + relaxed.high_time
-    divided = (relaxed.low_time > 0) & (relaxed.high_time > 0) & (problem.jam > 0)
+    divided = (relaxed.low_time > 0) & (relaxed.high_time > 0) & (problem.inr > 0)
     loss = relaxed.weight * (relaxed.rate * merged.time / jnp.where(divided, time, 1) - merged.rate)
     loss = jnp.where(divided & (interval.high > interval.low), jnp.maximum(loss, 0), -1)
     loss = stored(loss)
@@ -51,7 +51,7 @@ def _choose_cut(problem: Problem, interval: Interval, relaxed: Relaxed, merged: 
     ends = [jnp.full_like(loss, end) for end in interval]
     chosen = row_numbers(len(loss)) == user
     low, high, duty = (jnp.where(chosen, x, 0).sum(0) for x in (*ends, merged.duty))
-    duty = cut_near(duty, low, high, problem.jam)
+    duty = cut_near(duty, low, high, problem.inr)
     user = jnp.where(most >= 0, user, -1)
     return Node(ends[0], ends[1], relaxed.bound, user, duty, relaxed.off_price, relaxed.on_price)
 
@@ -92,12 +92,12 @@ def _whole(task: Task) -> Interval:
 
 
 def relax_root(settings: tuple[Task, bool], problem: Problem) -> dict[str, Any]:
-    """Minimise the dual with every power free. The flag is the engine's ``bulk``."""
+    """Minimise the dual with every power free. The flag is the runtime's ``bulk``."""
     task, bulk = settings
     if task.objective.finds_multipliers:
         return {"relaxed": barrier.relax(problem, _whole(task), task.objective)}
     if task.protocol.full_duplex:
-        return {"relaxed": newton.relax(problem, _whole(task), sketch=bulk)}
+        return {"relaxed": newton.relax(problem, _whole(task), warm_start=bulk)}
     return {"relaxed": half_duplex.relax(problem)}
 
 
@@ -117,7 +117,9 @@ def bottleneck(_: None, problem: Problem) -> Array:
     return 1 + need.max(0) / need.sum(0)
 
 
-def plant(task: Task, problem: Problem, known: Allocation | None = None) -> dict[str, Any]:
+def initialise_root(
+    task: Task, problem: Problem, known: Allocation | None = None
+) -> dict[str, Any]:
     """An unsolved root, for ``root_or_child``."""
     users, draws = jnp.zeros_like(problem.gain), jnp.zeros_like(problem.tol)
     none, one = jnp.zeros_like(draws, jnp.int32), draws + 1

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._optim.arrowhead import Unknowns
 from ..._optim.branch_and_bound import Result
 from ..._optim.certificate import is_as_good
-from ..._optim.implicit import Unknowns
 from ..._optim.loops import iterate, select
 from . import conditions
 from .allocation import Allocation, make_feasible
@@ -27,7 +27,7 @@ def _move_duty(task: Task, problem: Problem, point: Point, duty: Array) -> Point
     """Set the duties. A split slot that turns silent is from then on described by its off part."""
     level = point.level
     if task.protocol.splits:
-        level = jnp.where((duty == 0) & (point.duty > 0), level + jnp.log1p(problem.jam), level)
+        level = jnp.where((duty == 0) & (point.duty > 0), level + jnp.log1p(problem.inr), level)
     return point._replace(level=level, duty=duty)
 
 
@@ -70,16 +70,12 @@ def polish(
     ``duty`` is the first guess at the powers. No step is spent on a draw that is not ``wanted``.
     """
 
-    def step(state: tuple[Unknowns, Array]) -> tuple[tuple[Unknowns, Array], Array]:
-        values, done = state
-        new, short = _step(task, problem, values)
-        return (select(done, values, new), done | short), done | short
-
     start = conditions.locate(task, problem, allocation._replace(duty=duty))
     if task.protocol.full_duplex and not task.protocol.splits:
         start = _round_duties(task, problem, start)
     done = jnp.zeros_like(problem.tol, bool) if wanted is None else ~wanted
-    values, _ = iterate(step, (conditions.unknowns(task, start), done), MAX_STEPS)
+    first = conditions.unknowns(task, start)
+    values = iterate(lambda x, _: _step(task, problem, x), first, MAX_STEPS, done)[0]
     point = conditions.point_of(task, problem, values)
     time = conditions.terms(task, problem, point, *conditions.support(problem, point)).time
     prices = (point.off_price, jnp.full_like(point.off_price, point.on_price), point.weight)
@@ -99,9 +95,9 @@ def passes_needed(_: None, problem: Problem, result: Result) -> Array:
 
     A root that is all on or off is exact in float64. In float32 polishing can gain it a digit.
     """
-    rough = (result.nodes > 1) | (problem.jam.dtype == jnp.float32)
-    passes = jnp.where(_has_power_between(result.best), 2, rough.astype(jnp.int32))
-    return jnp.where(problem.jam > 0, passes, 0).astype(problem.jam.dtype)
+    rough = (result.nodes > 1) | (problem.inr.dtype == jnp.float32)
+    passes = jnp.where(_has_power_between(result.incumbent), 2, rough.astype(jnp.int32))
+    return jnp.where(problem.inr > 0, passes, 0).astype(problem.inr.dtype)
 
 
 def polish_result(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
@@ -118,6 +114,6 @@ def polish_result(task: Task, problem: Problem, result: Result) -> dict[str, Any
         best = select(first | (found.value > best.value), found, best)
         return best, first & wanted & _has_power_between(best), jnp.array(False)
 
-    start = result.best, passes_needed(None, problem, result) > 0, jnp.array(True)
+    start = result.incumbent, passes_needed(None, problem, result) > 0, jnp.array(True)
     best = jax.lax.while_loop(lambda state: state[1].any(), attempt, start)[0]
-    return {"result": result._replace(best=best)}
+    return {"result": result._replace(incumbent=best)}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.numerics import LN2, MAX_JAM, ratio
+from ..._core.numerics import LN2, MAX_INR, ratio
 from ..._physics.faults import find_solver_fault
 from ..._physics.fields import mask_draws
 from ..._physics.objectives import Objective
@@ -50,7 +50,7 @@ class Problem(NamedTuple):
             user that takes no part.
         weight: ω, scaled so that the largest is 1 (for proportional fairness, the sum).
         demand: minimum rates, or ``None``.
-        jam: interference over noise at peak power, g·κ.
+        inr: interference over noise at peak power, g·κ.
         peak: the peak ratio κ, or 0 where only slot 0 may carry power.
         pulse: 1/κ, the time that one unit takes at peak power; 0 for an impulse.
         tol: the relative gap to certify.
@@ -59,7 +59,7 @@ class Problem(NamedTuple):
     gain: Array
     weight: Array
     demand: Array | None
-    jam: Array
+    inr: Array
     peak: Array
     pulse: Array
     tol: Array
@@ -97,7 +97,7 @@ def with_stand_in(problem: Problem, unused: Array) -> Problem:
         gain=jnp.where(unused, 1, problem.gain),
         weight=jnp.where(unused, 1 / len(problem.gain), problem.weight),
         demand=None if problem.demand is None else jnp.where(unused, 0, problem.demand),
-        jam=jnp.where(unused, 0, problem.jam),
+        inr=jnp.where(unused, 0, problem.inr),
         peak=jnp.where(unused, 0, problem.peak),
         pulse=jnp.where(unused, 0, problem.pulse),
     )
@@ -140,7 +140,7 @@ def normalise(task: Task, inputs: Inputs, fault: Array) -> tuple[Problem, Units]
     alone = live.sum(0, dtype=jnp.int32) < 2
     silent = (pulse < info.eps) | alone | (not task.protocol.full_duplex)
     peak = jnp.where(silent, 0, ratio(jnp.ones_like(pulse), jnp.where(silent, 1, pulse)))
-    jam = ratio(jnp.where(silent, 0, network.si * p_peak), network.noise)
+    inr = ratio(jnp.where(silent, 0, network.si * p_peak), network.noise)
 
     counted = jax.lax.stop_gradient(jnp.where(live, weights, 0))
     scale = task.objective.weight_unit(counted)
@@ -149,7 +149,7 @@ def normalise(task: Task, inputs: Inputs, fault: Array) -> tuple[Problem, Units]
     weight = jnp.where((weight < info.tiny) & (weights > 0), info.tiny, weight)
     empty = stored(~live.any(0) | (fault != 0))
     problem = Problem(
-        jnp.where(wanted, gain, 0), weight, demand, jnp.minimum(jam, MAX_JAM), peak, pulse, tol
+        jnp.where(wanted, gain, 0), weight, demand, jnp.minimum(inr, MAX_INR), peak, pulse, tol
     )
     p_peak = jnp.where(impulse, jnp.inf, p_peak)
     units = Units(fault, empty, unit, network.p_avg, p_peak, scale, weights, min_rates, alpha)

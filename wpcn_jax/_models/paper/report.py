@@ -59,7 +59,7 @@ def price_fields(
     energy = conditions.energy_radiated(problem, point, users)
     unit = price_unit(task, problem, units, point, energy * users.rate)
     net = conditions.net_surplus(problem, point, users.surplus.sum(0))
-    harm = point.weight * (users.by_jam * problem.jam + users.by_peak * problem.peak)
+    harm = point.weight * (users.by_inr * problem.inr + users.by_peak * problem.peak)
     shorter = (point.off_price - point.on_price) * problem.pulse + harm.sum(0)
 
     def per_watt(worth: Array, power: Array) -> Array:
@@ -87,7 +87,7 @@ def report(
     task: Task, problem: Problem, units: Units, result: Result, verdict: Verdict | None = None
 ) -> dict[str, Any]:
     """The last step of every solver: the fields of the ``Solution``, and the point behind them."""
-    best, objective = result.best, task.objective
+    best, objective = result.incumbent, task.objective
     point = conditions.locate(task, problem, best)
     active = conditions.active_set(task, problem, point)
     users = conditions.terms(task, problem, point, active.present, active.between)

@@ -37,7 +37,7 @@ def reply(problem: Problem, weight: Array, price: Array, duty: Array | float) ->
     gain, leak = problem.gain, duty
     if not (isinstance(duty, float) and duty == 0):
         allowed = (problem.peak > 0) | (duty == 0)
-        gain = gain * (allowed.astype(gain.dtype) / (1 + problem.jam * duty))
+        gain = gain * (allowed.astype(gain.dtype) / (1 + problem.inr * duty))
         leak = gain * (problem.peak * duty)
     softness = 1 / weight
     y, t, inverse = level(price * softness, leak)

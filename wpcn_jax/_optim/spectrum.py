@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._optim.linear import diagonal
-from ..._optim.loops import iterate, select
-from ..._runtime.kernels import stored
-from .matrices import on_diagonal, sum_of_products, summed, to_complex, to_parts
+from .._runtime.kernels import stored
+from .hermitian import on_diagonal, sum_of_products, summed, to_complex, to_parts
+from .linear import diagonal
+from .loops import iterate
 
 EXACT = 0.85
 """Squaring stops within eps to this power of the top eigenvalue, relative to it."""
@@ -68,25 +68,23 @@ def top(matrix: Array, accuracy: Array | float = 0.0) -> Top:
     eps, trace = float(jnp.finfo(matrix.dtype).eps), stored(_trace(matrix))
     close = jnp.maximum(accuracy, eps**EXACT)
 
-    def advance(state: Any) -> tuple[Any, Array]:
-        power, log_bound, root, done = state
+    def advance(state: Any, _: Array) -> tuple[Any, Array]:
+        power, log_bound, root = state
         squared, purity = _squared(power)
         # The next square's error is about the square of this one's, which is 1 − purity.
         settled = (
             (purity > NEARLY_PURE) & ((1 - purity) ** 2 < close) | ~(purity > 0) | (root < close)
         )
-        following = squared, log_bound + root * jnp.log(purity), root / 2, settled
-        state = select(done, state, following)
-        return state, state[3]
+        return (squared, log_bound + root * jnp.log(purity), root / 2), settled
 
     first = matrix * jnp.where(trace > 0, 1 / trace, 0), 0 * trace, jnp.full_like(trace, 0.5)
     limit = 2 - int(EXACT * math.log2(eps))
-    projector, log_bound, *_ = iterate(advance, (*first, trace == 0), limit)
+    projector, log_bound, _ = iterate(advance, first, limit, trace == 0)[0]
     return Top(trace * (jnp.exp(log_bound) + ROUNDING * eps), projector)
 
 
-def steepest_fall(matrix: Array, squarings: int) -> Array:
-    """At least minus the lowest eigenvalue. Each squaring halves the excess."""
+def bottom(matrix: Array, squarings: int) -> Array:
+    """A lower bound on the lowest eigenvalue. Each squaring halves its error."""
     matrix, size = stored(folded(matrix)), matrix.shape[1]
     eye, mean = on_diagonal(size, size), _trace(matrix) / size
     # Wolkowicz and Styan: no eigenvalue lies further from the mean.
@@ -101,7 +99,7 @@ def steepest_fall(matrix: Array, squarings: int) -> Array:
 
     first = flipped, jnp.zeros_like(trace, jnp.float32), jnp.float32(0.5)
     log_bound = jax.lax.fori_loop(0, squarings, root, first)[1]
-    return trace * jnp.exp(log_bound).astype(trace.dtype) - highest
+    return highest - trace * jnp.exp(log_bound).astype(trace.dtype)
 
 
 def _rotation(matrix: Array) -> tuple[Array, Array]:
@@ -142,11 +140,11 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
     def is_diagonal(matrix: Array) -> Array:
         return ~(jnp.where(eye, 0, jnp.abs(matrix)).max((0, 1)) > eps)
 
-    def sweep(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        state = select(is_diagonal(state[0]), state, jax.lax.fori_loop(0, even - 1, play, state))
+    def sweep(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+        state = jax.lax.fori_loop(0, even - 1, play, state)
         return state, is_diagonal(state[0])
 
     padded = jnp.pad(to_complex(matrix), [(0, even - size)] * 2 + [(0, 0)] * 2)
     first = padded, jnp.where(eye, 1, jnp.zeros_like(padded))
-    turned_in, vectors = iterate(sweep, first, MOST_SWEEPS)
+    turned_in, vectors = iterate(sweep, first, MOST_SWEEPS, is_diagonal(padded))[0]
     return diagonal(turned_in.real)[:size], to_parts(vectors[:size, :size])

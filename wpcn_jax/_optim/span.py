@@ -1,11 +1,11 @@
-"""With more antennas than users, the best beams lie in the span of the users' channels."""
+"""An orthonormal basis for the span of a few long complex vectors."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.loops import row_numbers
-from .matrices import on_diagonal, to_complex, to_parts
+from .hermitian import adjoint, on_diagonal, product, to_complex, to_parts
+from .loops import row_numbers
 
 
 def _reflected(normal: Array, columns: Array) -> Array:
@@ -15,13 +15,13 @@ def _reflected(normal: Array, columns: Array) -> Array:
 def basis_of(directions: Array) -> Array | None:
     """K orthonormal columns that span K unit vectors, or ``None`` if they have no more rows.
 
-    Householder's reflections need no decision on the rank, so parallel channels are no special
+    Householder's reflections need no decision on the rank, so parallel vectors are no special
     case.
     """
-    _, antennas, users, _ = directions.shape
-    if antennas <= users:
+    _, size, count, _ = directions.shape
+    if size <= count:
         return None
-    rows, columns = row_numbers(antennas), to_complex(directions)
+    rows, columns = row_numbers(size), to_complex(directions)
     negligible = float(jnp.finfo(directions.dtype).eps) ** 2
 
     def reduce(columns: Array, k: Array) -> tuple[Array, Array]:
@@ -33,9 +33,14 @@ def basis_of(directions: Array) -> Array | None:
         normal *= scale.astype(rest.dtype)
         return _reflected(normal, columns), normal
 
-    normals = jax.lax.scan(reduce, columns, row_numbers(users)[:, 0])[1]
-    first = jnp.where(on_diagonal(antennas, users)[..., 0], 1, jnp.zeros_like(columns))
+    normals = jax.lax.scan(reduce, columns, row_numbers(count)[:, 0])[1]
+    first = jnp.where(on_diagonal(size, count)[..., 0], 1, jnp.zeros_like(columns))
     basis = jax.lax.scan(
         lambda x, normal: (_reflected(normal, x), None), first, normals, reverse=True
     )
     return to_parts(basis[0])[:, :, :, None]
+
+
+def coordinates(basis: Array, vectors: Array) -> Array:
+    """Of vectors in the span of ``basis``."""
+    return product(adjoint(basis), vectors[:, :, :, None])[:, :, :, 0]

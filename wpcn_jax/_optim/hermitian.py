@@ -1,4 +1,4 @@
-"""Small complex matrices, as real arrays of shape ``(2, rows, columns, slots, draws)``.
+"""Small complex matrices, as real arrays of shape ``(2, rows, columns, blocks, draws)``.
 
 Real and imaginary parts lie apart and the draws last, so that every operation vectorises.
 """
@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.linear import diagonal, less_rows
-from ..._optim.loops import row_numbers
-from ..._runtime.kernels import stored, unrolling_pays
+from .._runtime.kernels import stored, unrolling_pays
+from .linear import diagonal, less_rows
+from .loops import row_numbers
 
 UNROLLED = 16
 """A product's terms are written out up to this many, which runs four times as fast as a call."""
@@ -48,7 +48,7 @@ def on_diagonal(rows: int, columns: int) -> Array:
 
 
 def scalar(value: Array, size: int) -> Array:
-    """``value``, one per slot and draw, times the identity."""
+    """``value``, one per block and draw, times the identity."""
     is_real = (row_numbers(2) == 0)[:, None, None, None]
     return jnp.where(is_real & on_diagonal(size, size), value, 0)
 

@@ -1,0 +1,125 @@
+"""All use of JAX's interfaces that are private, experimental or without a promise of stability.
+
+Those that only save time have a fallback. If another is gone, importing this file says so.
+"""
+
+import contextlib
+import functools
+import importlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+try:
+    from jax.core import ShapedArray
+    from jax.core import eval_jaxpr as eval_jaxpr
+    from jax.extend import core as core
+    from jax.interpreters.ad import Zero, is_undefined_primal, primitive_jvps, primitive_transposes
+    from jax.interpreters.batching import bdim_at_front as bdim_at_front
+    from jax.interpreters.batching import fancy_primitive_batchers
+    from jax.interpreters.mlir import lower_fun, register_lowering
+except ImportError as error:
+    raise ImportError(
+        f"wpcn-jax does not yet work with JAX {jax.__version__} ({error}); install an earlier one"
+    ) from error
+
+
+def _optional(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError):
+        return None
+
+
+def define_primitive(
+    name: str,
+    *,
+    evaluate: Callable[..., Sequence[Any]],
+    types: Callable[..., Sequence[Any]],
+    inline: Callable[..., Sequence[Any]],
+    batch: Callable[..., Any],
+    jvp: Callable[..., Any],
+    transpose: Callable[..., Sequence[Any]],
+) -> Callable[..., list[Any]]:
+    """A new operation from a list of arrays to a list of arrays. Each rule gets its keywords too.
+
+    Args:
+        name: as it appears in a traced program.
+        evaluate: ``(operands)`` on known values.
+        types: ``(operands)`` on their types.
+        inline: ``(platform, operands)`` as it is compiled, for ``"cpu"`` or ``"accelerator"``.
+        batch: ``(size, operands, axes)`` gives the results and their mapped axes.
+        jvp: ``(operands, tangents)`` gives the results and their tangents, with ``None`` for 0.
+        transpose: ``(cotangents, operands)`` likewise, with ``None`` for a linear operand.
+    """
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+
+    def present(items: Sequence[Any]) -> list[Any]:
+        return [None if isinstance(x, Zero) or is_undefined_primal(x) else x for x in items]
+
+    def lower(platform: str, context: Any, *operands: Any, **keywords: Any) -> Any:
+        # Without their marks of varying across shards, so that no loop need carry any.
+        plain = [ShapedArray(x.shape, x.dtype) for x in context.avals_in]
+        rule = lower_fun(lambda *arrays: inline(platform, arrays, **keywords))
+        return rule(context.replace(avals_in=plain), *operands)
+
+    def batched(axis: Any, operands: Any, axes: Any, **keywords: Any) -> Any:
+        if all(x is None for x in axes):
+            return (results := primitive.bind(*operands, **keywords)), [None] * len(results)
+        return batch(axis.size, operands, axes, **keywords)
+
+    def forward(operands: Any, tangents: Any, **keywords: Any) -> Any:
+        results, found = jvp(operands, present(tangents), **keywords)
+        pairs = zip(results, found, strict=True)
+        return results, [
+            Zero(jax.typeof(x).to_tangent_aval()) if y is None else y for x, y in pairs
+        ]
+
+    def backward(cotangents: Any, *operands: Any, **keywords: Any) -> Any:
+        if all(isinstance(x, Zero) for x in cotangents):
+            return [None] * len(operands)
+        return transpose(present(cotangents), present(operands), **keywords)
+
+    primitive.def_impl(lambda *operands, **keywords: evaluate(operands, **keywords))
+    primitive.def_abstract_eval(lambda *operands, **keywords: types(operands, **keywords))
+    register_lowering(primitive, functools.partial(lower, "cpu"), platform="cpu")
+    register_lowering(primitive, functools.partial(lower, "accelerator"))
+    fancy_primitive_batchers[primitive] = batched
+    primitive_jvps[primitive], primitive_transposes[primitive] = forward, backward
+    return primitive.bind
+
+
+def opened(program: Any) -> tuple[Any, Sequence[Any]]:
+    """A traced program's equations and constants. From JAX 0.12 one class holds both."""
+    jaxpr = program if isinstance(program, core.Jaxpr) else program.jaxpr
+    return jaxpr, getattr(program, "consts", ())
+
+
+def is_eager() -> bool:
+    """Whether it is known that no transformation, such as ``jit`` or ``grad``, is under way."""
+    with getattr(core, "take_current_trace", contextlib.nullcontext)() as trace:
+        return type(trace).__name__ == "EvalTrace"
+
+
+def has_started() -> bool:
+    """Whether JAX has started its threads, as far as is known."""
+    return bool(_optional("jax._src.xla_bridge", "_backends"))
+
+
+def with_attributes(arrays: Any, **attributes: str) -> Any:
+    """The results of a call, with hints on that call for XLA."""
+    mark = _optional("jax.experimental.xla_metadata", "set_xla_metadata")
+    return arrays if mark is None else mark(arrays, **attributes)
+
+
+def outside_jax_cache() -> contextlib.AbstractContextManager[Any]:
+    """JAX's own cache does not check its entries, and what it loads cannot be stored again."""
+    least_seconds = _optional("jax._src.config", "persistent_cache_min_compile_time_secs")
+    return contextlib.nullcontext() if least_seconds is None else least_seconds(float("inf"))
+
+
+def executables() -> Any:
+    """The module that stores compiled programs. If this raises, they are compiled each time."""
+    return importlib.import_module("jax.experimental.serialize_executable")
