@@ -3,8 +3,6 @@
 import jax
 import numpy as np
 from cases import on_host
-from oracles import objective_of
-from stress_checks import as_rate
 from stress_rates import device_rates
 
 import wpcn_jax as wpcn
@@ -56,8 +54,8 @@ def _largest(x):
     return np.abs(x).reshape(len(x), -1).max(1)
 
 
-def _is_flat(network, demands, best, move, protocol, objective):
-    """Whether the allocation can take this ``move``, one way or the other, at no loss."""
+def _is_flat(network, prices, best, move, protocol):
+    """Whether the rates keep their worth at these prices under a ``move``, one way or the other."""
 
     def worth(sign):
         tau, energy = (np.maximum(best[x] + sign * move[x], 0) for x in ("tau", "energy"))
@@ -70,9 +68,7 @@ def _is_flat(network, demands, best, move, protocol, objective):
             powers = np.maximum(powers, 0)
             powers *= np.nan_to_num(energy / powers.sum(-1))[..., None]
             covariance = beams * powers[..., None, :] @ beams.conj().mT
-        rates = device_rates(network, tau, energy, covariance, protocol)
-        value = as_rate(objective_of(network.weights, rates, objective), network.weights, objective)
-        return np.where((rates >= demands * (1 - FLAT)).all(-1), value, -1)
+        return (prices * device_rates(network, tau, energy, covariance, protocol)).sum(-1)
 
     return np.fmax(worth(1), worth(-1)) >= worth(0) * (1 - FLAT)
 
@@ -81,11 +77,10 @@ def compare(solve, inputs, protocol="hd", objective="wsr"):
     """Per draw, whether its allocation's slope could be judged; and by result, whether it is wrong.
 
     A result is judged where its one-sided differences agree, and but for ``value`` only where the
-    optimum is unique. ``inputs`` are a network, or a tuple of one and perhaps its demands.
+    optimum is unique. ``inputs`` are a network, or a tuple that begins with one.
     """
     inputs, given = on_host(inputs), inputs if isinstance(inputs, tuple) else (inputs,)
     network, along = on_host(given[0]), _valid_direction(on_host(inputs))
-    demands = given[1] if len(given) > 1 and not isinstance(given[1], dict) else 0
 
     def results(inputs):
         best = solve(inputs, tol=TIGHT)
@@ -118,6 +113,6 @@ def compare(solve, inputs, protocol="hd", objective="wsr"):
             parts = [x for x in ("tau", "energy", "covariance") if x in best]
             length = np.nanmax([_largest(errors[x]) / sizes[x] for x in parts], 0)
             move = {x: (errors[x].T * PROBE / length).T for x in parts}
-            flat = _is_flat(network, demands, best, move, protocol, objective)
+            flat = _is_flat(network, solution.rate_price, best, move, protocol)
             judged &= ~(flat & (length > WRONG / 100) & np.any(list(wrong.values()), 0))
     return judged, {x: flags & (judged | (x == "value")) for x, flags in wrong.items()}

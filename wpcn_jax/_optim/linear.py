@@ -127,7 +127,7 @@ def combination(rows: Array, factors: Array) -> Array:
 
 
 def equilibrated(matrix: Array, scale: Array) -> tuple[Array, Array]:
-    """Ruiz's DAD of a symmetric A, with rows of size 1, and D. It starts from D = ``scale``."""
+    """Ruiz's method: DAD with rows of size 1, and D, from the same for D = ``scale``."""
     tiny = jnp.finfo(scale.dtype).tiny
 
     def one_pass(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -135,7 +135,7 @@ def equilibrated(matrix: Array, scale: Array) -> tuple[Array, Array]:
         factor = stored(jnp.where(most > tiny, jax.lax.rsqrt(most), 0))
         return factor[:, None] * state[0] * factor, factor * state[1]
 
-    matrix = jnp.where((scale > 0)[:, None] & (scale > 0), scale[:, None] * matrix * scale, 0)
+    matrix = jnp.where((scale > 0)[:, None] & (scale > 0), matrix, 0)
     return jax.lax.fori_loop(0, RUIZ_PASSES, one_pass, (matrix, scale))
 
 
@@ -158,10 +158,10 @@ def orthonormalise(rows: Array, least: float) -> tuple[Array, Array, Array]:
 
 
 def pseudo_inverse(matrix: Array, scale: Array, least: float) -> Callable[[Array], Array]:
-    """The least-squares solution of least norm, for a symmetric ``(n, n, draws)`` matrix.
+    """The least-squares solution of least norm, for a symmetric A that is given as DAD.
 
-    Both are measured after equilibration, where a pivot below ``least`` counts as 0. An unknown
-    whose ``scale`` is 0 is left out.
+    Both are measured after equilibration, where a pivot below ``least`` counts as 0. D is
+    ``scale``, and an unknown whose scale is 0 is left out.
     """
     matrix, scale = equilibrated(matrix, scale)
     along, units, pivots = orthonormalise(matrix, least)
@@ -172,7 +172,8 @@ def pseudo_inverse(matrix: Array, scale: Array, least: float) -> Callable[[Array
         return rest - step[0] * factor, factor
 
     def solve(right: Array) -> Array:
-        in_range = combination(units, combination(units.swapaxes(0, 1), right * scale))
+        right = jnp.where(scale > 0, right * scale, 0)
+        in_range = combination(units, combination(units.swapaxes(0, 1), right))
         return combination(units, jax.lax.scan(eliminate, in_range, (along, pivots))[1]) * scale
 
     return solve

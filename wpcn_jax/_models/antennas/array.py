@@ -78,9 +78,7 @@ class Antennas(NamedTuple):
     def channels(self, task: Task, problem: Problem) -> Array:
         return stored(self._columns * jnp.sqrt(self.heard(task, problem)))
 
-    def inverse(
-        self, task: Task, active: Any, problem: Problem, point: Any
-    ) -> Callable[[Array], Array]:
+    def inverse(self, task: Task, problem: Problem, *arguments: Any) -> Callable[[Array], Array]:
         return conditions.inverse(
-            self.directions, self.heard(task, problem), task, active, problem, point
+            self.directions, self.heard(task, problem), task, problem, *arguments
         )

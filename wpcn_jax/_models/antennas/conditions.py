@@ -57,7 +57,13 @@ def _reach(directions: Array, beams: Array) -> tuple[Array, Array]:
 
 
 def inverse(
-    channels: Array, heard: Array, task: Task, active: Active, problem: Problem, point: Point
+    channels: Array,
+    heard: Array,
+    task: Task,
+    problem: Problem,
+    active: Active,
+    moving: Point,
+    point: Point,
 ) -> Callable[[Array], Array]:
     """``devices.conditions.inverse``, with the beams last among the unknowns."""
     assert point.beams is not None
@@ -65,7 +71,7 @@ def inverse(
     vectors, slack, price = _frame(channels, heard * point.prices.energy[:, None])
     energy = (on_time(task, point.time) * point.power)[: len(price)]
     matters = energy * price > 0
-    heard = jnp.where(matters & active.free.prices.energy[:, None], heard, 0)
+    heard = jnp.where(matters & moving.prices.energy[:, None], heard, 0)
     per_energy, per_price = (jnp.where(matters, 1 / x, 0) for x in (energy, 2 * price))
 
     directions = product(adjoint(vectors), channels[:, :, :, None])
@@ -88,14 +94,21 @@ def inverse(
 
     fixed = active._replace(free=active.free._replace(beams=None))
     matrix, scale, users = conditions.jacobian(
-        task, fixed, aimed(problem, point.beams), point._replace(beams=None)
+        task,
+        fixed,
+        moving._replace(beams=None),
+        aimed(problem, point.beams),
+        point._replace(beams=None),
     )
     own, count = len(scale), len(heard)
     placed, added = (users.start, own + count - users.stop), (own, 0)
+    relative = follows * scale[users, None]
     schur = jnp.einsum(
-        "ind,knd->ikd", follows * flat(inverse_pivot * energy), follows, precision="highest"
+        "ind,knd->ikd", relative * flat(inverse_pivot * energy), relative, precision="highest"
     )
-    coupling = jnp.pad(coupling.swapaxes(0, 1) * usual[:, None], [placed, added, (0, 0)])
+    coupling = jnp.pad(
+        coupling.swapaxes(0, 1) * (usual * scale[users])[:, None], [placed, added, (0, 0)]
+    )
     matrix = jnp.pad(matrix, [(0, count), (0, count), (0, 0)]) + coupling + coupling.swapaxes(0, 1)
     matrix += jnp.pad(schur, [placed, placed, (0, 0)])
     kept = (combinations != 0).any(1).astype(scale.dtype)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core.numerics import log1p_ratio, ratio
 from ..._physics.device_rates import Devices
 from ..._physics.level import level, priced_out_ratio
 from ..._runtime.kernels import stored
@@ -85,9 +86,9 @@ def reply(problem: Problem, prices: Prices, power: Array) -> Reply:
     # The comparison needs no division, so a price of 0 means the cap. The division's guard is
     # wider, since XLA may round a close comparison differently in each use.
     capped, far = weight > price * (noise + cap), weight > 2 * price * (noise + cap)
-    wished = weight / jnp.where(far | (price == 0), 1, price) - noise
+    wished = ratio(weight, jnp.where(far | (price == 0), 1, price)) - noise
     sent = stored(jnp.where(capped, cap, jnp.where(wished > 0, wished, 0)))
-    rate = stored(jnp.log1p(sent / noise))
+    rate = stored(log1p_ratio(sent, noise))
     return Reply(weight * rate, weight * rate - price * (sent + circuit))
 
 

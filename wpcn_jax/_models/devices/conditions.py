@@ -19,10 +19,12 @@ from ..._physics.curves import Polyline
 from ..._runtime.kernels import stored
 from .allocation import Point, gathered, on_time
 from .columns import Prices, budget, objective_terms, rate_floor, reply
-from .problem import Problem, Task, aimed, is_curved
+from .problem import Problem, Task, aimed, is_curved, per_slot
 
 SAME_POWER = 8
 """Units in the last place within which a power is at a limit, or at a corner."""
+VANISHING = 4
+"""In eps: the share of the block, and of the value, below which a slot changes nothing else."""
 NULL_EXPONENT = 0.6
 """Directions in which the scaled conditions change by less than eps to this power are ties."""
 
@@ -66,6 +68,24 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
     priced = Prices(prices.time > 0, prices.power > 0, sends & spent, rated)
     steered = None if beams is None else jnp.ones_like(beams, bool)
     return Active(Point(time > 0, inside, priced, steered), at_peak, at_corner)
+
+
+def _moving(task: Task, problem: Problem, free: Point, point: Point) -> Point:
+    """Those ``free`` variables that the conditions determine. The others stay where they are.
+
+    A slot drops out with its user's prices if its share of every resource is lost in rounding. So
+    does silent time for a rate without a price: its reduced cost is λ, which outweighs any share.
+    """
+    time, power, prices, _ = point
+    worth = reply(problem, prices, 0 * power if task.splits else power).worth
+    share = time.sum(0) * jnp.maximum(1 + power, worth / budget(problem, prices))
+    felt = ~(share <= VANISHING * jnp.finfo(time.dtype).eps)
+    silent = jnp.stack([(power == 0) | task.splits, power == 0])
+    wasted = silent & (per_slot(prices.weight) == 0) & (prices.time > 0)
+    priced = free.prices._replace(
+        energy=free.prices.energy & felt[1:], weight=free.prices.weight & felt[1:]
+    )
+    return Point(free.time & felt & ~wasted, free.power & felt, priced, free.beams)
 
 
 def held(task: Task, problem: Problem, active: Active, point: Point) -> Point:
@@ -127,17 +147,20 @@ def residuals(task: Task, active: Active, problem: Problem, flat: Array) -> Arra
 
 
 def jacobian(
-    task: Task, active: Active, problem: Problem, point: Point
+    task: Task, active: Active, moving: Point, problem: Problem, point: Point
 ) -> tuple[Array, Array, slice]:
-    """That of ``residuals``, the size of each free unknown, and the rows of μ. There are no beams.
+    """That of ``residuals`` as DJD, the size D of each ``moving`` unknown, and the rows of μ.
 
-    It is found a column at a time, so that memory stays small.
+    There are no beams. It is found a column at a time, so that memory stays small, and in relative
+    terms, since the square of a low price underflows.
     """
     flat, users = flattened(task, problem, point)[0], len(problem.live)
+    scale, rows = (
+        stored(jnp.where(flattened(task, problem, moving)[0], flat, 0)),
+        row_numbers(len(flat)),
+    )
     along = jax.linearize(functools.partial(residuals, task, active, problem), flat)[1]
-    rows = row_numbers(len(flat))
-    matrix = jax.lax.map(lambda k: along(jnp.where(rows == k, 1, jnp.zeros_like(flat))), rows[:, 0])
-    scale = stored(jnp.where(flattened(task, problem, active.free)[0], flat, 0))
+    matrix = jax.lax.map(lambda k: scale * along(jnp.where(rows == k, scale, 0)), rows[:, 0])
     end = len(flat) - users * task.objective.finds_multipliers
     return matrix, scale, slice(end - users, end)
 
@@ -149,6 +172,8 @@ def solver(matrix: Array, scale: Array) -> Callable[[Array], Array]:
 
 def inverse(task: Task, active: Active, problem: Problem, point: Point) -> Callable[[Array], Array]:
     """The linear map that inverts the Jacobian of ``residuals``."""
+    point = held(task, problem, active, point)
+    moving = _moving(task, problem, active.free, point)
     if problem.array is not None:
-        return problem.array.inverse(task, active, problem, held(task, problem, active, point))
-    return solver(*jacobian(task, active, problem, point)[:2])
+        return problem.array.inverse(task, problem, active, moving, point)
+    return solver(*jacobian(task, active, moving, problem, point)[:2])

@@ -31,7 +31,7 @@ FIRST_LIFT = 1.5
 SERVED = 30
 """A user with this many times more energy than it leaves over is served, however little."""
 BINDS_ANYWAY = 0.01
-"""A rate this close to what is asked of it binds, though its price be lost in the barrier."""
+"""A rate or a time this close to its limit binds, though its price be lost in the barrier."""
 
 
 class Relaxed(NamedTuple):
@@ -114,6 +114,9 @@ def _read(program: Program, at: Iterate) -> Relaxed:
     stock = at.slack + total(rows, time)
     surplus, worth = program.named(at.slack / stock), program.named(at.prices * stock)
     binds = Prices(*(x > dual * y for x, y in zip(worth, surplus, strict=True)))
+    # Without a circuit a user that spends its energy would use any time, though it gain little.
+    greedy = problem.live & binds.energy & (problem.devices.circuit == 0)
+    binds = binds._replace(time=binds.time | (greedy.any(0) & (surplus.time < BINDS_ANYWAY)))
     owed_anyway = (surplus.weight < BINDS_ANYWAY) | (task.objective.own_barrier(dual) is not None)
     stacked = program.stack(*binds[:2], problem.live, binds.weight | owed_anyway)
     settled = program.prices(jnp.where(stacked, at.prices, 0))

@@ -67,8 +67,8 @@ class Transmitter(Protocol):
     def channels(self, task: Task, problem: "Problem") -> Array:
         """The vectors of the semidefinite cone, which has a block for each of ``slots``."""
 
-    def inverse(self, task: Task, *arguments: Any) -> Callable[[Array], Array]:
-        """``conditions.inverse``, from the active set, the problem and the point."""
+    def inverse(self, task: Task, problem: "Problem", *arguments: Any) -> Callable[[Array], Array]:
+        """``conditions.inverse``, from the active set, what moves of it, and the point."""
 
 
 class Problem(NamedTuple):

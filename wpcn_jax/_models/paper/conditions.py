@@ -193,6 +193,23 @@ def locate(task: Task, problem: Problem, allocation: Allocation) -> Point:
     return point._replace(level=y, target=target)
 
 
+def round_duties(task: Task, problem: Problem, point: Point) -> Point:
+    """Move a user to 0 or the peak if it is nearer to it than to being indifferent."""
+    present, between = support(problem, point)
+    loss = point.weight * terms(task, problem, point, present, between).power_loss
+    trial = point.duty + (point.off_price - point.on_price - loss) / (point.off_price + loss)
+    duty = jnp.where(trial <= 0, 0, jnp.where(trial >= 1, 1, point.duty))
+    return point._replace(duty=jnp.where(between, duty, point.duty))
+
+
+def point_behind(task: Task, problem: Problem, allocation: Allocation) -> Point:
+    """``locate`` for a result. Where polishing failed, it still has the traces of a barrier."""
+    point = locate(task, problem, allocation)
+    if not (task.objective.finds_multipliers and task.protocol.full_duplex):
+        return point
+    return locate(task, problem, allocation._replace(duty=round_duties(task, problem, point).duty))
+
+
 def active_set(task: Task, problem: Problem, point: Point) -> Active:
     """Read the active set off a point: of a multiplier and its slack, the smaller is zero."""
     present, between = support(problem, point)

@@ -31,15 +31,6 @@ def _move_duty(task: Task, problem: Problem, point: Point, duty: Array) -> Point
     return point._replace(level=level, duty=duty)
 
 
-def _round_duties(task: Task, problem: Problem, point: Point) -> Point:
-    """Move a user to 0 or the peak if it is nearer to it than to being indifferent."""
-    present, between = conditions.support(problem, point)
-    loss = point.weight * conditions.terms(task, problem, point, present, between).power_loss
-    trial = point.duty + (point.off_price - point.on_price - loss) / (point.off_price + loss)
-    duty = jnp.where(trial <= 0, 0, jnp.where(trial >= 1, 1, point.duty))
-    return point._replace(duty=jnp.where(between, duty, point.duty))
-
-
 def _step(task: Task, problem: Problem, before: Unknowns) -> tuple[Unknowns, Array]:
     """One damped Newton step, and whether it was short enough to be the last."""
     point = conditions.point_of(task, problem, before)
@@ -72,7 +63,7 @@ def polish(
 
     start = conditions.locate(task, problem, allocation._replace(duty=duty))
     if task.protocol.full_duplex and not task.protocol.splits:
-        start = _round_duties(task, problem, start)
+        start = conditions.round_duties(task, problem, start)
     done = jnp.zeros_like(problem.tol, bool) if wanted is None else ~wanted
     first = conditions.unknowns(task, start)
     values = iterate(lambda x, _: _step(task, problem, x), first, MAX_STEPS, done)[0]

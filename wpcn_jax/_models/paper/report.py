@@ -88,7 +88,7 @@ def report(
 ) -> dict[str, Any]:
     """The last step of every solver: the fields of the ``Solution``, and the point behind them."""
     best, objective = result.incumbent, task.objective
-    point = conditions.locate(task, problem, best)
+    point = conditions.point_behind(task, problem, best)
     active = conditions.active_set(task, problem, point)
     users = conditions.terms(task, problem, point, active.present, active.between)
     fields = allocation_fields(problem, units, best.time, best.duty, best.charge, best.rate)
