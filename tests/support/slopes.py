@@ -11,8 +11,8 @@ MOVING = ("value", "tau", "energy", "power", "rates", "time_price", "p_avg_price
 STEP = 1e-5
 SIDE_STEP, TIGHT = 1e-4, 1e-10
 """The step of the one-sided differences, and the ``tol`` that keeps the solver's error below it."""
-SMOOTH, WRONG = 2e-3, 5e-3
-"""Of a result's size: how far the two sides may differ, and the error that is a fault."""
+NOISE, SMOOTH, WRONG = 1e-5, 2e-3, 5e-3
+"""Of a result's size: the differences' error, how far the two sides may differ, and a fault."""
 CHEAP = 1e-6
 """A rate with less than this share of all rates' worth is not fixed to within ``tol``."""
 PROBE, FLAT = 3e-3, 1e-8
@@ -57,20 +57,25 @@ def _largest(x):
 def _is_flat(network, prices, best, move, protocol):
     """Whether the rates keep their worth at these prices under a ``move``, one way or the other."""
 
-    def worth(sign):
-        tau, energy = (np.maximum(best[x] + sign * move[x], 0) for x in ("tau", "energy"))
-        energy = np.fmin(energy, network.p_peak[:, None] * tau)
+    def worth(sign, longer=False):
+        room = np.where(sign * move["tau"] < 0, best["tau"] / abs(move["tau"]), 1).min(-1)
+        sign = sign * np.where(room > 1 / 10, np.minimum(room, 1), 1)  # Short of an empty slot.
+        tau, energy = (np.maximum(best[x] + sign[:, None] * move[x], 0) for x in ("tau", "energy"))
+        peak = network.p_peak[:, None]  # A slot above it gets more time, or less energy.
+        tau = np.fmax(tau, energy / peak) if longer else tau
+        energy = np.fmin(energy, peak * tau)
         over = np.fmax(np.fmax(tau.sum(-1), energy.sum(-1) / network.p_avg), 1)[:, None]
         tau, energy, covariance = tau / over, energy / over, None
         if "covariance" in best:
-            moved = np.nan_to_num(best["covariance"] + sign * move["covariance"])
+            moved = np.nan_to_num(best["covariance"] + (sign * move["covariance"].T).T)
             powers, beams = np.linalg.eigh(moved)
             powers = np.maximum(powers, 0)
             powers *= np.nan_to_num(energy / powers.sum(-1))[..., None]
             covariance = beams * powers[..., None, :] @ beams.conj().mT
         return (prices * device_rates(network, tau, energy, covariance, protocol)).sum(-1)
 
-    return np.fmax(worth(1), worth(-1)) >= worth(0) * (1 - FLAT)
+    moved = [worth(sign, longer) for sign in (1, -1) for longer in (False, True)]
+    return np.fmax.reduce(moved) >= worth(0) * (1 - FLAT)
 
 
 def compare(solve, inputs, protocol="hd", objective="wsr"):
@@ -93,7 +98,7 @@ def compare(solve, inputs, protocol="hd", objective="wsr"):
         for h in (SIDE_STEP, -SIDE_STEP)
     )
     with np.errstate(all="ignore"):
-        solved = np.all([x.gap < 100 * TIGHT for x in (solution, above, below)], 0)
+        solved = np.all([x.gap < 10 * TIGHT for x in (solution, above, below)], 0)
         solved &= np.isfinite(best["value"])
         sizes = {name: _largest(x) for name, x in best.items()} | {"tau": 1}
         if objective == "proportional-fair":
@@ -112,7 +117,10 @@ def compare(solve, inputs, protocol="hd", objective="wsr"):
         if isinstance(solution, wpcn.Solution):
             parts = [x for x in ("tau", "energy", "covariance") if x in best]
             length = np.nanmax([_largest(errors[x]) / sizes[x] for x in parts], 0)
-            move = {x: (errors[x].T * PROBE / length).T for x in parts}
-            flat = _is_flat(network, solution.rate_price, best, move, protocol)
-            judged &= ~(flat & (length > WRONG / 100) & np.any(list(wrong.values()), 0))
+            flat = False
+            for least in (NOISE, SMOOTH):
+                clean = {x: errors[x].T * (abs(errors[x].T) > least * sizes[x]) for x in parts}
+                move = {x: (clean[x] * PROBE / length).T for x in parts}
+                flat |= _is_flat(network, solution.rate_price, best, move, protocol)
+            judged &= ~(flat & (length > SMOOTH) & np.any(list(wrong.values()), 0))
     return judged, {x: flags & (judged | (x == "value")) for x, flags in wrong.items()}

@@ -1,7 +1,8 @@
 """Hard random inputs, and an audit of the results that shares no code with the solver.
 
 The tests run a slice. For the whole: ``python tests/support/stress.py 100000``, and with
-``--models`` for real devices, antennas and offloading. It prints a table of counts, and exits with 1 on any fault.
+``--models`` for real devices, antennas and offloading. It prints a table of counts, and exits with
+1 on any fault.
 
 Each model's module has ``CASES``. A case takes its ``share`` of the draws, and can ``draw`` them,
 ``solve`` and ``audit`` them, find ``rivals`` for a sample, and ``compare`` the results with those.

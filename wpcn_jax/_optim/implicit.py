@@ -19,13 +19,27 @@ from jax import Array
 from .._runtime.kernels import stored
 from .._runtime.model import Derivative, assert_alike
 from .certificate import has_allocation
+from .linear import row_sizes
 
 Linear = Callable[[Any], Any]
+
+CLEARLY_SLACK = 0.03
+"""Of a condition's largest term. A smaller residual may be no more than the solver's error."""
 
 
 def pinned(x: Array) -> Array:
     """The residual of an unknown that is fixed: zero, with a derivative that holds it there."""
     return x - jax.lax.stop_gradient(x)
+
+
+def are_traces(matrix: Array, scale: Array, residuals: Array) -> Array:
+    """The unknowns that stand for 0: each is smaller than its multiplier, once both are scaled.
+
+    The multiplier is the unknown's residual. ``matrix`` is the Jacobian as DJD, for D = ``scale``.
+    """
+    sizes = row_sizes(matrix, scale)
+    share = sizes / jnp.where(scale > 0, sizes, 0).max(0)
+    return jnp.abs(scale * residuals) > sizes * jnp.maximum(share, CLEARLY_SLACK)
 
 
 def _refined(solve: Linear, passes: int, apply: Linear, right: Any) -> Any:

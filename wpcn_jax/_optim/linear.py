@@ -14,6 +14,8 @@ Matrix = Sequence[Sequence[Any]]
 
 UNROLLED_ROWS = 24
 """Terms of a sum that are formed in one pass. A pass for each is four times slower."""
+REFINEMENTS = 1
+"""Past a small pivot Q is not quite orthogonal, so a solution leaves a residual to solve for."""
 RUIZ_PASSES = 3
 """Of equilibration. Each takes the root of the spread that is left among the rows' sizes."""
 
@@ -126,13 +128,27 @@ def combination(rows: Array, factors: Array) -> Array:
     return _fold(lambda total, row, x: total + row * x, jnp.zeros_like(rows[0]), rows, factors)
 
 
-def equilibrated(matrix: Array, scale: Array) -> tuple[Array, Array]:
-    """Ruiz's method: DAD with rows of size 1, and D, from the same for D = ``scale``."""
-    tiny = jnp.finfo(scale.dtype).tiny
+def row_sizes(matrix: Array, scale: Array) -> Array:
+    """Each row's largest entry in a symmetric matrix, among the unknowns that have a ``scale``."""
 
-    def one_pass(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        most = _fold(lambda most, row: jnp.maximum(most, jnp.abs(row)), 0 * scale, state[0])
-        factor = stored(jnp.where(most > tiny, jax.lax.rsqrt(most), 0))
+    def larger(most: Array, row: Array, size: Array) -> Array:
+        return jnp.maximum(most, jnp.where(size > 0, jnp.abs(row), 0))
+
+    return _fold(larger, jnp.zeros_like(scale), matrix, scale)
+
+
+def equilibrated(matrix: Array, scale: Array, primal: int) -> tuple[Array, Array]:
+    """Ruiz's method: DAD with rows of size 1, and D, from the same for D = ``scale``.
+
+    The first ``primal`` unknowns get one pass. A least norm then shares a change among those that
+    tie in proportion to their sizes, so that a trace of the barrier takes next to none.
+    """
+    tiny, rows = jnp.finfo(scale.dtype).tiny, row_numbers(len(scale))
+
+    def one_pass(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        most = row_sizes(*state)
+        factor = jnp.where(most > tiny, jax.lax.rsqrt(most), 0)
+        factor = stored(jnp.where((number > 0) & (rows < primal), 1, factor))
         return factor[:, None] * state[0] * factor, factor * state[1]
 
     matrix = jnp.where((scale > 0)[:, None] & (scale > 0), matrix, 0)
@@ -157,13 +173,15 @@ def orthonormalise(rows: Array, least: float) -> tuple[Array, Array, Array]:
     return jax.lax.scan(take, rows.swapaxes(0, 1), None, len(rows))[1]
 
 
-def pseudo_inverse(matrix: Array, scale: Array, least: float) -> Callable[[Array], Array]:
+def pseudo_inverse(
+    matrix: Array, scale: Array, least: float, primal: int
+) -> Callable[[Array], Array]:
     """The least-squares solution of least norm, for a symmetric A that is given as DAD.
 
     Both are measured after equilibration, where a pivot below ``least`` counts as 0. D is
     ``scale``, and an unknown whose scale is 0 is left out.
     """
-    matrix, scale = equilibrated(matrix, scale)
+    matrix, scale = equilibrated(matrix, scale, primal)
     along, units, pivots = orthonormalise(matrix, least)
 
     def eliminate(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -172,8 +190,12 @@ def pseudo_inverse(matrix: Array, scale: Array, least: float) -> Callable[[Array
         return rest - step[0] * factor, factor
 
     def solve(right: Array) -> Array:
-        right = jnp.where(scale > 0, right * scale, 0)
-        in_range = combination(units, combination(units.swapaxes(0, 1), right))
-        return combination(units, jax.lax.scan(eliminate, in_range, (along, pivots))[1]) * scale
+        def refine(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            in_range = combination(units, combination(units.swapaxes(0, 1), state[1]))
+            step = combination(units, jax.lax.scan(eliminate, in_range, (along, pivots))[1])
+            return state[0] + step, state[1] - combination(matrix, step)
+
+        first = jnp.zeros_like(right), jnp.where(scale > 0, right * scale, 0)
+        return jax.lax.fori_loop(0, 1 + REFINEMENTS, refine, first)[0] * scale
 
     return solve

@@ -2,7 +2,7 @@
 
 The limits that bind at the point are held as equations, and the Lagrangian's gradient is held
 constant. No iterate is stored. A user's objective may tie any slots together, so the system is
-dense, unlike the exact solver's.
+dense. With two unknowns for each of perhaps hundreds of users, it is left to LAPACK.
 """
 
 import functools
@@ -14,8 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from .._core.numerics import ratio
+from .._optim.implicit import tangent
 from .._physics.fields import mask_draws
 from .._physics.network import Network
 from .._physics.solution import score
@@ -163,14 +165,19 @@ def _stationary_tangent(plan: Plan, given: Any, tangents: Any) -> tuple[_Unknown
     of_data, moving, moved = partial_in_moved(
         lambda x: residuals(flat, x, face), [data], [tangents[1]]
     )
-    drift = jnp.where(free, sizes * jax.jvp(of_data, (moving,), (moved,))[1], 0)
-    curvature = sizes[:, None] * jax.jacrev(residuals)(flat, data, face) * sizes[None]
+    drift, fixed = jax.jvp(of_data, (moving,), (moved,))[1], jax.lax.stop_gradient((flat, data))
+    curvature = sizes[:, None] * jax.jacrev(residuals)(*fixed, face) * sizes[None]
     is_slot = jnp.arange(len(flat)) < 2 * len(at.along)
     damping = jnp.where(is_slot, -1, 1).astype(flat.dtype) * jnp.finfo(flat.dtype).eps ** _DAMPING
-    system = jnp.where(free[:, None] & free[None], curvature, 0) + jnp.diag(
-        jnp.where(free, damping, 1)
+    system = jnp.where(free[:, None] & free[None], curvature, 0)
+    factors = lu_factor(system + jnp.diag(jnp.where(free, damping, 1)))
+
+    def solve(right: Array) -> Array:
+        return jnp.where(free, sizes * lu_solve(factors, jnp.where(free, sizes * right, 0)), 0)
+
+    return at, unravel(
+        tangent(lambda x: residuals(x, data, face), flat, drift, solve, symmetric=True)
     )
-    return at, unravel(jnp.where(free, -sizes * jnp.linalg.solve(system, drift), 0))
 
 
 _stationary.defjvp(_stationary_tangent, symbolic_zeros=True)

@@ -21,7 +21,7 @@ from ..devices.allocation import Point, on_time
 from ..devices.conditions import Active
 from ..devices.problem import Problem, Task, aimed
 
-SURELY_LEVEL, NEVER_LEVEL = 1 / 3, 1 / 5
+SURELY_LEVEL, NEVER_LEVEL = 0.45, 1 / 5
 """Powers of eps. An eigenvalue of S/ν between them counts as 0 if its beam's share is larger."""
 LEAST_REACH = 1 / 4
 """A combination that moves a user's harvest by less than eps to this power of it is a tie."""
@@ -57,13 +57,7 @@ def _reach(directions: Array, beams: Array) -> tuple[Array, Array]:
 
 
 def inverse(
-    channels: Array,
-    heard: Array,
-    task: Task,
-    problem: Problem,
-    active: Active,
-    moving: Point,
-    point: Point,
+    channels: Array, heard: Array, task: Task, problem: Problem, active: Active, point: Point
 ) -> Callable[[Array], Array]:
     """``devices.conditions.inverse``, with the beams last among the unknowns."""
     assert point.beams is not None
@@ -71,7 +65,11 @@ def inverse(
     vectors, slack, price = _frame(channels, heard * point.prices.energy[:, None])
     energy = (on_time(task, point.time) * point.power)[: len(price)]
     matters = energy * price > 0
-    heard = jnp.where(matters & moving.prices.energy[:, None], heard, 0)
+    fixed = active._replace(free=active.free._replace(beams=None))
+    matrix, scale, users = conditions.jacobian(
+        task, fixed, aimed(problem, point.beams), point._replace(beams=None)
+    )
+    heard = jnp.where(matters & (scale[users, None] > 0), heard, 0)
     per_energy, per_price = (jnp.where(matters, 1 / x, 0) for x in (energy, 2 * price))
 
     directions = product(adjoint(vectors), channels[:, :, :, None])
@@ -92,14 +90,6 @@ def inverse(
     def flat(x: Array) -> Array:
         return jnp.broadcast_to(x, beams.shape).reshape(-1, draws)
 
-    fixed = active._replace(free=active.free._replace(beams=None))
-    matrix, scale, users = conditions.jacobian(
-        task,
-        fixed,
-        moving._replace(beams=None),
-        aimed(problem, point.beams),
-        point._replace(beams=None),
-    )
     own, count = len(scale), len(heard)
     placed, added = (users.start, own + count - users.stop), (own, 0)
     relative = follows * scale[users, None]
@@ -112,7 +102,7 @@ def inverse(
     matrix = jnp.pad(matrix, [(0, count), (0, count), (0, 0)]) + coupling + coupling.swapaxes(0, 1)
     matrix += jnp.pad(schur, [placed, placed, (0, 0)])
     kept = (combinations != 0).any(1).astype(scale.dtype)
-    reduced = conditions.solver(matrix, jnp.concatenate([scale, kept]))
+    reduced = conditions.solver(matrix, jnp.concatenate([scale, kept]), users)
 
     def solve(right: Array) -> Array:
         on_beams = right[own:].reshape(point.beams.shape)  # type: ignore[union-attr]

@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._optim.implicit import are_traces
 from ..._optim.linear import pseudo_inverse
 from ..._optim.loops import row_numbers
 from ..._physics.curves import Polyline
 from ..._runtime.kernels import stored
 from .allocation import Point, gathered, on_time
 from .columns import Prices, budget, objective_terms, rate_floor, reply
-from .problem import Problem, Task, aimed, is_curved, per_slot
+from .problem import Problem, Task, aimed, is_curved
 
 SAME_POWER = 8
 """Units in the last place within which a power is at a limit, or at a corner."""
@@ -70,22 +71,16 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
     return Active(Point(time > 0, inside, priced, steered), at_peak, at_corner)
 
 
-def _moving(task: Task, problem: Problem, free: Point, point: Point) -> Point:
-    """Those ``free`` variables that the conditions determine. The others stay where they are.
-
-    A slot drops out with its user's prices if its share of every resource is lost in rounding. So
-    does silent time for a rate without a price: its reduced cost is λ, which outweighs any share.
-    """
-    time, power, prices, _ = point
-    worth = reply(problem, prices, 0 * power if task.splits else power).worth
-    share = time.sum(0) * jnp.maximum(1 + power, worth / budget(problem, prices))
-    felt = ~(share <= VANISHING * jnp.finfo(time.dtype).eps)
-    silent = jnp.stack([(power == 0) | task.splits, power == 0])
-    wasted = silent & (per_slot(prices.weight) == 0) & (prices.time > 0)
+def _felt(task: Task, problem: Problem, free: Point, point: Point) -> Point:
+    """Those ``free`` variables whose share of the block or the value is not lost in rounding."""
+    (time, power, prices, _), least = point, VANISHING * jnp.finfo(point.time.dtype).eps
+    worth = time.sum(0) * reply(problem, prices, 0 * power if task.splits else power).worth
+    user = worth > least * budget(problem, prices)
+    slot = user | (time.sum(0) * (1 + power) > least)
     priced = free.prices._replace(
-        energy=free.prices.energy & felt[1:], weight=free.prices.weight & felt[1:]
+        energy=free.prices.energy & user[1:], weight=free.prices.weight & user[1:]
     )
-    return Point(free.time & felt & ~wasted, free.power & felt, priced, free.beams)
+    return Point(free.time & slot, free.power & slot, priced, free.beams)
 
 
 def held(task: Task, problem: Problem, active: Active, point: Point) -> Point:
@@ -147,33 +142,34 @@ def residuals(task: Task, active: Active, problem: Problem, flat: Array) -> Arra
 
 
 def jacobian(
-    task: Task, active: Active, moving: Point, problem: Problem, point: Point
+    task: Task, active: Active, problem: Problem, point: Point
 ) -> tuple[Array, Array, slice]:
-    """That of ``residuals`` as DJD, the size D of each ``moving`` unknown, and the rows of μ.
+    """That of ``residuals`` as DJD, the size D of each unknown that moves, and the rows of μ.
 
     There are no beams. It is found a column at a time, so that memory stays small, and in relative
     terms, since the square of a low price underflows.
     """
     flat, users = flattened(task, problem, point)[0], len(problem.live)
-    scale, rows = (
-        stored(jnp.where(flattened(task, problem, moving)[0], flat, 0)),
+    moves, rows = (
+        flattened(task, problem, _felt(task, problem, active.free, point))[0],
         row_numbers(len(flat)),
     )
-    along = jax.linearize(functools.partial(residuals, task, active, problem), flat)[1]
+    scale = stored(jnp.where(moves, flat, 0))
+    left, along = jax.linearize(functools.partial(residuals, task, active, problem), flat)
     matrix = jax.lax.map(lambda k: scale * along(jnp.where(rows == k, scale, 0)), rows[:, 0])
     end = len(flat) - users * task.objective.finds_multipliers
-    return matrix, scale, slice(end - users, end)
+    return matrix, jnp.where(are_traces(matrix, scale, left), 0, scale), slice(end - users, end)
 
 
-def solver(matrix: Array, scale: Array) -> Callable[[Array], Array]:
-    """It inverts a ``jacobian``, and moves nothing along a tie."""
-    return pseudo_inverse(matrix, scale, float(jnp.finfo(scale.dtype).eps) ** NULL_EXPONENT)
+def solver(matrix: Array, scale: Array, users: slice) -> Callable[[Array], Array]:
+    """It inverts a ``jacobian``, and moves nothing along a tie. λ and ρ come just before μ."""
+    least = float(jnp.finfo(scale.dtype).eps) ** NULL_EXPONENT
+    return pseudo_inverse(matrix, scale, least, users.start - 2)
 
 
 def inverse(task: Task, active: Active, problem: Problem, point: Point) -> Callable[[Array], Array]:
     """The linear map that inverts the Jacobian of ``residuals``."""
     point = held(task, problem, active, point)
-    moving = _moving(task, problem, active.free, point)
     if problem.array is not None:
-        return problem.array.inverse(task, problem, active, moving, point)
-    return solver(*jacobian(task, active, moving, problem, point)[:2])
+        return problem.array.inverse(task, problem, active, point)
+    return solver(*jacobian(task, active, problem, point))

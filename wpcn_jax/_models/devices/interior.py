@@ -117,7 +117,9 @@ def _read(program: Program, at: Iterate) -> Relaxed:
     # Without a circuit a user that spends its energy would use any time, though it gain little.
     greedy = problem.live & binds.energy & (problem.devices.circuit == 0)
     binds = binds._replace(time=binds.time | (greedy.any(0) & (surplus.time < BINDS_ANYWAY)))
-    owed_anyway = (surplus.weight < BINDS_ANYWAY) | (task.objective.own_barrier(dual) is not None)
+    premium = program.named(at.prices).weight / prices.weight
+    owed_anyway = surplus.weight < jnp.minimum(premium, BINDS_ANYWAY)
+    owed_anyway |= task.objective.own_barrier(dual) is not None
     stacked = program.stack(*binds[:2], problem.live, binds.weight | owed_anyway)
     settled = program.prices(jnp.where(stacked, at.prices, 0))
     # Energy is in surplus only at the cap, or if the rate is too.

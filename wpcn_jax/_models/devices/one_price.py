@@ -177,7 +177,7 @@ def _best(pieces: _Pieces, enabled: Array) -> Array:
 def _updated(
     setting: _Setting, pieces: _Pieces, movable: Array, price: Array, need: Array
 ) -> tuple[_Pieces, _ColumnUpdate]:
-    """The columns' pieces as they will be once each movable power that is near its peak is there."""
+    """The columns' pieces once each movable power that is near its peak is there."""
     curve, (earned, time, fall) = setting.problem.devices.curve, pieces
     assert isinstance(curve, Smooth)
     first, second = stored(curve.slopes(movable[:, None]))

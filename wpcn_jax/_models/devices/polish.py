@@ -6,6 +6,7 @@ prices are those of a narrowed problem. Both must be exact for the derivatives.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,14 +14,16 @@ from ..._optim.branch_and_bound import Result
 from ..._optim.certificate import is_as_good
 from ..._optim.loops import first_reason, iterate, row_numbers, select
 from . import conditions
-from .allocation import evaluated
+from .allocation import Point, evaluated
 from .columns import rate_floor
-from .problem import Problem, Task
+from .problem import Problem, Task, is_curved
 
 MOST_STEPS = 12
 """All use the first Jacobian. From a search's allocation each gains about three digits."""
 LEAST_STEP_EXPONENT = 0.75
 """A step shorter than eps to this power, relative to each variable, is the last."""
+NEAR_PEAK = 0.01
+"""A power further below the peak than this share is not on its way there."""
 
 
 def is_needed(_: None, problem: Problem, result: Result) -> Array:
@@ -29,10 +32,19 @@ def is_needed(_: None, problem: Problem, result: Result) -> Array:
     return (best.rough & (best.value > 0) & problem.live.any(0)).astype(best.value.dtype)
 
 
+def _at_the_peak(task: Task, problem: Problem, point: Point) -> Point:
+    """Move there each power whose distance from it is below its multiplier, both scaled."""
+    time, power, prices, _ = point
+    slope = jax.grad(lambda x: conditions.lagrangian(task, problem, point._replace(power=x)).sum())
+    multiplier = slope(power) * power / (time.sum(0) * (prices.time + prices.power * power))
+    near = 1 - power / problem.peak < jnp.minimum(multiplier, NEAR_PEAK)
+    return point._replace(power=jnp.where(near, problem.peak, power))
+
+
 def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
     """The result with an exact allocation, where one lies on the same active set."""
     best, wanted = result.incumbent, is_needed(None, problem, result) > 0
-    point = best.point
+    point = _at_the_peak(task, problem, best.point) if is_curved(task, problem) else best.point
     active = conditions.active_set(task, problem, point)
     first, rebuilt = conditions.flattened(task, problem, point)
     close = float(jnp.finfo(first.dtype).eps) ** LEAST_STEP_EXPONENT

@@ -68,7 +68,7 @@ class Transmitter(Protocol):
         """The vectors of the semidefinite cone, which has a block for each of ``slots``."""
 
     def inverse(self, task: Task, problem: "Problem", *arguments: Any) -> Callable[[Array], Array]:
-        """``conditions.inverse``, from the active set, what moves of it, and the point."""
+        """``conditions.inverse``, from the active set and the point."""
 
 
 class Problem(NamedTuple):

@@ -18,6 +18,8 @@ from .allocation import Allocation
 from .problem import Problem, Task, twins_of
 from .user import slot_price
 
+SURELY_CHARGING = 0.5
+"""Slot 0 is used if it has this share of the energy. Under a high peak, ν can be anything."""
 LONE_SHARE = 0.999
 """The share of all surplus above which one user is the only bottleneck."""
 
@@ -222,7 +224,9 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
             (premium * users.rate > spare * point.weight) | (problem.weight == 0)
         )
     time = off + problem.pulse
-    charging = (point.on_price <= point.off_price * (1 - on * problem.peak)) | (problem.peak == 0)
+    charging = (
+        jnp.minimum(point.on_price / point.off_price, SURELY_CHARGING) <= 1 - on * problem.peak
+    )
     spent = (time - 1) * time * point.off_price < net_surplus(problem, point, surplus)
     if task.objective.scale_free:
         # With energy to spare, the power in a lone bottleneck's slot is arbitrary. It stays put.
