@@ -50,7 +50,7 @@ def test_the_reference_has_every_public_name_with_its_arguments(layer):
 
 def test_the_layout_names_every_part_of_the_package_and_no_other():
     text = (ROOT / "docs/development.md").read_text(encoding="utf-8")
-    for folder in ("wpcn_jax", "_engine", "gradient"):
+    for folder in ("wpcn_jax", "_optim", "_runtime", "gradient"):
         table = re.search(rf"(?s)\| in `{folder}/` \|(.*?)\n\n", text)[1]
         named = set(re.findall(r"`([\w.]+)/?`", "".join(re.findall(r"(?m)^\|.*?\|", table))))
         path = ROOT / "wpcn_jax" / ("" if folder == "wpcn_jax" else folder)

@@ -105,3 +105,19 @@ def test_the_files_that_others_stored_open():
     assert all(np.isfinite(x.value).all() for x in objects["solutions"].values())
     assert all(x[:1].batch_shape == (1,) for x in objects["networks"].values())
     assert "channels.csv" in objects["channels"].locate("uplink", 0, 0)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "_status.Status",
+        "_beams.Beams",
+        "_solve.solve",
+        "_rates.wsr",
+        "_model.wsr",
+        "_units.dbm_to_watts",
+    ],
+)
+def test_a_pickled_class_or_function_is_found_though_its_file_has_moved(path):
+    module, name = path.split(".")
+    assert pickle.loads(f"cwpcn_jax.{module}\n{name}\n.".encode()) is getattr(wpcn, name)

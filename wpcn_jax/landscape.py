@@ -152,7 +152,7 @@ def power_map(
             "are no concave problem; use census or line"
         )
     pair = _pair(network, users)
-    plan, read = make_plan(network, "fd", "projected", None, None, 1, objective, True)
+    plan, read = make_plan(network, True, "fd", "projected", None, None, 1, objective)
     top = as_number("max_power", network.p_peak if max_power is None else max_power)
     if not 0 < top < np.inf or top > float(network.p_peak) * (1 + 1e-6):
         raise ValueError(
@@ -190,7 +190,7 @@ def line(
     and a dip shows that the problem is not concave.
     """
     network = _one_draw(network)
-    plan, read = make_plan(network, protocol, "projected", None, None, 1, objective, True)
+    plan, read = make_plan(network, True, protocol, "projected", None, None, 1, objective)
     ends = (_one_allocation(network, "first", first), _one_allocation(network, "second", second))
     start, end = (to_point(network, *rows) for rows in ends)
     fraction = np.linspace(0, 1, as_count("points", points, 2), dtype=network.dtype)
@@ -220,7 +220,7 @@ def paths(
     """
     network = _one_draw(network)
     optimizer = optimizer or _SMALL_STEPS.get(method)
-    plan, read = make_plan(network, "fd", method, optimizer, steps, 1, objective, True)
+    plan, read = make_plan(network, True, "fd", method, optimizer, steps, 1, objective)
     if origins is None:
         levels = over.powers[-1] * np.array([0.15, 0.5, 0.85])
         origins = np.stack(np.meshgrid(levels, levels), -1).reshape(-1, 2)
@@ -261,7 +261,7 @@ def census(
             fairness, to the geometric-mean rate).
     """
     network = _one_draw(network)
-    plan, read = make_plan(network, protocol, method, optimizer, steps, 1, objective, True)
+    plan, read = make_plan(network, True, protocol, method, optimizer, steps, 1, objective)
     if not 0 < (depth := as_number("depth", depth)) < 1:
         raise ValueError(f"depth must be between 0 and 1; got {depth!r}")
     count, key = as_count("starts", starts, 1), as_key(key)

@@ -71,15 +71,10 @@ AUDITS = {
     "offloading-binary": (offloading("binary"), "wsr"),
     "offloading-partial": (offloading("partial"), "wsr"),
 }
-NOT_FINITE = {("antennas-hd", "float64")}
-"""Where the implicit derivative of real devices and antennas is known to give NaN."""
 
 
 def param(name, *more):
-    marks = [pytest.mark.optimised] * (name in ORDINARY)
-    if (name, *more) in NOT_FINITE:
-        marks.append(pytest.mark.xfail(strict=True, raises=AssertionError, reason="NaN slopes"))
-    return pytest.param(name, *more, marks=marks)
+    return pytest.param(name, *more, marks=[pytest.mark.optimised] * (name in ORDINARY))
 
 
 @functools.cache

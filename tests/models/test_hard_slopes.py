@@ -1,4 +1,4 @@
-"""Slopes at a vanishing slot, a tie or a cap. Those known to be wrong are expected to fail."""
+"""Slopes at a vanishing slot, a tie or a cap."""
 
 import jax
 import numpy as np
@@ -11,9 +11,6 @@ import wpcn_jax as wpcn
 from wpcn_jax.harvesters import Logistic, Table
 
 pytestmark = pytest.mark.exhaustive
-known_fault = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="the implicit derivative"
-)
 NEUTRAL = {"circuit_power": 0, "stored_energy": 0, "max_transmit_power": np.inf, "causal": True}
 PLAIN = {"si": 0, "snr_gap": 1, "efficiency": 1, **NEUTRAL}
 STEP = 1e-6
@@ -31,9 +28,7 @@ def assert_has_its_slope(network, field, direction, name):
     assert_allclose(jax.jvp(result, (0.0,), (1.0,))[1], expected, atol=1e-3, equal_nan=False)
 
 
-@pytest.mark.parametrize(
-    "model", ["paper", *(pytest.param(x, marks=known_fault) for x in ("devices", "antennas"))]
-)
+@pytest.mark.parametrize("model", ["paper", "devices", "antennas"])
 def test_float32_has_finite_slopes_beside_a_heavy_user(model):
     network = wpcn.scenarios.paper(4 * DRAWS, USERS)
     if model == "devices":
@@ -45,7 +40,6 @@ def test_float32_has_finite_slopes_beside_a_heavy_user(model):
     assert np.isfinite(slopes)[wpcn.solve(network, "hd").ok].all()
 
 
-@known_fault
 def test_a_light_user_with_a_store_and_a_vanishing_slot():
     fields = {
         "downlink": [[1.6e-6, 2.9e-6, 3.4e-6]],
@@ -58,7 +52,6 @@ def test_a_light_user_with_a_store_and_a_vanishing_slot():
     assert_has_its_slope(network, "noise", 1, "rates")
 
 
-@known_fault
 def test_equal_downlinks_on_a_corner_give_no_slope_to_users_without_weight():
     table = Table([1e-5, 1e-4, 5e-4, 1e-3, 3e-3], [0, 2e-5, 2e-4, 6e-4, 6e-4])
     fields = PLAIN | {"downlink": 1e-3, "weights": [1, 0, 0, 0], "p_avg": 0.1, "p_peak": 4}

@@ -31,6 +31,13 @@ def test_only_a_value_and_a_bound_that_agree_are_optimal(value, bound):
     assert status_of(value, bound) == wpcn.Status.GAP
 
 
+def test_a_bound_of_either_sign_is_rounded_upwards():
+    bounds = jnp.array([-3.0, 3.0, 0, -np.inf])
+    assert (rounded_outwards(bounds) > bounds).tolist() == [True, True, False, False]
+    assert status_of(-1.0, -0.9999999) == wpcn.Status.OPTIMAL
+    assert status_of(-1.0, -0.99999) == status_of(-1.0, -1.00001) == wpcn.Status.GAP
+
+
 def test_a_bound_that_broke_down_is_infinite():
     assert rounded_outwards(jnp.array(np.nan)) == np.inf
 

@@ -1,4 +1,4 @@
-"""The engine: other models on it, its choice of programs, and the accelerator's layout."""
+"""The runtime: other models on it, its choice of programs, and the accelerator's layout."""
 
 import dataclasses
 
@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from toys import highest_on_grid
 
 import wpcn_jax as wpcn
-from wpcn_jax._runtime import blocks, layout, plain, programs
+from wpcn_jax._runtime import blocks, layout, plain, primitive, programs
 from wpcn_jax._runtime.kernels import Effort
 
 FREQUENCIES = np.random.default_rng(0).uniform(5, 40, (300, 3))
@@ -48,6 +48,29 @@ def test_another_model_gets_derivatives():
     up, down = (toys.highest_wave(FREQUENCIES + x)["value"] for x in (step, -step))
     slope = jax.grad(lambda f: toys.highest_wave(f)["value"].sum())(FREQUENCIES)
     assert_allclose(slope, (up - down).T / 2e-5, atol=2e-3)
+
+
+def test_a_shared_constant_has_derivatives_and_can_be_mapped():
+    def total(level):
+        return (toys.highest_wave(FREQUENCIES, level=level)["value"] ** 2).sum()
+
+    levels = np.array([1.0, 4.0])
+    values = highest_on_grid(FREQUENCIES) + levels[:, None]
+    assert_allclose(jax.vmap(total)(levels), (values**2).sum(1), 1e-6)
+    assert_allclose(jax.grad(total)(1.0), 2 * values[0].sum(), 1e-6)
+    assert_allclose(jax.jit(jax.vmap(jax.grad(total)))(levels), 2 * values.sum(1), 1e-6)
+    assert_allclose(jax.hessian(total)(1.0), 2 * len(FREQUENCIES))
+
+
+@pytest.mark.parametrize("way", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_model_that_breaks_its_contract_is_told_so(way):
+    @dataclasses.dataclass(frozen=True)
+    class Misshapen(toys.TopEigenpair):
+        def shapes(self, inputs):
+            return {"solution": dict.fromkeys(("value", "vector"), inputs[0])}
+
+    with pytest.raises(AssertionError, match="does not match its shapes"):
+        way(lambda x: primitive.solve(Misshapen(), x, 1, 3))((np.zeros(5), np.ones((5, 3, 3))))
 
 
 @pytest.mark.parametrize("limit", ["nodes", "store"])

@@ -24,7 +24,7 @@ class Guard(NamedTuple):
     test: str
 
 
-TREE, RULE, PAPER = "_engine/tree.py", "_engine/certificate.py", "_models/paper/"
+TREE, RULE, PAPER = "_optim/branch_and_bound.py", "_optim/certificate.py", "_models/paper/"
 RUNS_OUT = "runtime/test_programs.py::test_a_search_that_runs_out_still_bounds_the_optimum"
 AGREE = "optim/test_certificate.py::test_only_a_value_and_a_bound_that_agree_are_optimal"
 TINY = "optim/test_certificate.py::test_a_tiny_store_or_budget_still_bounds_an_independent_optimum"
@@ -37,12 +37,13 @@ OFFLOADING, RANKS = (
     "_models/offloading/",
     "models/offloading/test_offloading.py::test_ranking_users_loses_no_optimum",
 )
-VERDICT, DEVICES = "_models/verdict.py", "_models/devices/"
+VERDICT, DEVICES = "_models/demands.py", "_models/devices/"
 SCANNED = "models/devices/test_devices.py::test_a_search_cut_short_still_bounds_the_optimum"
 STEPS = "models/devices/test_table_steps.py::test_half_duplex_bounds_brute_force_and_has_the_value_that_it_claims"
 ANTENNAS = "_models/antennas/"
 WRONG = "models/antennas/test_antennas.py::test_wrong_prices_and_beams_still_bound_the_optimum"
 TOP = "models/antennas/test_antennas.py::test_the_bounds_on_eigenvalues_hold_and_are_tight"
+SIGNS = "optim/test_branch_and_bound.py::test_the_optimum_is_certified"
 
 # fmt: off
 GUARDS = [
@@ -51,10 +52,13 @@ GUARDS = [
     Guard("unsolved-sibling", TREE, "jnp.maximum(highest, child.sibling_bound)", "highest", TINY),
     Guard("pruned-node", TREE, "jnp.maximum(result.bound, bound))", "result.bound)",
           "runtime/test_programs.py::test_another_model_gets_certified_optima[plain]"),
-    Guard("parents-bound", TREE, "jnp.fmin(child.bound, node.bound)", "child.bound",
+    Guard("parents-bound", TREE, "jnp.fmin(child.bound, inherited)", "child.bound",
           "optim/test_certificate.py::test_a_node_whose_bound_broke_down_keeps_its_parents"),
-    Guard("postponed-draws", "_engine/plain.py", "tables.postponed).any()", "False)",
+    Guard("postponed-draws", "_runtime/plain.py", "tables.postponed).any()", "False)",
           "runtime/test_programs.py::test_a_hard_draw_does_not_stay_on_quick_code"),
+    Guard("nan-incumbent", TREE, " | jnp.isnan(result.incumbent.value)", "", f"{SIGNS}[nan]"),
+    Guard("either-sign", RULE, "jnp.where(x < 0, -share, share)", "share",
+          "optim/test_certificate.py::test_a_bound_of_either_sign_is_rounded_upwards"),
     Guard("closed-gap", RULE, "(gap <= tol) & sound", "sound", AGREE),
     Guard("sound-bound", RULE, "(gap <= tol) & sound", "gap <= tol", AGREE),
     Guard("finite-value", RULE, " & (value < jnp.inf)", "", AGREE),
@@ -65,7 +69,7 @@ GUARDS = [
     Guard("refusal", RULE, "jnp.where(refusal == 0, status, refusal)", "status", BEYOND),
     Guard("fault", RULE, "jnp.where(fault == 0, status,", "jnp.where(True, status,",
           "models/paper/test_solve.py::test_a_bad_value_flags_its_own_row_only[hd]"),
-    Guard("range", "_faults.py", "where(lost | ", "where(",
+    Guard("range", "_physics/faults.py", "where(lost | ", "where(",
           "models/paper/test_ranges.py::test_float32_over_its_whole_range_agrees_with_float64[wsr-hd]"),
     Guard("time-limit", PAPER + "dual.py", "jnp.maximum(time, jnp.max", "jnp.maximum(0, jnp.max",
           f"{AUDIT}[hd]"),
@@ -82,22 +86,22 @@ GUARDS = [
     Guard("twins", PAPER + "problem.py", "(problem.gain, problem.weight, problem.demand)",
           "(problem.gain, problem.demand)",
           "optim/test_certificate.py::test_users_are_twins_only_if_their_weights_agree_too"),
-    Guard("demands-met", "_objectives.py", "jnp.where(met, self", "jnp.where(True, self",
+    Guard("demands-met", "_physics/objectives.py", "jnp.where(met, self", "jnp.where(True, self",
           f"{NEAR}[0.01-fd]"),
-    Guard("demands-decided", "_objectives.py", "return jnp.minimum(tol, jnp.max",
+    Guard("demands-decided", "_physics/objectives.py", "return jnp.minimum(tol, jnp.max",
           "return jnp.maximum(tol, jnp.max", f"{EDGE}[hd]"),
-    Guard("demands-undecided", VERDICT, "STRETCH.suffices(reach)", "True",
+    Guard("demands-undecided", VERDICT, "PHASE_ONE.suffices(reach)", "True",
           "models/paper/test_fairness.py::test_a_search_cut_short_neither_eases_demands_nor_refuses_them"),
-    Guard("proof-by-bound", VERDICT, "rounded_outwards(test.bound)", "reach",
+    Guard("proof-by-bound", VERDICT, "rounded_outwards(result.bound)", "reach",
           "models/paper/test_fairness.py::test_a_search_cut_short_neither_eases_demands_nor_refuses_them"),
     Guard("demand-rounding", VERDICT, "verdict.scale == 1", "False", SINGLE),
-    Guard("cancellation", "_objectives.py", "CANCELLATION = 8", "CANCELLATION = 0", SINGLE),
-    Guard("outranks-sending", OFFLOADING + "branching.py", "(sends >= 1) & ", "", RANKS),
-    Guard("outranks-computing", OFFLOADING + "branching.py", "(one.local <= sends * other.local)",
+    Guard("cancellation", "_physics/objectives.py", "CANCELLATION = 8", "CANCELLATION = 0", SINGLE),
+    Guard("dominates-sending", OFFLOADING + "branching.py", "(sends >= 1) & ", "", RANKS),
+    Guard("dominates-computing", OFFLOADING + "branching.py", "(one.local <= sends * other.local)",
           "True", RANKS),
-    Guard("outranks-at-cap", OFFLOADING + "branching.py",
+    Guard("dominates-at-cap", OFFLOADING + "branching.py",
           "(one.most_local <= sends * other.most_local)", "True", RANKS),
-    Guard("outranks-when-loud", OFFLOADING + "branching.py", "jnp.where(known, at_highest, 1)",
+    Guard("dominates-when-loud", OFFLOADING + "branching.py", "jnp.where(known, at_highest, 1)",
           "jnp.inf", RANKS),
     Guard("offloading-overrun", OFFLOADING + "allocation.py", "fits | ~counts", "True",
           "models/offloading/test_offloading.py::test_partial_offloading_is_certified_and_never_worse"),
@@ -111,22 +115,22 @@ GUARDS = [
           SCANNED),
     Guard("beyond-the-last-cell", DEVICES + "pricing.py", "cursor.power, ceiling)",
           "cursor.power, 0 * ceiling)", SCANNED),
-    Guard("sharpest-bend", "_curves.py", "jnp.maximum(inner, outer)", "outer",
+    Guard("sharpest-bend", "_physics/curves.py", "jnp.maximum(inner, outer)", "outer",
           "models/devices/test_devices.py::test_no_curve_rises_further_above_its_chord_than_its_sag"),
     Guard("faint-device", DEVICES + "faults.py", "(at_stake > 0) & (", "(at_stake < 0) & (",
           "models/devices/test_devices.py::test_float32_is_accurate_or_flagged"),
-    Guard("table-rounding", "_curves.py", "RECEIVED_ROUNDING = 4", "RECEIVED_ROUNDING = 0", STEPS),
-    Guard("rounded-bound", "_curves.py", "_enclosure(curve, power, 1)", "curve.at(power)",
+    Guard("table-rounding", "_physics/curves.py", "RECEIVED_ROUNDING = 4", "RECEIVED_ROUNDING = 0", STEPS),
+    Guard("rounded-bound", "_physics/curves.py", "_enclosure(curve, power, 1)", "curve.at(power)",
           "models/devices/test_table_steps.py::test_a_curve_is_enclosed_at_the_exact_received_power"),
-    Guard("rounded-value", "_curves.py", "_enclosure(curve, power, -1)", "curve.at(power)", STEPS),
+    Guard("rounded-value", "_physics/curves.py", "_enclosure(curve, power, -1)", "curve.at(power)", STEPS),
     Guard("harvest-rounding", DEVICES + "report.py", "value - least, 0)", "0, 0)",
           "models/devices/test_table_steps.py::test_a_peak_that_only_rounding_lifts_onto_a_step_is_not_optimal"),
     Guard("unsettled-scale", "_models/conclusion.py", "verdict.gap > problem.tol", "False",
           "models/paper/test_fairness.py::test_an_infeasible_draw_says_when_its_factor_is_not_proven"),
     Guard("best-beam", DEVICES + "relaxation.py", "at_best(task, problem, prices.energy)",
           "aimed(problem, relaxed.beams)", WRONG),
-    Guard("top-eigenvalue", ANTENNAS + "spectrum.py", "root / 2, settled", "root, settled", TOP),
-    Guard("eigenvalue-rounding", ANTENNAS + "spectrum.py", "ROUNDING = 4", "ROUNDING = 0", TOP),
+    Guard("top-eigenvalue", "_optim/spectrum.py", "root / 2), settled", "root), settled", TOP),
+    Guard("eigenvalue-rounding", "_optim/spectrum.py", "ROUNDING = 4", "ROUNDING = 0", TOP),
     Guard("faint-channel", ANTENNAS + "problem.py", "(fault == 0) & _leaves", "False & _leaves",
           "models/antennas/test_antennas.py::test_a_bad_channel_is_named_and_touches_no_other_draw"),
 ]

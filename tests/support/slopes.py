@@ -7,7 +7,7 @@ from stress_rates import device_rates
 
 import wpcn_jax as wpcn
 
-MOVING = ("value", "tau", "energy", "power", "rates", "time_price", "p_avg_price", "p_peak_price")
+PRICES = ("time_price", "p_avg_price", "p_peak_price")
 STEP = 1e-5
 SIDE_STEP, TIGHT = 1e-4, 1e-10
 """The step of the one-sided differences, and the ``tol`` that keeps the solver's error below it."""
@@ -78,18 +78,19 @@ def _is_flat(network, prices, best, move, protocol):
     return np.fmax.reduce(moved) >= worth(0) * (1 - FLAT)
 
 
-def compare(solve, inputs, protocol="hd", objective="wsr"):
+def compare(solve, inputs, protocol="hd", objective="wsr", more=()):
     """Per draw, whether its allocation's slope could be judged; and by result, whether it is wrong.
 
     A result is judged where its one-sided differences agree, and but for ``value`` only where the
-    optimum is unique. ``inputs`` are a network, or a tuple that begins with one.
+    optimum is unique. ``inputs`` are a network, or a tuple that begins with one. ``more``
+    names further results, such as the prices.
     """
     inputs, given = on_host(inputs), inputs if isinstance(inputs, tuple) else (inputs,)
     network, along = on_host(given[0]), _valid_direction(on_host(inputs))
 
     def results(inputs):
         best = solve(inputs, tol=TIGHT)
-        names = ("value", "tau", "energy", "rates", "frequency", "covariance")
+        names = ("value", "tau", "energy", "rates", "frequency", "covariance", *more)
         return {x: vars(best)[x] for x in names if x in vars(best)}, best
 
     best, slopes, solution = on_host(jax.jvp(results, (inputs,), (along,), has_aux=True))
@@ -103,6 +104,7 @@ def compare(solve, inputs, protocol="hd", objective="wsr"):
         sizes = {name: _largest(x) for name, x in best.items()} | {"tau": 1}
         if objective == "proportional-fair":
             sizes["value"] = network.weights.sum(-1)
+        sizes |= {x: sizes[x] + NOISE * sizes["value"] for x in PRICES if x in best}
         errors = {x: slopes[x] - (up[x] - down[x]) / (2 * SIDE_STEP) for x in best}
         sizes = {x: size + _largest(slopes[x] - errors[x]) + 1e-200 for x, size in sizes.items()}
         if isinstance(solution, wpcn.Solution):  # Another rate could change for next to nothing.
@@ -113,7 +115,7 @@ def compare(solve, inputs, protocol="hd", objective="wsr"):
             for x in best
         }
         wrong = {x: smooth[x] & ~(_largest(errors[x]) <= WRONG * sizes[x]) for x in best}
-        judged = np.all(list(smooth.values()), 0)
+        judged = np.all([x for name, x in smooth.items() if name not in more], 0)
         if isinstance(solution, wpcn.Solution):
             parts = [x for x in ("tau", "energy", "covariance") if x in best]
             length = np.nanmax([_largest(errors[x]) / sizes[x] for x in parts], 0)
@@ -124,3 +126,10 @@ def compare(solve, inputs, protocol="hd", objective="wsr"):
                 flat |= _is_flat(network, solution.rate_price, best, move, protocol)
             judged &= ~(flat & (length > SMOOTH) & np.any(list(wrong.values()), 0))
     return judged, {x: flags & (judged | (x == "value")) for x, flags in wrong.items()}
+
+
+def assert_right(least_judged, *arguments):
+    """No slope of ``compare`` is wrong, and it could judge this share of the draws."""
+    judged, wrong = compare(*arguments)
+    assert not {name: np.flatnonzero(x).tolist() for name, x in wrong.items() if x.any()}
+    assert judged.mean() >= least_judged

@@ -8,6 +8,8 @@ Each model's module has ``CASES``. A case takes its ``share`` of the draws, and 
 ``solve`` and ``audit`` them, find ``rivals`` for a sample, and ``compare`` the results with those.
 """
 
+import functools
+import slopes
 import argparse
 import dataclasses
 import sys
@@ -85,18 +87,18 @@ def parse(arguments):
         "--protocols", nargs="+", choices=protocols, default=protocols, help="offloading is hd"
     )
     parser.add_argument("--rivals", type=int, default=100, help="draws with rivals in each case")
-    parser.add_argument("--slopes", action="store_true", help="check that gradients are finite")
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args(arguments)
-    if args.draws < 1 or min(args.rivals, args.seed) < 0:
-        parser.error("draws must be positive, and --rivals and --seed not negative")
-    if "offloading" in args.models and (args.objective != "wsr" or "hd" not in args.protocols):
-        parser.error("offloading has only the objective wsr and the protocol hd")
-    return args
+    parser.add_argument("--slopes", action="store_true", help="check that gradients are
+    finite, and right
+    in float64") parser.add_argument("--seed", type=int, default=0) args =
+    parser.parse_args(arguments) if args.draws < 1 or min(args.rivals, args.seed) <
+        0: parser.error("draws must
+    be positive, and --rivals and --seed not negative") if "offloading" in args.models and (args.objective !=
+        "wsr" or "hd" not in args.protocols): parser.error("offloading has
+    only the objective wsr and the protocol hd") return args
 
 
-def main(arguments=None):
-    args, faulty = parse(arguments), False
+def
+    main(arguments=None): args, faulty = parse(arguments), False
     jax.config.update("jax_enable_x64", True)
     limited = [model for model in args.models if model != "paper"]
     budget = f"; max_nodes = {MAX_NODES} for {', '.join(limited)}" if limited else ""
@@ -107,11 +109,15 @@ def main(arguments=None):
         for case in (x for x in MODELS[model] if x.protocol in args.protocols):
             draws = max(int(args.draws * case.share), 1)
             sample = min(args.rivals, draws)
-            case = with_objective(case, args.objective)
+            case, protocol = with_objective(case, args.objective), case.protocol
+            solve = functools.partial(case.solve, max_nodes=MAX_NODES)
             inputs = in_both_dtypes(case, draws, args.seed)
             for given, (best, faults) in zip(inputs, examine(case, inputs, sample), strict=True):
                 for fault, names in SLOPES.items() if args.slopes else ():
                     faults[fault] = broken_slopes(case.solve, given, best, names)
+                if args.slopes and given is inputs[1]:
+                    wrong = slopes.compare(solve, given, protocol, args.objective)[1]
+                    faults |= {f"wrong slope of {name}": x for name, x in wrong.items()}
                 counts = ((best.status == x).sum() for x in (Status.GAP, Status.INVALID_INPUT))
                 print_row(model, case, best.value.dtype, draws, sample, *counts, describe(faults))
                 faulty |= any(x.any() for x in faults.values())

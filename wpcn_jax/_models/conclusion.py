@@ -11,7 +11,7 @@ from .._optim.certificate import judge, rounded_outwards
 from .._physics.objectives import Objective
 from .._physics.solution import solution_fields
 from .._runtime.kernels import stored
-from .verdict import Verdict, demand_rounding_error
+from .demands import Verdict, demand_rounding_error
 
 
 def stated_bound(

@@ -10,7 +10,7 @@ that singular, the solver picks one solution. The rule is itself differentiable,
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -77,38 +77,32 @@ def tangent(
     )
 
 
-class Conditions:
+class Conditions(Protocol):
     """A model's KKT conditions, from which it gets its derivatives. Draws without a point get 0.
 
     ``data`` is the problem as it was solved. All but ``active_set`` and ``inverse`` is
     differentiable in it, and in the point.
     """
 
-    symmetric = False
+    symmetric: bool = False
 
-    def data(self, inputs: Any, solution: dict[str, Array]) -> Any:
-        raise NotImplementedError
+    def data(self, inputs: Any, solution: dict[str, Array]) -> Any: ...
 
-    def active_set(self, data: Any, point: Any) -> Any:
-        raise NotImplementedError
+    def active_set(self, data: Any, point: Any) -> Any: ...
 
     def unknowns(self, data: Any, point: Any) -> Any:
         return point
 
-    def residuals(self, active: Any, data: Any, unknowns: Any) -> Any:
-        raise NotImplementedError
+    def residuals(self, active: Any, data: Any, unknowns: Any) -> Any: ...
 
     def inverse(self, active: Any, data: Any, point: Any) -> tuple[Linear, int]:
         """The solver of the residuals' Jacobian, and the refinements that it needs."""
-        raise NotImplementedError
 
     def results(self, active: Any, data: Any, unknowns: Any) -> dict[str, Any]:
         """The fields of the solution that the unknowns stand for, and the ``"point"``."""
-        raise NotImplementedError
 
     def envelope(self, active: Any, data: Any, moved: Any, point: Any, solution: Any) -> Array:
         """The tangent of the value: that of the Lagrangian at a fixed point, as the data moves."""
-        raise NotImplementedError
 
     def _rule(self, of_value: bool, along: Callable[..., Any], solution: Any, point: Any) -> Any:
         data, moved = along(lambda inputs: self.data(inputs, solution))

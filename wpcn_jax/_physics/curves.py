@@ -169,13 +169,20 @@ class Polyline(NamedTuple):
         found = sign * jnp.where(meets, sign * output, -jnp.inf).max(0)
         return jnp.where(jnp.isinf(found), 0 * last, found)  # A lone point at 0 has no segment.
 
-    def _falls(self) -> Array:
-        """Whether the curve is higher just before each point than just after it."""
+    def _rises(self) -> tuple[Array, Array]:
+        """The slope just before each point and just after it, times its input."""
         left, right, base, top = self._segments(self.gain)
         width = jnp.where(right > left, right - left, 1)
-        before = (top - base) * (right / width)
         after = (top - base) * (left / width)
-        return before + jnp.concatenate([after[1:], jnp.zeros_like(after[:1])]) < 0
+        return (top - base) * (right / width), jnp.concatenate([after[1:], 0 * after[:1]])
+
+    def _falls(self) -> Array:
+        """Whether the curve is higher just before each point than just after it."""
+        return jnp.add(*self._rises()) < 0
+
+    def kinks(self) -> Array:
+        """How much of that slope is lost at each point."""
+        return jnp.maximum(jnp.subtract(*self._rises()), 0)
 
     def corners(self) -> Array:
         """The power beside each point, on its higher side; infinite for a user without gain."""

@@ -24,11 +24,11 @@ from .._runtime.plain import expecting
 from ._feasible import broadcast_draws, stack_rows
 from ._goals import Objective
 from ._implicit import MOVING, Found, with_derivatives
-from ._plan import Plan, Read
+from ._plan import Plan
 from ._rounds import Ends
 from ._search import make_plan, search
 
-_PATIENCE = 100
+_BOUND_EFFORT = 100
 """The bound gets the code of a batch this many times larger. On quick code its tree search would
 take a third of each call, and better code compiles while the gradient solver does."""
 
@@ -95,12 +95,8 @@ def optimize(
         solver's dual bound. For a function it is ``inf``, so the status is ``GAP``, or
         ``STALLED`` where the objective or its gradient stayed non-finite.
     """
-    network = network_under(protocol, network)
-    refuse_antennas(network, "optimize")
-    plan, read = make_plan(
-        network, protocol, method, optimizer, steps, starts, objective, init is not None
-    )
-    return _run(network, plan._replace(early_stop=bool(early_stop)), read, init, key, tol)[0]
+    settings = protocol, method, optimizer, steps, starts, objective
+    return _run("optimize", network, settings, init, key, tol, early_stop)[0]
 
 
 def trajectory(
@@ -118,13 +114,8 @@ def trajectory(
     early_stop: bool = True,
 ) -> Trajectory:
     """The run that ``optimize`` makes with the same arguments, with every iterate kept."""
-    network = network_under(protocol, network)
-    refuse_antennas(network, "trajectory")
-    plan, read = make_plan(
-        network, protocol, method, optimizer, steps, starts, objective, init is not None
-    )
-    plan = plan._replace(early_stop=bool(early_stop), record=True)
-    solution, ends, network = _run(network, plan, read, init, key, tol)
+    settings = protocol, method, optimizer, steps, starts, objective
+    solution, ends, network = _run("trajectory", network, settings, init, key, tol, early_stop)
     with expecting_nans():
         return Trajectory(**_paths(network.p_avg, ends, solution.fault), solution=solution)
 
@@ -150,8 +141,12 @@ def as_key(key: Any) -> Array:
 
 
 def _run(
-    network: Network, plan: Plan, read: Read, init: Any, key: Any, tol: float | None
+    name: str, network: Network, settings: Any, init: Any, key: Any, tol: Any, early_stop: bool
 ) -> tuple[Solution, Ends, Network]:
+    network = network_under(settings[0], network)
+    refuse_antennas(network, name)
+    plan, read = make_plan(network, init is not None, *settings)
+    plan = plan._replace(early_stop=bool(early_stop), record=name == "trajectory")
     tol = default_tolerance(network.dtype) if tol is None else check_tolerance(tol)
     draws = network
     if init is not None:
@@ -166,7 +161,7 @@ def _run(
         scoring.task(_report, draws), rows, tolerance, len(draws.batch_shape)
     )
     if any(map(is_traced, jax.tree.leaves((draws, read.objective)))):
-        fields = {name: getattr(solution, name) for name in MOVING}
+        fields = {x: getattr(solution, x) for x in MOVING}
         with expecting_nans():
             fields = with_derivatives(plan, fields, draws, read.objective, found)
         solution = dataclasses.replace(solution, **fields)
@@ -178,7 +173,7 @@ def _certificate(plan: Plan, network: Network, draws: Network) -> list[Any] | No
     if plan.name is None:
         return None
     on_host = numpy_will_do(jax.tree.leaves(draws))
-    with expecting(_PATIENCE * network.downlink.size):
+    with expecting(_BOUND_EFFORT * network.downlink.size):
         fixed = network if on_host else jax.lax.stop_gradient(network)
         exact = solve(fixed, plan.protocol, objective=plan.name)
     with expecting_nans(), jax.transfer_guard("allow"):

@@ -25,13 +25,13 @@ from ._starts import from_lanes, lanes_of, to_lanes
 
 def make_plan(
     network: Network,
+    has_init: bool,
     protocol: str,
     method: str,
     optimizer: Any,
     steps: int | None,
     starts: int | None,
     objective: Objective,
-    has_init: bool,
 ) -> tuple[Plan, Read]:
     """Check the settings of a search, fill in their defaults, and trace the user's functions."""
     check_choice("protocol", protocol, PROTOCOLS)

@@ -16,7 +16,7 @@ import numpy as np
 from .._core.host import expecting_nans
 
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
-_PATIENCE = 60
+_TIMEOUT_SECONDS = 60
 """Seconds after which a silent process counts as lost."""
 
 
@@ -51,7 +51,9 @@ def join(coordinator: str | None, num_processes: int | None, process_id: int | N
     jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(
-            heartbeat_timeout_seconds=_PATIENCE, shutdown_timeout_seconds=_PATIENCE, **options
+            heartbeat_timeout_seconds=_TIMEOUT_SECONDS,
+            shutdown_timeout_seconds=_TIMEOUT_SECONDS,
+            **options,
         )
     except RuntimeError as error:
         raise ConnectionError(f"cannot join the other processes: {error}") from error

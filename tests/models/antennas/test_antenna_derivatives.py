@@ -6,7 +6,7 @@ import pytest
 from antenna_oracles import arrays, edge_cases, gaussian, semidefinite
 from cases import exhaustive, on_host
 from numpy.testing import assert_allclose
-from slopes import MOVING, differences, direction
+from slopes import PRICES, assert_right, differences, direction
 
 import wpcn_jax as wpcn
 
@@ -57,24 +57,13 @@ def test_every_result_moves_as_its_differences_do(make, protocol, objective):
         most = wpcn.solve(network.replace(weights=1), protocol, objective="max-min").value
         demands, objective = 0.8 * np.asarray(most)[:, None] * np.ones(4), "wsr"
 
-    def results(given):
-        best = wpcn.solve(given[0], protocol, objective=objective, min_rates=given[1], tol=1e-9)
-        return {name: getattr(best, name) for name in (*MOVING, "covariance")}
+    def solve(given, tol):
+        return wpcn.solve(given[0], protocol, objective=objective, min_rates=given[1], tol=tol)
 
-    along = direction(given := (network, demands))
-    values, slopes = on_host(jax.jvp(results, (given,), (along,)))
     if make is spread_out:
-        assert (np.linalg.eigvalsh(values["covariance"][:, 0])[:, -2] > 0.01).all()
-    # A short step feels the covariances' error of about 1e-7, and a long one the curvature.
-    short = differences(results, given, along)
-    long = differences(results, given, jax.tree.map(lambda x: 100 * x, along))
-    for name, slope in slopes.items():
-        size, *errors = (
-            abs(x).reshape(DRAWS, -1).max(1)
-            for x in (values[name], slope - short[name], slope - long[name] / 100)
-        )
-        error = np.minimum(*errors)
-        assert (error <= 1e-3 * size + 1e-6).mean() >= (1 if name == "value" else 0.9), name
+        covariance = solve((network, None), None).covariance[:, 0]
+        assert (np.linalg.eigvalsh(covariance)[:, -2] > 0.01).all()
+    assert_right(0.5, solve, (network, demands), protocol, objective, ("power", *PRICES))
 
 
 @pytest.mark.exhaustive

@@ -6,7 +6,7 @@ import pytest
 from cases import DRAWS, exhaustive, on_host
 from device_oracles import CURVES, LOGISTIC, SHEET, devices, edge_cases
 from numpy.testing import assert_allclose
-from slopes import MOVING, differences, direction
+from slopes import PRICES, assert_right, differences, direction
 
 import wpcn_jax as wpcn
 
@@ -24,22 +24,14 @@ import wpcn_jax as wpcn
 )
 def test_every_result_moves_as_its_differences_do(curve, protocol, objective):
     network, demands = devices(CURVES[curve]), None
-    names = MOVING[:1] if objective == "max-min" else MOVING  # Its allocation is not unique.
     if objective == "min-rates":
         most = wpcn.solve(network.replace(weights=1), protocol, objective="max-min").value
         demands, objective = 0.7 * np.asarray(most)[:, None] * np.ones(4), "wsr"
 
-    def results(given):
-        best = wpcn.solve(given[0], protocol, objective=objective, min_rates=given[1], tol=1e-9)
-        return {name: getattr(best, name) for name in names}
+    def solve(given, tol):
+        return wpcn.solve(given[0], protocol, objective=objective, min_rates=given[1], tol=tol)
 
-    along = direction(given := (network, demands))
-    values, slopes = on_host(jax.jvp(results, (given,), (along,)))
-    for name, expected in differences(results, given, along).items():
-        error, size = (
-            abs(x).reshape(DRAWS, -1).max(1) for x in (slopes[name] - expected, values[name])
-        )
-        assert (error <= 1e-4 * size + 1e-7).mean() >= (1 if name == "value" else 0.95), name
+    assert_right(0.5, solve, (network, demands), protocol, objective, ("power", *PRICES))
 
 
 def total(network):

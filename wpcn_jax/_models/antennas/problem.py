@@ -13,10 +13,10 @@ from ..._physics.faults import exponent
 from ..._physics.fields import find_fault, mask_draws
 from ..._physics.network import Network, with_arrays
 from ..._runtime.kernels import stored
+from ..demands import Verdict
 from ..devices import faults, problem, report
 from ..devices.problem import Problem, Task, Units
 from ..inputs import Inputs
-from ..verdict import Verdict
 from .array import Antennas
 
 

@@ -1,7 +1,7 @@
-"""A column is a slot run at one power, with its user sending or not. Prices say what it earns.
+"""A column of the program is a slot run at one power, with its user sending or not.
 
-Arrays of columns are ``(columns, K+1)``. A slot's first two columns are the ends of its interval of
-powers. With a curved harvester more follow, which move in between.
+Arrays of columns are ``(columns, K+1)``. A slot's first two are the ends of its interval of powers.
+With a curved harvester more follow, which column updates move in between.
 """
 
 import math

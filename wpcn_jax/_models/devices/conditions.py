@@ -1,4 +1,4 @@
-"""The optimality conditions of an allocation with one power per slot, on its active set.
+"""The KKT conditions of an allocation with one power per slot, on its active set.
 
 They are the gradient of the Lagrangian in its free variables. Their Jacobian is dense in the users'
 prices, and symmetric. It serves both Newton's method and the derivatives.
@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.implicit import are_traces
+from ..._optim.implicit import CLEARLY_SLACK, are_traces
 from ..._optim.linear import pseudo_inverse
 from ..._optim.loops import row_numbers
 from ..._physics.curves import Polyline
 from ..._runtime.kernels import stored
 from .allocation import Point, gathered, on_time
 from .columns import Prices, budget, objective_terms, rate_floor, reply
-from .problem import Problem, Task, aimed, is_curved
+from .problem import Problem, Task, aimed, is_curved, listeners, per_slot
 
 SAME_POWER = 8
 """Units in the last place within which a power is at a limit, or at a corner."""
@@ -61,6 +61,10 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
         corners = curve.corners()[:, None]
         at_corner = inside[:, None] & (abs(corners - power[:, None]) <= near * power[:, None])
         inside &= ~at_corner.any((0, 2))
+        # Of the users that have a corner there, it follows those whose kinks are worth the most.
+        worth = jnp.where(listeners(task, problem), prices.energy, 0) * curve.kinks()[:, None]
+        worth = stored(jnp.where(at_corner, worth, 0))
+        at_corner &= worth >= worth.max((0, 2), keepdims=True) / 2
     sends = problem.live & (time[:, 1:].sum(0) > 0)
     rated = sends & (prices.weight > rate_floor(task, problem)) & task.objective.finds_multipliers
     # A user at its cap with energy to spare has a price that is 0 only to rounding.
@@ -149,7 +153,7 @@ def jacobian(
     There are no beams. It is found a column at a time, so that memory stays small, and in relative
     terms, since the square of a low price underflows.
     """
-    flat, users = flattened(task, problem, point)[0], len(problem.live)
+    (flat, rebuilt), users = flattened(task, problem, point), len(problem.live)
     moves, rows = (
         flattened(task, problem, _felt(task, problem, active.free, point))[0],
         row_numbers(len(flat)),
@@ -157,8 +161,12 @@ def jacobian(
     scale = stored(jnp.where(moves, flat, 0))
     left, along = jax.linearize(functools.partial(residuals, task, active, problem), flat)
     matrix = jax.lax.map(lambda k: scale * along(jnp.where(rows == k, scale, 0)), rows[:, 0])
+    traces = rebuilt(are_traces(matrix, scale, left))
+    # A short slot whose rate has lost its price would be free to take up any change.
+    adrift = per_slot(traces.prices.weight, False) & (point.time < CLEARLY_SLACK)
+    still = flattened(task, problem, traces._replace(time=traces.time | adrift))[0]
     end = len(flat) - users * task.objective.finds_multipliers
-    return matrix, jnp.where(are_traces(matrix, scale, left), 0, scale), slice(end - users, end)
+    return matrix, jnp.where(still, 0, scale), slice(end - users, end)
 
 
 def solver(matrix: Array, scale: Array, users: slice) -> Callable[[Array], Array]:

@@ -13,8 +13,9 @@ from ..._physics.objectives import MIN_RATES, PHASE_ONE, Objective
 from ..._physics.solution import ALLOCATION_FIELDS, solution_shapes
 from ..._runtime.model import Derivative
 from ..._runtime.stages import Lockstep, Stage, Step
+from .. import demands
 from ..inputs import Inputs
-from . import demands, polish, relaxation
+from . import polish, relaxation
 from .allocation import Point
 from .columns import Prices
 from .derivatives import DeviceConditions

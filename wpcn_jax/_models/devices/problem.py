@@ -96,6 +96,19 @@ class Problem(NamedTuple):
     tol: Array
     array: Transmitter | None = None
 
+    def phase_one(self) -> "Problem":
+        assert self.demand is not None
+        asking = self.live & (self.demand > 0)
+        return self._replace(live=asking, weight=jnp.where(asking, 1 / self.demand, 0), demand=None)
+
+    def silenced(self, units: Any) -> Array:
+        """The users that have a demand and can get no rate."""
+        return (units.min_rates > 0) & ~self.live
+
+    def with_demands(self, demand: Array, refused: Array) -> "Problem":
+        live = self.live & ~refused
+        return self._replace(live=live, demand=jnp.where(live, demand, 0))
+
 
 class Units(NamedTuple):
     """The way back from a ``Problem`` to the user's terms.

@@ -1,9 +1,11 @@
 """The convex program over a fixed set of columns, as the interior-point method sees it.
 
-Its dual minimises λ + ρ + Σ μB, plus the objective's own term, over prices at which no column earns
-anything. Each column's multiplier is its time. Prices are stacked as λ, ρ, μ and, if they are
-unknown, the premiums of w over its floor. With antennas the columns sell their energy to the beams,
-and its price ν in each slot comes last.
+    maximise    the objective of the rates R_k = Σ t·ln(1 + q/n), over user k's columns
+    subject to  Σ t ≤ 1 (λ),   Σ t·p ≤ 1 (ρ),   Σ t·(q + c) ≤ B + Σ t·F(p) for each user (μ)
+
+Each column has the time t, the radiated power p and its user's power q. Prices are stacked as λ, ρ,
+μ and, if they are unknown, the premiums of the rates' multipliers w over their floor. With antennas
+the columns sell their energy to the beams, and its price ν in each slot comes last.
 """
 
 from typing import NamedTuple

@@ -13,7 +13,7 @@ from ..._physics import device_rates
 from ..._physics.objectives import Objective
 from ..._runtime.kernels import stored
 from ..conclusion import conclude, stated_bound
-from ..verdict import Verdict
+from ..demands import Verdict
 from . import conditions
 from .allocation import Point, on_time
 from .conditions import Active

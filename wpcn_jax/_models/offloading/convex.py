@@ -1,5 +1,6 @@
 """Partial offloading, and a fixed choice as a case of it: convex problems with one price.
 
+The optimum is the λ that minimises the bound of ``dual.py``, at which the block is just full.
 A user computes until its frequency reaches its cap, or more of it would earn less than sending.
 It offloads with the rest of its energy.
 """

@@ -1,6 +1,9 @@
-"""The optimality conditions of the original problem on an active set.
+"""The KKT conditions of the original problem on an active set, for polishing and derivatives.
 
-Polishing an allocation and differentiating it both use them.
+    each user   its time just pays; a duty between 0 and 1 is stationary; a held rate is met
+    shared      the block is full, or energy just pays; slot 0 is empty, or ν is 0
+
+The users are tied only by sums, so the Jacobian is an arrowhead.
 """
 
 from typing import Any, NamedTuple

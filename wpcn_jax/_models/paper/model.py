@@ -11,8 +11,9 @@ from ..._physics.objectives import MIN_RATES, PHASE_ONE, Objective
 from ..._physics.solution import ALLOCATION_FIELDS, solution_shapes
 from ..._runtime.model import Derivative
 from ..._runtime.stages import Lockstep, Stage, Step, joined
+from .. import demands
 from ..inputs import Inputs
-from . import conditions, demands, node, polish
+from . import conditions, node, polish
 from .derivatives import PaperConditions
 from .problem import FULL_DUPLEX, PROTOCOL_NAMED, Task, prepare
 from .report import report

@@ -1,5 +1,6 @@
-"""The weighted sum rate: a semismooth Newton method on the two prices.
+"""The weighted sum rate: semismooth Newton steps minimise D(λ, ν) of ``dual.py`` over λ, ν ≥ 0.
 
+Each step minimises a quadratic model in the two prices, a 2×2 system, within a trust region.
 The dual has a kink wherever a user is indifferent between the ends of its interval. Each user
 carries a ``share``, the part of its energy spent at the high end. The share follows the
 advantage of that end, with a stiffness of (room left to move) / |advantage|. A user near a tie so

@@ -64,6 +64,19 @@ class Problem(NamedTuple):
     pulse: Array
     tol: Array
 
+    def phase_one(self) -> "Problem":
+        assert self.demand is not None
+        asking = self.demand > 0
+        gain, weight = jnp.where(asking, self.gain, 0), 1 / jnp.where(asking, self.demand, 1)
+        return with_stand_in(self._replace(gain=gain, weight=weight, demand=None), ~asking.any(0))
+
+    def silenced(self, units: Any) -> Array:
+        """The users that have a demand and can get no rate."""
+        return (units.min_rates * LN2 > 0) & ~(units.snr_per_watt * units.energy > 0)
+
+    def with_demands(self, demand: Array, refused: Array) -> "Problem":
+        return with_stand_in(self._replace(demand=demand), refused)
+
 
 class Units(NamedTuple):
     """The way back from a ``Problem`` to the user's terms.

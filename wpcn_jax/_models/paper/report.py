@@ -8,7 +8,7 @@ from jax import Array
 from ..._core.numerics import LN2, ratio
 from ..._optim.branch_and_bound import Result
 from ..conclusion import conclude, stated_bound
-from ..verdict import Verdict
+from ..demands import Verdict
 from . import conditions
 from .conditions import Active, Point, Terms
 from .problem import Problem, Task, Units

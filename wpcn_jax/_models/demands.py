@@ -1,9 +1,10 @@
 """Whether minimum rates can be met, in every model that has them.
 
-The test is max-min with weights 1/demand, whose value is the factor by which all demands can grow.
+Phase I is max-min with weights 1/demand, whose value is the factor by which all demands can grow.
+A model's problem supplies the methods ``phase_one``, ``silenced`` and ``with_demands``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,23 +30,28 @@ class Verdict(NamedTuple):
     gap: Array
 
 
-def verdict_on(test: Result, nobody: Array, silenced: Array) -> tuple[Verdict, Array]:
-    """The verdict, and the factor on the demands that are then solved for.
+def pose_phase_one(_: None, problem: Any) -> dict[str, Any]:
+    return {"stated": problem, "problem": problem.phase_one()}
 
-    Args:
-        test: the result of the test.
-        nobody: no user has a demand.
-        silenced: one that has can get no rate.
-    """
-    reach = jnp.where(nobody, jnp.inf, test.incumbent.value)
-    most = rounded_outwards(test.bound)
+
+def decide(_: None, stated: Any, units: Any, result: Result) -> dict[str, Any]:
+    """From phase I: the verdict, and the problem to solve with its first allocation."""
+    nobody, silenced = ~(stated.demand > 0).any(0), stated.silenced(units).any(0)
+    reach = jnp.where(nobody, jnp.inf, result.incumbent.value)
+    most = rounded_outwards(result.bound)
     refusal = refusal_of(PHASE_ONE.suffices(reach), most, 1)
     refusal = jnp.where(silenced, Status.INFEASIBLE.value, refusal)
     # Demands within rounding of the boundary leave no interior to search, so they give way.
     eased = jnp.minimum(reach * (1 - demand_rounding(reach.dtype)), 1)
     scale = jnp.where(silenced, 0, jnp.where(refusal != 0, reach, eased))
     gap = jnp.where((refusal == Status.INFEASIBLE.value) & ~silenced, ratio(most - reach, reach), 0)
-    return Verdict(scale, refusal.astype(jnp.int32), gap), eased
+    problem = stated.with_demands(stated.demand * eased, refusal != 0)
+    value = jnp.where(nobody | (refusal != 0), -1, (problem.weight * result.incumbent.rate).sum(0))
+    verdict, known = (
+        Verdict(scale, refusal.astype(jnp.int32), gap),
+        result.incumbent._replace(value=value),
+    )
+    return {"problem": problem, "known": known, "verdict": verdict}
 
 
 def demand_rounding_error(verdict: Verdict, premium: Array, shortfall: Array) -> Array:
