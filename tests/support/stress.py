@@ -8,14 +8,14 @@ Each model's module has ``CASES``. A case takes its ``share`` of the draws, and 
 ``solve`` and ``audit`` them, find ``rivals`` for a sample, and ``compare`` the results with those.
 """
 
-import functools
-import slopes
 import argparse
 import dataclasses
+import functools
 import sys
 
 import jax
 import numpy as np
+import slopes
 import stress_antennas
 import stress_demands
 import stress_devices
@@ -87,18 +87,18 @@ def parse(arguments):
         "--protocols", nargs="+", choices=protocols, default=protocols, help="offloading is hd"
     )
     parser.add_argument("--rivals", type=int, default=100, help="draws with rivals in each case")
-    parser.add_argument("--slopes", action="store_true", help="check that gradients are
-    finite, and right
-    in float64") parser.add_argument("--seed", type=int, default=0) args =
-    parser.parse_args(arguments) if args.draws < 1 or min(args.rivals, args.seed) <
-        0: parser.error("draws must
-    be positive, and --rivals and --seed not negative") if "offloading" in args.models and (args.objective !=
-        "wsr" or "hd" not in args.protocols): parser.error("offloading has
-    only the objective wsr and the protocol hd") return args
+    parser.add_argument("--slopes", action="store_true", help="check gradients and differences")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args(arguments)
+    if args.draws < 1 or min(args.rivals, args.seed) < 0:
+        parser.error("draws must be positive, and --rivals and --seed not negative")
+    if "offloading" in args.models and (args.objective != "wsr" or "hd" not in args.protocols):
+        parser.error("offloading has only the objective wsr and the protocol hd")
+    return args
 
 
-def
-    main(arguments=None): args, faulty = parse(arguments), False
+def main(arguments=None):
+    args, faulty = parse(arguments), False
     jax.config.update("jax_enable_x64", True)
     limited = [model for model in args.models if model != "paper"]
     budget = f"; max_nodes = {MAX_NODES} for {', '.join(limited)}" if limited else ""
