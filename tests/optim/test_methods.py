@@ -84,11 +84,12 @@ class LinearProgram(NamedTuple):
     def max_step(self, direction, exact=True):
         return interior_point.orthant_step(self.at[0], direction[0])
 
-    def moved(self, at, direction, length):
-        return jax.tree.map(lambda x, dx: x + length * dx, at, direction)
-
     def record(self, best, accepted):
         return best.updated(self, accepted, 1e-8, 6, False)
+
+
+def moved(at, direction, length):
+    return jax.tree.map(lambda x, dx: x + length * dx, at, direction)
 
 
 def test_the_predictor_corrector_solves_linear_programs_as_scipy_does():
@@ -98,7 +99,7 @@ def test_the_predictor_corrector_solves_linear_programs_as_scipy_does():
     first, unknown = ((jnp.ones((7, 20)),) * 2, jnp.zeros((3, 20))), jnp.full(20, np.inf)
     best = interior_point.Best(first, unknown, unknown, jnp.zeros(20, int))
     best, progress = interior_point.follow_path(
-        lambda at: LinearProgram(a, b, c, at), first, best, 50, jnp.zeros(20, bool)
+        lambda at: LinearProgram(a, b, c, at), moved, first, best, 50, jnp.zeros(20, bool)
     )
     optima = [scipy.optimize.linprog(c[:, i], A_eq=a[..., i], b_eq=b[:, i]).fun for i in range(20)]
     assert_allclose((c * best.at[0][0]).sum(0), optima, atol=1e-7)

@@ -21,6 +21,9 @@ from jax import Array
 from .._runtime.kernels import stored
 from .loops import Progress, Stop, first_reason, iterate, select
 
+Move = Callable[[Any, Any, Array], Any]
+"""From an iterate, a direction and a length to the next iterate."""
+
 LEAST_CENTRING = 1e-4
 """The floor of σ."""
 BACKTRACK = 0.4
@@ -58,16 +61,16 @@ class KKT(Protocol):
     def max_step(self, direction: Any) -> Array:
         """The longest that stays in the cones."""
 
-    def moved(self, at: Any, direction: Any, length: Array) -> Any: ...
-
     def record(self, best: Any, accepted: Array) -> tuple[Any, Array]:
         """The best so far, with this iterate if it is ``accepted``; and a ``Stop``."""
 
 
 def orthant_step(values: Any, direction: Any) -> Array:
     """``max_step`` for arrays that must stay positive, with draws last. Entries of 0 are absent."""
-    falls = jax.tree.map(lambda x, dx: stored(jnp.where(x > 0, -dx / x, 0)), values, direction)
-    steepest = [x.max(tuple(range(x.ndim - 1)), initial=0) for x in jax.tree.leaves(falls)]
+    falls: dict[tuple[int, ...], Array] = {}
+    for x, dx in zip(jax.tree.leaves(values), jax.tree.leaves(direction), strict=True):
+        falls[x.shape] = jnp.maximum(falls.get(x.shape, 0), jnp.where(x > 0, -dx / x, 0))
+    steepest = [stored(x).max(tuple(range(x.ndim - 1))) for x in falls.values()]
     return 1 / jnp.abs(functools.reduce(jnp.maximum, steepest))
 
 
@@ -98,10 +101,10 @@ class Best(NamedTuple):
         return Best(*select(better, (kkt.at, kkt.error), self[:2]), gap, stale), stop
 
 
-def _predictor_corrector(kkt: Any) -> Any:
+def _predictor_corrector(kkt: Any, moved: Move) -> Any:
     affine, gap = kkt.direction(None), kkt.complementarity(kkt.at)
     length = jnp.minimum(1, kkt.max_step(affine, exact=False))
-    centring = jnp.minimum(kkt.complementarity(kkt.moved(kkt.at, affine, length)) / gap, 1) ** 3
+    centring = jnp.minimum(kkt.complementarity(moved(kkt.at, affine, length)) / gap, 1) ** 3
     target = jnp.maximum(gap * jnp.maximum(centring, LEAST_CENTRING), kkt.least_gap)
     # A predictor that could not go far says little about the second order.
     weight = jnp.where(kkt.careful, length * length, length)
@@ -123,17 +126,18 @@ class _LineSearch(NamedTuple):
     decrement: Array
 
 
-def _monotone(kkt: Any, last: _LineSearch) -> _LineSearch:
+def _next_search(kkt: Any, last: _LineSearch) -> _LineSearch:
     centred = (last.length > LONG_STEP) & (last.decrement < 2 * kkt.degree * last.barrier)
     shrink = jnp.where(last.length > FULL_STEP, SHRINK_AFTER_FULL, SHRINK_AFTER_LONG)
     least = jnp.minimum(kkt.least_gap / kkt.degree, last.barrier)
-    barrier = jnp.maximum(last.barrier * jnp.where(centred, shrink, 1), least)
+    barrier = stored(jnp.maximum(last.barrier * jnp.where(centred, shrink, 1), least))
     (direction, decrement), merit = kkt.descent(barrier), kkt.merit(barrier)
     return _LineSearch(kkt.at, direction, _length(kkt, direction), barrier, merit, decrement)
 
 
 def follow_path(
     linearise: Callable[[Any], Any],
+    moved: Move,
     first: Any,
     best: Any,
     limit: int,
@@ -142,26 +146,28 @@ def follow_path(
 ) -> tuple[Any, Progress]:
     """The ``best`` that was recorded. With a first ``barrier`` it is monotone, and else Mehrotra's.
 
-    ``linearise`` gives the ``KKT`` system at an iterate. The other arguments are ``iterate``'s.
+    ``linearise`` gives the ``KKT`` system at an iterate. ``limit`` and ``skip`` are ``iterate``'s.
     """
 
-    def step(state: tuple[Any, Any, _LineSearch | None], done: Array) -> tuple[Any, Array]:
-        at, best, search = state
-        kkt = linearise(at)
-        if search is None:
-            (best, stop), direction = kkt.record(best, ~done), _predictor_corrector(kkt)
-            following = kkt.moved(kkt.at, direction, _length(kkt, direction))
-            return (select(done | (stop != 0), at, following), best, None), stop
-        accepted = kkt.merit(search.barrier) <= search.merit + search.barrier + kkt.merit_noise
-        best, stop = kkt.record(best, accepted & ~done)
+    def mehrotra(state: tuple[Any, Any], done: Array) -> tuple[Any, Array]:
+        kkt = linearise(state[0])
+        (best, stop), direction = kkt.record(state[1], ~done), _predictor_corrector(kkt, moved)
+        following = moved(kkt.at, direction, _length(kkt, direction))
+        return (select(done | (stop != 0), state[0], following), best), stop
+
+    def monotone(state: tuple[_LineSearch, Any], done: Array) -> tuple[Any, Array]:
+        search, kkt = state[0], linearise(stored(moved(*state[0][:3])))
+        allowed = search.merit + search.barrier + kkt.merit_noise
+        accepted = stored((kkt.merit(search.barrier) <= allowed) & ~done)
+        best, stop = kkt.record(state[1], accepted)
         stuck = (stop == 0) & (search.length < jnp.finfo(search.length.dtype).eps)
         shorter = search._replace(length=BACKTRACK * search.length)
-        search = select(accepted & ~done, _monotone(kkt, search), shorter)
-        return (kkt.moved(*search[:3]), best, search), jnp.where(stuck, Stop.STALLED.value, stop)
+        search = select(accepted, _next_search(kkt, search), shorter)
+        return (search, best), jnp.where(stuck, Stop.STALLED.value, stop)
 
-    search = None
     if barrier is not None:
         one, still = jnp.ones_like(barrier), jax.tree.map(jnp.zeros_like, first)
-        search = _LineSearch(first, still, one, barrier, one * jnp.inf, one * jnp.inf)
-    last, progress = iterate(step, (first, best, search), limit, skip, freeze=False)
+        first = _LineSearch(first, still, one, barrier, one * jnp.inf, one * jnp.inf)
+    step: Any = mehrotra if barrier is None else monotone
+    last, progress = iterate(step, (first, best), limit, skip, freeze=False)
     return last[1], progress

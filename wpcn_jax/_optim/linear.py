@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._runtime.kernels import stored, unrolling_pays
+from .._runtime.kernels import in_inner_loop, stored, unrolling_pays
 from .loops import first_where, row_numbers
 
 Matrix = Sequence[Sequence[Any]]
@@ -118,23 +118,19 @@ def substitute(factors: tuple[Array, Array], right: Array) -> Array:
     return jax.lax.fori_loop(0, size, back, right * inverses)
 
 
-def _fold(combine: Callable[..., Array], first: Array, *arrays: Array) -> Array:
-    """A reduction along axis 0, as a loop: XLA would hand one this large to a library."""
-    return jax.lax.scan(lambda total, rows: (combine(total, *rows), None), first, arrays)[0]
-
-
 def combination(rows: Array, factors: Array) -> Array:
     """The sum of ``rows`` times their ``factors``."""
-    return _fold(lambda total, row, x: total + row * x, jnp.zeros_like(rows[0]), rows, factors)
+    return stored(-less_rows(jnp.zeros_like(rows[0]), rows, factors))
 
 
 def row_sizes(matrix: Array, scale: Array) -> Array:
     """Each row's largest entry in a symmetric matrix, among the unknowns that have a ``scale``."""
 
-    def larger(most: Array, row: Array, size: Array) -> Array:
-        return jnp.maximum(most, jnp.where(size > 0, jnp.abs(row), 0))
+    def larger(most: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.maximum(most, jnp.where(row[1] > 0, jnp.abs(row[0]), 0)), None
 
-    return _fold(larger, jnp.zeros_like(scale), matrix, scale)
+    # As a loop: XLA would hand so large a reduction to a library.
+    return jax.lax.scan(larger, jnp.zeros_like(scale), (matrix, scale))[0]
 
 
 def equilibrated(matrix: Array, scale: Array, primal: int) -> tuple[Array, Array]:
@@ -164,13 +160,14 @@ def orthonormalise(rows: Array, least: float) -> tuple[Array, Array, Array]:
     def take(columns: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
         sizes = combination(columns, columns)
         most = sizes.max(0)
-        pivot = row_numbers(len(sizes)) == first_where(sizes == most)
-        unit = combination(columns.swapaxes(0, 1), pivot.astype(rows.dtype))
+        chosen = stored(first_where(sizes == most))
+        unit = jnp.take_along_axis(columns, chosen[None, None], 1, mode="clip")[:, 0]
         unit = stored(unit * jnp.where(most > least**2, jax.lax.rsqrt(most), 0))
         along = combination(columns, unit)
-        return columns - unit[:, None] * along, (along, unit, pivot)
+        return columns - unit[:, None] * along, (along, unit, row_numbers(len(sizes)) == chosen)
 
-    return jax.lax.scan(take, rows.swapaxes(0, 1), None, len(rows))[1]
+    with in_inner_loop():
+        return jax.lax.scan(take, rows.swapaxes(0, 1), None, len(rows))[1]
 
 
 def pseudo_inverse(

@@ -27,7 +27,7 @@ TRIAL_POWERS = 33
 
 
 def _absent_prices(task: Task, problem: Problem, point: Point) -> Array:
-    """What a first joule is worth to each user: the most that it could pay at any power."""
+    """What a first joule is worth to each user without a slot: the most that it could pay."""
     prices, top = point.prices, problem.highest[1:]
     curve = at_best(task, problem, prices.energy).devices.curve
     top = jnp.where(top < jnp.inf, top, 2 * point.power.max(0))
@@ -42,7 +42,7 @@ def _absent_prices(task: Task, problem: Problem, point: Point) -> Array:
         return break_even(problem.devices, weight, 1 + problem.inr * power, rent).price
 
     powers = jnp.concatenate([shares * top, jnp.minimum(point.power[0], top)[None]])
-    return jax.lax.map(price_at, powers).max(0)
+    return jnp.where(point.time[:, 1:].sum(0) == 0, jax.lax.map(price_at, powers).max(0), 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,28 +56,23 @@ class DeviceConditions(Conditions):
         return self.normalise(inputs, jnp.where(has_allocation(solution["status"]), 0, 1))
 
     def active_set(self, data: Data, point: Point) -> Active:
-        """The value needs a price for a user without a slot, as does a beam that turns to it."""
-        active = conditions.active_set(self.task, data[0], point)
-        absent, price = point.time[:, 1:].sum(0) == 0, _absent_prices(self.task, data[0], point)
-        return active._replace(idle_price=jnp.where(absent, price, 0))
-
-    def _for_allocation(self, active: Active, problem: Problem) -> Active:
-        price = 0.0 if problem.array is None else jnp.where(problem.live, active.idle_price, 0)
-        return active._replace(idle_price=price)
+        problem, active = data[0], conditions.active_set(self.task, data[0], point)
+        if problem.array is None:
+            return active
+        price = _absent_prices(self.task, problem, point)  # A beam that turns reaches its nulls.
+        return active._replace(idle_price=jnp.where(problem.live, price, 0))
 
     def unknowns(self, data: Data, point: Point) -> Array:
         return conditions.flattened(self.task, data[0], point)[0]
 
     def residuals(self, active: Active, data: Data, flat: Array) -> Array:
-        return conditions.residuals(self.task, self._for_allocation(active, data[0]), data[0], flat)
+        return conditions.residuals(self.task, active, data[0], flat)
 
     def inverse(self, active: Active, data: Data, point: Point) -> tuple[Linear, int]:
-        return conditions.inverse(
-            self.task, self._for_allocation(active, data[0]), data[0], point
-        ), 0
+        return conditions.inverse(self.task, active, data[0], point), 0
 
     def results(self, active: Active, data: Data, flat: Array) -> dict[str, Any]:
-        task, active = self.task, self._for_allocation(active, data[0])
+        task = self.task
         point = conditions.flattened(task, data[0], active.free)[1](flat)
         time, power, prices, beams = point = conditions.held(task, data[0], active, point)
         found = allocation_fields((task, self.protocol), *data, time, power, beams)
@@ -89,6 +84,8 @@ class DeviceConditions(Conditions):
         self, active: Active, data: Data, moved: Data, point: Point, solution: Any
     ) -> Array:
         task, (problem, units), weight = self.task, data, point.prices.weight
+        first_joule = _absent_prices(task, *jax.lax.stop_gradient((problem, point)))
+        active = active._replace(idle_price=first_joule)
 
         def lagrangian(moving: Problem) -> Array:
             # The weights have a rule of their own.

@@ -141,4 +141,4 @@ def relax(program: Program, cutoff: Array, is_child: Array, tries: Array) -> Rel
     first, idle = stored(_start(program)), (cutoff == jnp.inf) | ~program.problem.live.any(0)
     unknown = jnp.full_like(cutoff, jnp.inf)
     best = Best(first, unknown, unknown, jnp.zeros_like(tries))
-    return _read(program, follow_path(linearise, first, best, MAX_STEPS, idle)[0].at)
+    return _read(program, follow_path(linearise, kkt.moved, first, best, MAX_STEPS, idle)[0].at)

@@ -215,8 +215,9 @@ class System(NamedTuple):
 
     @property
     def degree(self) -> Array:
-        count = self.program.present.sum((0, 1, 2)) + self.program.free.sum(0)
-        return count.astype(self.aim.dtype) + (0 if self.at.cone is None else self.at.cone.degree)
+        present, free, dtype = self.program.present, self.program.free, self.aim.dtype
+        count = present.sum((0, 1, 2), dtype=dtype) + free.sum(0, dtype=dtype)
+        return count + (0 if self.at.cone is None else self.at.cone.degree)
 
     @property
     def boundary_fraction(self) -> Array:
@@ -234,19 +235,14 @@ class System(NamedTuple):
         below_cutoff = ~self.careful & (self.bound < cutoff)
         return best.updated(self, accepted, enough, STALE_STEPS * (1 + tries), below_cutoff)
 
-    # A user's power moves as Newton's step says while its time shrinks, and as its energy does
-    # while the time grows. The other way round, it would jump in columns that are dying out.
-    def moved(self, at: Iterate, direction: Iterate, length: Array) -> Iterate:
-        moved = jax.tree.map(lambda x, dx: x + length * dx, at, direction)
-        before, time = at.amounts[0], moved.amounts[0]
-        sent = length * direction.amounts[1:] * jnp.where(time > before, before / time, 1)
-        return moved._replace(amounts=jnp.concatenate([time[None], at.amounts[1:] + sent]))
-
     def max_step(self, direction: Iterate, exact: bool = True) -> Array:
-        at, longer = self.at, direction.amounts[0]
-        diluted = at.amounts * (jnp.maximum(longer, 0) * self.pairs.inverse[0])
-        amounts = direction.amounts + jnp.where(row_numbers(3)[:, None, None] > 0, diluted, 0)
-        step = orthant_step(at[:4], direction._replace(amounts=amounts)[:4])
+        at, (longer, *sent) = self.at, direction.amounts
+        growth = jnp.maximum(longer, 0) * self.pairs.inverse[0]  # It dilutes q's step; see moved.
+        sent = [dx + x * growth for x, dx in zip(at.amounts[1:], sent, strict=True)]
+        step = orthant_step(
+            [*at[:2], *at.amounts, *at.reduced_costs],
+            [*direction[:2], longer, *sent, *direction.reduced_costs],
+        )
         if self.beams is None or direction.cone is None:
             return step
         return jnp.minimum(step, self.beams.max_step(direction.cone, exact))
@@ -322,6 +318,15 @@ def _spent(program: Program, pairs: _Pairs, rows: Array, time: Array, radiated: 
     """Of each resource, by these times along ``rows`` and this further energy."""
     own = program.of_users(radiated.sum(0)[1:], -(radiated * pairs.by_sent).sum(0)[1:])
     return total(rows, time) + own
+
+
+# A user's power moves as Newton's step says while its time shrinks, and as its energy does
+# while the time grows. The other way round, it would jump in columns that are dying out.
+def moved(at: Iterate, direction: Iterate, length: Array) -> Iterate:
+    to = jax.tree.map(lambda x, dx: x + length * dx, at, direction)
+    before, time = at.amounts[0], to.amounts[0]
+    sent = length * direction.amounts[1:] * jnp.where(time > before, before / time, 1)
+    return to._replace(amounts=jnp.concatenate([time[None], at.amounts[1:] + sent]))
 
 
 def _unseen_profit(program: Program, at: Iterate, usage: Usage, pairs: _Pairs) -> Array:

@@ -164,6 +164,7 @@ def _direction(system: "_System", barrier: Array) -> tuple[_Iterate, Array]:
     reduced = by_premium + sum(x * c[2] for x, c in zip(extra, couplings, strict=True))
     growth = -reduced * inverse_pivot - follow[0] * off_step - follow[1] * on_step
 
+    growth, off_step, on_step = stored((growth, off_step, on_step))
     share = share + stiffness * (kink[0] * off_step + kink[1] * on_step + kink[2] * growth)
     direction = _Iterate(
         off_step,
@@ -211,15 +212,6 @@ class _System(NamedTuple):
     def max_step(self, direction: _Iterate) -> Array:
         return orthant_step(self.at[:3], direction[:3])
 
-    def moved(self, at: _Iterate, direction: _Iterate, length: Array) -> _Iterate:
-        """The primal estimates do not limit a step. They are clipped instead."""
-        to = jax.tree.map(lambda x, dx: x + length * dx, at, direction)
-        share = jnp.clip(to.share, ESTIMATE_KEPT * at.share, 1 - ESTIMATE_KEPT * (1 - at.share))
-        slacks = (jnp.maximum(x, ESTIMATE_KEPT * y) for x, y in zip(to[5:], at[5:], strict=True))
-        return _Iterate._make(
-            [*to[:3], share, jnp.clip(to.spent, SPENT_KEPT * at.spent, 1), *slacks]
-        )
-
     def record(self, best: tuple[Relaxed, Array], accepted: Array) -> tuple[Any, Array]:
         bound = jnp.where(accepted, jnp.fmin(best[0].bound, self.found.bound), best[0].bound)
         better = accepted & ((self.reached >= best[1]) | (best[1] <= 0))
@@ -232,6 +224,14 @@ class _System(NamedTuple):
             bound <= reached * (1 + GAP_SHARE * tol), cutoff is not None and bound <= cutoff
         )
         return (found._replace(bound=bound), reached), stop
+
+
+def _moved(at: _Iterate, direction: _Iterate, length: Array) -> _Iterate:
+    """The primal estimates do not limit a step. They are clipped instead."""
+    to = jax.tree.map(lambda x, dx: x + length * dx, at, direction)
+    share = jnp.clip(to.share, ESTIMATE_KEPT * at.share, 1 - ESTIMATE_KEPT * (1 - at.share))
+    slacks = (jnp.maximum(x, ESTIMATE_KEPT * y) for x, y in zip(to[5:], at[5:], strict=True))
+    return _Iterate._make([*to[:3], share, jnp.clip(to.spent, SPENT_KEPT * at.spent, 1), *slacks])
 
 
 def _linearise(setting: _Setting, at: _Iterate) -> _System:
@@ -291,7 +291,7 @@ def relax(
     )
     one, blank = jnp.ones_like(scale), jnp.zeros_like(first.premium)
     nothing = Relaxed(one * jnp.inf, one, one, blank + 1, blank, blank, blank, blank), -one
-    (best, _), _ = follow_path(linearise, first, nothing, MAX_STEPS, one < 0, barrier)
+    (best, _), _ = follow_path(linearise, _moved, first, nothing, MAX_STEPS, one < 0, barrier)
     return best._replace(
         bound=best.bound * scale,
         off_price=best.off_price * scale,
