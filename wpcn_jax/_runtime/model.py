@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from .packing import Form
 from .stages import Stage
 
 
@@ -39,7 +40,9 @@ class Model(Protocol):
 
 def assert_alike(found: Any, expected: Any, what: str) -> None:
     """A contract with a model, checked as it is traced: the same pytree, shapes and dtypes."""
-    import chex  # Here, so that a call whose programs are kept does not wait for the import.
+    if Form.of(found) == Form.of(expected):
+        return
+    import chex  # Only to say what differs: importing it would add a tenth to a first answer.
 
     message = f"what the model returned does not match {what}"
     chex.assert_trees_all_equal_shapes_and_dtypes(found, expected, custom_message=message)
