@@ -20,7 +20,7 @@ def test_the_optimum_is_certified(level, start, flaky):
     found = on_host(toys.highest_wave(FREQUENCIES, flaky=flaky, level=level, start=start))
     optimum = level + toys.highest_on_grid(FREQUENCIES, start)
     assert (found["status"] == Status.OPTIMAL).all()
-    assert (found["bound"] >= optimum).all()
+    assert (found["bound"] >= optimum - 1e-14).all()  # The rounding of the toy's own sum.
     assert_allclose(found["value"], optimum, atol=1e-5)
 
 

@@ -27,7 +27,10 @@ def test_a_bracket_saves_newton_where_it_diverges_and_each_draw_says_why_it_stop
     def attempt(x, _):
         residual = jnp.arctan(roots - x)
         return Trial(
-            x + residual * (1 + (roots - x) ** 2), 2 * (residual > 0) - 1, abs(residual) < 1e-13, x
+            x + residual * (1 + (roots - x) ** 2),
+            jnp.where(residual > 0, 1, -1),
+            abs(residual) < 1e-13,
+            x,
         )
 
     first, skip = jnp.zeros(5), roots == 5

@@ -105,7 +105,7 @@ def run(
             return job.run(layout, shared, placement, operands, meanwhile)
         repeat: Any = np.broadcast_to if layout.cpu else jnp.broadcast_to
         pairs = zip(operands, shared, strict=True)
-        operands = [repeat(x, batch + x.shape) if once else x for x, once in pairs]
+        operands = [repeat(x, batch + np.shape(x)) if once else x for x, once in pairs]
         spread = spread and placement.pays_for(math.prod(batch) * job.users)
         if layout.cpu:
             return _on_cpu(job, placement, operands, spread)

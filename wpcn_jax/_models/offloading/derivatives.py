@@ -35,7 +35,7 @@ class OffloadingConditions(Conditions):
     def residuals(self, active: Active, data: Data, point: Point) -> Point:
         overrun, unpaid, sends = allocation.residuals(self.task, data[0], active, point)
         # Where nobody sends and the charge is held, time is left over and its price stays as it is.
-        return Point(jnp.where(active.held & ~sends, pinned(jnp.log(point.price)), overrun), unpaid)
+        return Point(jnp.where(active.held & ~sends, pinned(point.price), overrun), unpaid)
 
     def inverse(self, active: Active, data: Data, point: Point) -> tuple[Linear, int]:
         """It is solved in relative terms, in which it is well scaled."""
