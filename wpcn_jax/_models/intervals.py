@@ -13,9 +13,9 @@ CUT_MARGIN = 0.1
 def cut_near(power: Array, low: Array, high: Array, inr: Array) -> Array:
     """``power``, kept off both ends. ``inr`` is the interference over noise at a power of 1."""
     # Strong interference bends the rate most near zero power, so that margin is logarithmic.
-    stretch = inr / (1 + inr * low)
-    least = jnp.expm1(CUT_MARGIN * jnp.log1p(stretch * (high - low)))
-    least = jnp.where(stretch > 0, least / stretch, CUT_MARGIN * (high - low))
+    steepness = inr / (1 + inr * low)
+    least = jnp.expm1(CUT_MARGIN * jnp.log1p(steepness * (high - low)))
+    least = jnp.where(steepness > 0, least / steepness, CUT_MARGIN * (high - low))
     return jnp.clip(power, low + least, low + (1 - CUT_MARGIN) * (high - low))
 
 

@@ -5,7 +5,7 @@ of energy, or 0. So the dual is the largest of a few convex pieces: one per colu
 charging. It also has a kink wherever a user at its cap is priced out.
 
 Each step minimises a local model of all pieces, and stops at the next such kink. The movable powers
-climb in the same step. Nothing here is a proof: ``pricing`` turns the prices into a bound.
+are updated with it. Nothing here is a proof: ``pricing`` turns the prices into a bound.
 """
 
 import functools

@@ -222,9 +222,10 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
     off, on, surplus = map(total, user_sums(point, users))
     held = users.rate > 0
     if problem.demand is not None:
-        premium, spare = point.weight - problem.weight, users.rate - point.target * problem.demand
+        premium = point.weight - problem.weight
+        rate_slack = users.rate - point.target * problem.demand
         held &= (problem.demand > 0) & (
-            (premium * users.rate > spare * point.weight) | (problem.weight == 0)
+            (premium * users.rate > rate_slack * point.weight) | (problem.weight == 0)
         )
     time = off + problem.pulse
     charging = (
