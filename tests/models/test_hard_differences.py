@@ -1,5 +1,7 @@
 """Slopes on a thousand hard draws, against differences. ``stress.py --slopes`` has more cases."""
 
+import dataclasses
+
 import pytest
 import stress
 import stress_antennas
@@ -21,6 +23,7 @@ DEVICES = stress_devices.Case(protocol="split", causal=True, **SHAPE)
         (stress_paper.Case("split", 1, USERS, 1), "proportional-fair"),
         (stress_offloading.Case("partial", **SHAPE), "wsr"),
         (DEVICES, "min-rates"),
+        (dataclasses.replace(DEVICES, protocol="hd", harvester="logistic"), "wsr"),
         (stress_antennas.Case(protocol="hd", antennas=3, **SHAPE), "max-min"),
     ],
     ids=str,

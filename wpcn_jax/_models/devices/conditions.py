@@ -164,7 +164,10 @@ def jacobian(
     traces = rebuilt(are_traces(matrix, scale, left))
     # A short slot whose rate has lost its price would be free to take up any change.
     adrift = per_slot(traces.prices.weight, False) & (point.time < CLEARLY_SLACK)
-    still = flattened(task, problem, traces._replace(time=traces.time | adrift))[0]
+    # On a harvester's plateau a power is far from stationary, and still takes up the budget.
+    minor = on_time(task, point.time) * point.power < CLEARLY_SLACK
+    traces = traces._replace(time=traces.time | adrift, power=traces.power & minor)
+    still = flattened(task, problem, traces)[0]
     end = len(flat) - users * task.objective.finds_multipliers
     return matrix, jnp.where(still, 0, scale), slice(end - users, end)
 
