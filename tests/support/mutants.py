@@ -39,10 +39,14 @@ OFFLOADING, RANKS = (
 )
 VERDICT, DEVICES = "_models/demands.py", "_models/devices/"
 SCANNED = "models/devices/test_devices.py::test_a_search_cut_short_still_bounds_the_optimum"
-STEPS = "models/devices/test_table_steps.py::test_half_duplex_bounds_brute_force_and_has_the_value_that_it_claims"
+STEPS = (
+    "models/devices/test_table_steps.py::"
+    "test_half_duplex_bounds_brute_force_and_has_the_value_that_it_claims"
+)
 ANTENNAS = "_models/antennas/"
 WRONG = "models/antennas/test_antennas.py::test_wrong_prices_and_beams_still_bound_the_optimum"
 TOP = "models/antennas/test_antennas.py::test_the_bounds_on_eigenvalues_hold_and_are_tight"
+TABLE = "models/devices/test_table_steps.py::"
 SIGNS = "optim/test_branch_and_bound.py::test_the_optimum_is_certified"
 
 # fmt: off
@@ -119,12 +123,14 @@ GUARDS = [
           "models/devices/test_devices.py::test_no_curve_rises_further_above_its_chord_than_its_sag"),
     Guard("faint-device", DEVICES + "faults.py", "(at_stake > 0) & (", "(at_stake < 0) & (",
           "models/devices/test_devices.py::test_float32_is_accurate_or_flagged"),
-    Guard("table-rounding", "_physics/curves.py", "RECEIVED_ROUNDING = 4", "RECEIVED_ROUNDING = 0", STEPS),
+    Guard("table-rounding", "_physics/curves.py", "RECEIVED_ROUNDING = 4", "RECEIVED_ROUNDING = 0",
+          STEPS),
     Guard("rounded-bound", "_physics/curves.py", "_enclosure(curve, power, 1)", "curve.at(power)",
-          "models/devices/test_table_steps.py::test_a_curve_is_enclosed_at_the_exact_received_power"),
-    Guard("rounded-value", "_physics/curves.py", "_enclosure(curve, power, -1)", "curve.at(power)", STEPS),
+          f"{TABLE}test_a_curve_is_enclosed_at_the_exact_received_power"),
+    Guard("rounded-value", "_physics/curves.py", "_enclosure(curve, power, -1)", "curve.at(power)",
+          STEPS),
     Guard("harvest-rounding", DEVICES + "report.py", "value - least, 0)", "0, 0)",
-          "models/devices/test_table_steps.py::test_a_peak_that_only_rounding_lifts_onto_a_step_is_not_optimal"),
+          f"{TABLE}test_a_peak_that_only_rounding_lifts_onto_a_step_is_not_optimal"),
     Guard("unsettled-scale", "_models/conclusion.py", "verdict.gap > problem.tol", "False",
           "models/paper/test_fairness.py::test_an_infeasible_draw_says_when_its_factor_is_not_proven"),
     Guard("best-beam", DEVICES + "relaxation.py", "at_best(task, problem, prices.energy)",

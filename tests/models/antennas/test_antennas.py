@@ -321,11 +321,11 @@ def test_wrong_prices_and_beams_still_bound_the_optimum(monkeypatch):
     network = arrays(draws=32, noise=1e-6, p_peak=8)
     expected = wpcn.solve(network, "hd").value
 
-    def with_free_power(task, problem, prices, modes):
+    def with_free_power(task, problem, prices, columns):
         return prices._replace(power=0 * prices.power)
 
     monkeypatch.setattr("wpcn_jax._models.devices.pricing.with_users_priced", with_free_power)
-    monkeypatch.setattr(Cone, "beams", lambda cone: of_unit_norm(0 * cone.slack))
+    monkeypatch.setattr(Cone, "factor", lambda cone: of_unit_norm(0 * cone.s))
     monkeypatch.setattr("wpcn_jax._models.antennas.one_price.MAX_STEPS", 1)
     best = on_host(jax.jit(jax.vmap(lambda n: wpcn.solve(n, "hd")))(network))
     assert best.covariance.shape == (32, 5, 3, 3)
