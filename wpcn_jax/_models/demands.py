@@ -47,10 +47,8 @@ def decide(_: None, stated: Any, units: Any, result: Result) -> dict[str, Any]:
     gap = jnp.where((refusal == Status.INFEASIBLE.value) & ~silenced, ratio(most - reach, reach), 0)
     problem = stated.with_demands(stated.demand * eased, refusal != 0)
     value = jnp.where(nobody | (refusal != 0), -1, (problem.weight * result.incumbent.rate).sum(0))
-    verdict, known = (
-        Verdict(scale, refusal.astype(jnp.int32), gap),
-        result.incumbent._replace(value=value),
-    )
+    verdict = Verdict(scale, refusal.astype(jnp.int32), gap)
+    known = result.incumbent._replace(value=value)
     return {"problem": problem, "known": known, "verdict": verdict}
 
 

@@ -126,10 +126,8 @@ class Search:
         cutoff = jnp.where(busy, jnp.where(root, -jnp.inf, cutoff), jnp.inf)
         found, child = self.expand(self.settings, problem, result.incumbent, node, second, cutoff)
         better = root | (found.value > result.incumbent.value) | jnp.isnan(result.incumbent.value)
-        incumbent, inherited = (
-            select(better, found, result.incumbent),
-            jnp.fmin(node.bound, jnp.inf),
-        )
+        incumbent = select(better, found, result.incumbent)
+        inherited = jnp.fmin(node.bound, jnp.inf)
         bound, good_enough = jnp.fmin(child.bound, inherited), self._good_enough(problem, incumbent)
         grows = child.divisible & (bound > jnp.maximum(good_enough, result.bound))
         closed = jnp.where(grows, result.bound, jnp.maximum(result.bound, bound))

@@ -32,7 +32,7 @@ def pinned(x: Array) -> Array:
     return x - jax.lax.stop_gradient(x)
 
 
-def are_traces(matrix: Array, scale: Array, residuals: Array) -> Array:
+def at_lower_bound(matrix: Array, scale: Array, residuals: Array) -> Array:
     """The unknowns that stand for 0: each is smaller than its multiplier, once both are scaled.
 
     The multiplier is the unknown's residual. ``matrix`` is the Jacobian as DJD, for D = ``scale``.

@@ -89,10 +89,8 @@ class Best(NamedTuple):
 
         Near ``enough`` rounding can keep the error up, so there ``patience`` stale steps end it.
         """
-        better, gap = (
-            accepted & (kkt.error < self.error),
-            jnp.fmin(kkt.duality_gap, self.duality_gap),
-        )
+        better = accepted & (kkt.error < self.error)
+        gap = jnp.fmin(kkt.duality_gap, self.duality_gap)
         stale = jnp.where(
             (kkt.error < self.error / 2) | (gap < self.duality_gap / 2), 0, self.stale + 1
         )

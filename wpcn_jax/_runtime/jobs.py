@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .kernels import Effort, Target
-from .layout import VECTOR, Layout
+from .layout import VECTOR, Layout, even_block
 from .model import Model, assert_alike
 from .packing import Form, Leaf, pack
 from .stages import (
@@ -109,10 +109,8 @@ class Staged(Job):
     def blocks(self, layout: Layout, draws: int, shared: Mask) -> tuple[int, Callable[..., Any]]:
         entries = draws * self.users
         effort = Effort(Effort.LOOPS + (entries >= WHOLE_ENTRIES) + (entries >= BULK_ENTRIES))
-        target, stages = (
-            Target(layout, self.users, effort),
-            joined(self.stages(effort is Effort.BULK)),
-        )
+        target = Target(layout, self.users, effort)
+        stages = joined(self.stages(effort is Effort.BULK))
 
         def on_block(block: list[Array]) -> list[Array]:
             size, pairs = len(block[0]), zip(block, shared, strict=True)
@@ -125,10 +123,9 @@ class Staged(Job):
             results = jax.tree.leaves([parts[name].unpack() for name in self.parts])
             return [jnp.moveaxis(x, -1, 0) for x in results]
 
-        # The last block overlaps the one before, so they are cut to about equal size.
-        count = -(-draws // layout.block(self.users, SEARCH_BLOCK_ENTRIES * has_search(stages)))
+        most = layout.block(self.users, SEARCH_BLOCK_ENTRIES * has_search(stages))
         unit = layout.chunk(self.users) if layout.cpu else VECTOR
-        return -(-draws // (count * unit)) * unit, on_block
+        return even_block(draws, most, unit), on_block
 
 
 @dataclasses.dataclass(frozen=True)

@@ -69,3 +69,12 @@ ACCELERATOR = Layout(
 def layout_for(platform: str) -> Layout:
     """The layout of a platform, such as ``"cpu"`` or ``"cuda"``."""
     return CPU if platform == "cpu" else ACCELERATOR
+
+
+def even_block(draws: int, most: int, unit: int = 1) -> int:
+    """The size that cuts ``draws`` evenly into blocks of up to ``most``, in whole ``unit``s.
+
+    The last block overlaps the one before, so an uneven cut would solve many draws twice.
+    """
+    count = -(-draws // most)
+    return -(-draws // (count * unit)) * unit

@@ -141,10 +141,8 @@ def _transpose(
     used, linear = tuple(x is not None for x in cotangents), tuple(x is None for x in operands)
     given = [*chosen(operands, linear, False), *chosen(cotangents, used)]
     once = (*chosen(shared, linear, False), *[False] * sum(used))
-    found, axes = (
-        _run(Transposed(job, linear, used), once, given),
-        range(len(job.batch_shape(given))),
-    )
+    found = _run(Transposed(job, linear, used), once, given)
+    axes = range(len(job.batch_shape(given)))
     found = [x.sum(axes) if y else x for x, y in zip(found, chosen(shared, linear), strict=True)]
     return merged(linear, found, [None] * len(operands))
 

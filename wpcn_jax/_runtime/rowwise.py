@@ -16,7 +16,7 @@ import numpy as np
 from .jobs import Job, Mask, chosen, merged
 from .kept import LIVE_PROGRAMS
 from .kernels import Effort, cpu_options, with_effort
-from .layout import CPU, Layout
+from .layout import CPU, Layout, even_block
 from .packing import Form, Leaf
 from .programs import Program
 from .sharding import Placement
@@ -92,8 +92,7 @@ class Rowwise(Job):
             ):
                 return self.task.function(self.task.settings, layout, rows, constants)
 
-        # The last block overlaps the one before, so they are cut to about equal size.
-        return -(-draws // -(-draws // self._size(layout))), on_block
+        return even_block(draws, self._size(layout)), on_block
 
     def run(
         self,

@@ -96,14 +96,10 @@ def solve(task: Task, problem: Problem) -> dict[str, Any]:
     """The result with one beam. It is ``rough`` if the price did not settle."""
     array, peak = problem.array, problem.peak
     assert isinstance(array, Antennas)
-    (price, found, progress), weight = (
-        _search(problem, array),
-        jnp.where(problem.live, problem.weight, 0),
-    )
-    energy_price, rough = (
-        found.energy_price,
-        (progress.stop != Stop.CONVERGED.value) & problem.live.any(0),
-    )
+    (price, found, progress) = _search(problem, array)
+    weight = jnp.where(problem.live, problem.weight, 0)
+    energy_price = found.energy_price
+    rough = (progress.stop != Stop.CONVERGED.value) & problem.live.any(0)
     prices = Prices(price, jnp.maximum(found.worth - price / peak, 0), energy_price, weight)
     charging, nothing = 1 / peak[None], jnp.zeros_like(found.time)
     time = jnp.stack([per_slot(found.time), jnp.concatenate([charging, nothing])])

@@ -55,7 +55,7 @@ class Mixture(NamedTuple):
 
     Attributes:
         prices: its dual variables.
-        columns: with the powers that they climbed to.
+        columns: with their powers after the column updates.
         time: of each column.
         used: the columns whose time is more than a trace of the method.
     """

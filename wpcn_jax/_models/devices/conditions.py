@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optim.implicit import CLEARLY_SLACK, are_traces
+from ..._optim.implicit import CLEARLY_SLACK, at_lower_bound
 from ..._optim.linear import pseudo_inverse
 from ..._optim.loops import row_numbers
 from ..._physics.curves import Polyline
@@ -75,7 +75,7 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
     return Active(Point(time > 0, inside, priced, steered), at_peak, at_corner)
 
 
-def _felt(task: Task, problem: Problem, free: Point, point: Point) -> Point:
+def _significant(task: Task, problem: Problem, free: Point, point: Point) -> Point:
     """Those ``free`` variables whose share of the block or the value is not lost in rounding."""
     (time, power, prices, _), least = point, VANISHING * jnp.finfo(point.time.dtype).eps
     worth = time.sum(0) * reply(problem, prices, 0 * power if task.splits else power).worth
@@ -154,26 +154,24 @@ def jacobian(
     terms, since the square of a low price underflows.
     """
     (flat, rebuilt), users = flattened(task, problem, point), len(problem.live)
-    moves, rows = (
-        flattened(task, problem, _felt(task, problem, active.free, point))[0],
-        row_numbers(len(flat)),
-    )
+    moves = flattened(task, problem, _significant(task, problem, active.free, point))[0]
+    rows = row_numbers(len(flat))
     scale = stored(jnp.where(moves, flat, 0))
     left, along = jax.linearize(functools.partial(residuals, task, active, problem), flat)
     matrix = jax.lax.map(lambda k: scale * along(jnp.where(rows == k, scale, 0)), rows[:, 0])
-    traces = rebuilt(are_traces(matrix, scale, left))
+    zero = rebuilt(at_lower_bound(matrix, scale, left))
     # A short slot whose rate has lost its price would be free to take up any change.
-    adrift = per_slot(traces.prices.weight, False) & (point.time < CLEARLY_SLACK)
+    unpriced = per_slot(zero.prices.weight, False) & (point.time < CLEARLY_SLACK)
     # On a harvester's plateau a power is far from stationary, and still takes up the budget.
     minor = on_time(task, point.time) * point.power < CLEARLY_SLACK
-    traces = traces._replace(time=traces.time | adrift, power=traces.power & minor)
-    still = flattened(task, problem, traces)[0]
+    zero = zero._replace(time=zero.time | unpriced, power=zero.power & minor)
+    still = flattened(task, problem, zero)[0]
     end = len(flat) - users * task.objective.finds_multipliers
     return matrix, jnp.where(still, 0, scale), slice(end - users, end)
 
 
 def solver(matrix: Array, scale: Array, users: slice) -> Callable[[Array], Array]:
-    """It inverts a ``jacobian``, and moves nothing along a tie. λ and ρ come just before μ."""
+    """It inverts a ``jacobian``, with the least norm at a tie. λ and ρ come just before μ."""
     least = float(jnp.finfo(scale.dtype).eps) ** NULL_EXPONENT
     return pseudo_inverse(matrix, scale, least, users.start - 2)
 

@@ -67,11 +67,9 @@ def _first_user_prices(program: Program, time: Array) -> tuple[Array, Array, Arr
 
 def _start(program: Program) -> Iterate:
     """Prices at which every column loses, and times that make all pairs' products equal."""
-    devices, power, enabled = (
-        program.problem.devices,
-        program.columns.power,
-        program.columns.enabled,
-    )
+    devices = program.problem.devices
+    power = program.columns.power
+    enabled = program.columns.enabled
     count = enabled.sum((0, 1), dtype=power.dtype) + 1
     time = jnp.where(enabled, 1 / (count * (1 + power)), 0)
     held, price, premium, worth = _first_user_prices(program, time)

@@ -288,22 +288,16 @@ class System(NamedTuple):
             right += (-1 if affine is None else 1) * program.of_beams(*spent)
         change = substitute(factors, jnp.where(program.free, right, 0))
 
-        longer, users = (
-            stored(t_right - pairs.t_inverse * priced(rows, change)),
-            program.named(change),
-        )
+        longer = stored(t_right - pairs.t_inverse * priced(rows, change))
+        users = program.named(change)
         q_right += per_slot(users.weight) * pairs.by_sent - per_slot(users.energy)
-        louder, shift = (
-            pairs.q_inverse * q_right - pairs.coupling * longer * inverse[0],
-            jnp.zeros_like(time),
-        )
+        louder = pairs.q_inverse * q_right - pairs.coupling * longer * inverse[0]
+        shift = jnp.zeros_like(time)
         if update is not None:
             wanted = update.inverse * (slope + priced(update.rows, change))
             shift = within_reach(wanted, at.power[ENDS:], program.low, program.high, update.radius)
-            louder, shift = (
-                louder - _for_all_columns(update.yields * shift),
-                _for_all_columns(shift),
-            )
+            louder = louder - _for_all_columns(update.yields * shift)
+            shift = _for_all_columns(shift)
         louder = stored(louder)
         amounts = jnp.stack([longer, louder, jnp.where(program.present[2], -louder, 0)])
         relative = amounts * inverse + jnp.stack([0 * time, *[longer * inverse[0]] * 2])
@@ -373,10 +367,8 @@ def linearise(program: Program, limits: Limits, at: Iterate) -> System:
     rows = program.rows(at.power, usage.harvest, drain, rate)
     primal_residual = program.stack(one, one, problem.devices.store, -asked) - at.slack
     if (beams := None if at.cone is None else at.cone.linearised()) is not None:
-        at, primal_residual = (
-            at._replace(cone=beams.at),
-            primal_residual - program.of_beams(*beams.constraints()),
-        )
+        at = at._replace(cone=beams.at)
+        primal_residual = primal_residual - program.of_beams(*beams.constraints())
     primal_residual = stored(
         jnp.where(
             free, primal_residual - _spent(program, pairs, rows, time, time * pairs.coupling), 0

@@ -50,7 +50,7 @@ def make_feasible(
     """Scale times given per unit of energy to the limits, and evaluate the result."""
     (time, duty), (off_price, on_price, weight) = stored((time, duty)), prices
     off, on = (time * (1 - duty)).sum(0), (time * duty).sum(0)
-    # Slot 0 makes up the energy that the other slots shortfall, unless that is only a residual.
+    # Slot 0 makes up the energy that the other slots lack, unless that is only a residual.
     shortfall = 1 - on * problem.peak
     spare = task.objective.spare_share(problem.tol)
     charging = (shortfall > 0) & ((on_price <= 0) | (shortfall > RESIDUAL_SHARE * spare))

@@ -216,10 +216,8 @@ class _System(NamedTuple):
         bound = jnp.where(accepted, jnp.fmin(best[0].bound, self.found.bound), best[0].bound)
         better = accepted & ((self.reached >= best[1]) | (best[1] <= 0))
         found, reached = select(better, (self.found, self.reached), best)
-        tol, cutoff = (
-            self.setting.objective.tolerance(self.setting.problem.tol, reached),
-            self.setting.cutoff,
-        )
+        tol = self.setting.objective.tolerance(self.setting.problem.tol, reached)
+        cutoff = self.setting.cutoff
         stop = first_reason(
             bound <= reached * (1 + GAP_SHARE * tol), cutoff is not None and bound <= cutoff
         )

@@ -151,11 +151,9 @@ def terms(task: Task, problem: Problem, point: Point, present: Array, between: A
         lift = jnp.log1p(problem.inr)
         off = jnp.where(between, 1 - duty, 0)
         loss = jnp.where(between, leak + lift - t * harm, loss)
-        worth, slope, extra = (
-            worth + off * (lift - t * harm),
-            slope + off * t * harm,
-            off * lift,
-        )
+        worth = worth + off * (lift - t * harm)
+        slope = slope + off * t * harm
+        extra = off * lift
     time = stored(ratio(reach, slope))
     by_gain = jnp.where(present, t * clear * (1 - scaled(problem.peak * time, duty)), 0)
     by_inr, by_peak = scaled(-time * rest * clear, duty), scaled(-time * reach, duty)
