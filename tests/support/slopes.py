@@ -1,5 +1,7 @@
 """Derivatives against finite differences."""
 
+import itertools
+
 import jax
 import numpy as np
 from cases import on_host
@@ -17,6 +19,8 @@ CHEAP = 1e-6
 """A rate with less than this share of all rates' worth is not fixed to within ``tol``."""
 PROBE, FLAT = 3e-3, 1e-8
 """An optimum is not unique if a move of this length loses less than this share of its value."""
+SHORTER = 1, 0.1, 0.01
+"""A tie may end at another limit first. A shorter move may lose as much less as its square."""
 
 
 def direction(tree, seed=0):
@@ -54,28 +58,39 @@ def _largest(x):
     return np.abs(x).reshape(len(x), -1).max(1)
 
 
-def _is_flat(network, prices, best, move, protocol):
-    """Whether the rates keep their worth at these prices under a ``move``, one way or the other."""
+def _is_flat(network, solution, best, move, protocol, allowed):
+    """Whether the Lagrangian keeps its value under a ``move``, one way or the other."""
 
-    def worth(sign, longer=False):
+    def lagrangian(sign, longer=False):
         room = np.where(sign * move["tau"] < 0, best["tau"] / abs(move["tau"]), 1).min(-1)
         sign = sign * np.where(room > 1 / 10, np.minimum(room, 1), 1)  # Short of an empty slot.
         tau, energy = (np.maximum(best[x] + sign[:, None] * move[x], 0) for x in ("tau", "energy"))
         peak = network.p_peak[:, None]  # A slot above it gets more time, or less energy.
         tau = np.fmax(tau, energy / peak) if longer else tau
-        energy = np.fmin(energy, peak * tau)
-        over = np.fmax(np.fmax(tau.sum(-1), energy.sum(-1) / network.p_avg), 1)[:, None]
-        tau, energy, covariance = tau / over, energy / over, None
+        energy, covariance = np.fmin(energy, peak * tau), None
         if "covariance" in best:
             moved = np.nan_to_num(best["covariance"] + (sign * move["covariance"].T).T)
             powers, beams = np.linalg.eigh(moved)
             powers = np.maximum(powers, 0)
             powers *= np.nan_to_num(energy / powers.sum(-1))[..., None]
             covariance = beams * powers[..., None, :] @ beams.conj().mT
-        return (prices * device_rates(network, tau, energy, covariance, protocol)).sum(-1)
+        rates = device_rates(network, tau, energy, covariance, protocol)
+        paid = solution.time_price * tau.sum(-1) + solution.p_avg_price * energy.sum(-1)
+        return (solution.rate_price * rates).sum(-1) - paid
 
-    moved = [worth(sign, longer) for sign in (1, -1) for longer in (False, True)]
-    return np.fmax.reduce(moved) >= worth(0) * (1 - FLAT)
+    moved = [lagrangian(sign, longer) for sign in (1, -1) for longer in (False, True)]
+    worth = (solution.rate_price * solution.rates).sum(-1)
+    return np.fmax.reduce(moved) >= lagrangian(0) - allowed * worth
+
+
+def _keeps_the_budgets(solution, errors, sizes):
+    """Whether the totals that have a price move rightly, as they must at a tie too."""
+    least = CHEAP * (solution.rate_price * solution.rates).sum(-1)
+    kept = (
+        (price * sizes[x] <= least) | (abs(errors[x].sum(-1)) <= SMOOTH * sizes[x])
+        for x, price in (("tau", solution.time_price), ("energy", solution.p_avg_price))
+    )
+    return np.logical_and(*kept)
 
 
 def compare(solve, inputs, protocol="hd", objective="wsr", more=()):
@@ -116,14 +131,15 @@ def compare(solve, inputs, protocol="hd", objective="wsr", more=()):
         }
         wrong = {x: smooth[x] & ~(_largest(errors[x]) <= WRONG * sizes[x]) for x in best}
         judged = np.all([x for name, x in smooth.items() if name not in more], 0)
-        if isinstance(solution, wpcn.Solution):
+        if isinstance(solution, wpcn.Solution) and np.any(list(wrong.values())):
             parts = [x for x in ("tau", "energy", "covariance") if x in best]
             length = np.nanmax([_largest(errors[x]) / sizes[x] for x in parts], 0)
             flat = False
-            for least in (NOISE, SMOOTH):
+            for least, share in itertools.product((0, NOISE, SMOOTH), SHORTER):
                 clean = {x: errors[x].T * (abs(errors[x].T) > least * sizes[x]) for x in parts}
-                move = {x: (clean[x] * PROBE / length).T for x in parts}
-                flat |= _is_flat(network, solution.rate_price, best, move, protocol)
+                move = {x: (clean[x] * share * PROBE / length).T for x in parts}
+                flat |= _is_flat(network, solution, best, move, protocol, FLAT * share**2)
+            flat &= _keeps_the_budgets(solution, errors, sizes)
             judged &= ~(flat & (length > SMOOTH) & np.any(list(wrong.values()), 0))
     return judged, {x: flags & (judged | (x == "value")) for x, flags in wrong.items()}
 

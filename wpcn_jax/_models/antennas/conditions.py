@@ -83,8 +83,9 @@ def inverse(
 
     follows = as_rows(jnp.where(level, 0, _reach(directions, beams)[0]), heard)
     reach, share = _reach(*(jnp.where(level, x, 0) for x in (directions, beams)))
-    usual = (heard * jnp.sqrt(share)).max(1)
-    rows = as_rows(reach, heard / jnp.where(usual > 0, usual, 1)[:, None])
+    # Weighted by its energy, a slot that holds a trace of the barrier takes no share of a tie.
+    usual = (heard * energy * jnp.sqrt(share)).max(1)
+    rows = as_rows(reach, heard * energy / jnp.where(usual > 0, usual, 1)[:, None])
     coupling, combinations, _ = orthonormalise(rows, eps**LEAST_REACH)
 
     def flat(x: Array) -> Array:
@@ -108,14 +109,14 @@ def inverse(
         on_beams = right[own:].reshape(point.beams.shape)  # type: ignore[union-attr]
         within = product(adjoint(vectors), on_beams)
         reduced_right = (follows * flat(inverse_pivot * within)).sum(1)
-        held = (combinations * flat(per_energy * within)).sum(1)
+        held = (combinations * flat(within)).sum(1)
         found = reduced(
             jnp.concatenate([right[:own], held]) + jnp.pad(reduced_right, [placed, (0, 0)])
         )
         followed = (follows * found[users, None]).sum(0).reshape(beams.shape)
         mixed = (combinations * found[own:, None]).sum(0).reshape(beams.shape)
         change = product(
-            vectors, inverse_pivot * (followed - per_energy * within) + per_energy * mixed
+            vectors, inverse_pivot * (followed - per_energy * within) + mixed
         )
         if vectors.shape[1] > vectors.shape[2]:  # Outside the span, S is ν.
             change -= (on_beams - product(vectors, within)) * (per_energy * per_price)

@@ -160,8 +160,10 @@ def jacobian(
     left, along = jax.linearize(functools.partial(residuals, task, active, problem), flat)
     matrix = jax.lax.map(lambda k: scale * along(jnp.where(rows == k, scale, 0)), rows[:, 0])
     zero = rebuilt(at_lower_bound(matrix, scale, left))
-    # A short slot whose rate has lost its price would be free to take up any change.
-    unpriced = per_slot(zero.prices.weight, False) & (point.time < CLEARLY_SLACK)
+    # Where a rate has lost its price so has the energy, and a short slot would take up any change.
+    worthless = zero.prices.weight & (rate_floor(task, problem) == 0)
+    zero = zero._replace(prices=zero.prices._replace(energy=zero.prices.energy | worthless))
+    unpriced = per_slot(worthless, False) & (point.time < CLEARLY_SLACK)
     # On a harvester's plateau a power is far from stationary, and still takes up the budget.
     minor = on_time(task, point.time) * point.power < CLEARLY_SLACK
     zero = zero._replace(time=zero.time | unpriced, power=zero.power & minor)
