@@ -22,7 +22,7 @@ from ..devices.conditions import Active
 from ..devices.problem import Problem, Task, aimed
 
 SURELY_LEVEL, NEVER_LEVEL = 0.45, 1 / 5
-"""Powers of eps. An eigenvalue of S/ν between them counts as 0 if its beam's share is larger."""
+"""Powers of eps. An eigenvalue of S/ν between them is 0 if its beam's share of energy is more."""
 LEAST_REACH = 1 / 4
 """A combination that moves a user's harvest by less than eps to this power of it is a tie."""
 
@@ -74,7 +74,7 @@ def inverse(
 
     directions = product(adjoint(vectors), channels[:, :, :, None])
     beams = product(adjoint(vectors), point.beams)
-    shares = column_products(*[beams.swapaxes(1, 2)] * 2)
+    shares = column_products(*[beams.swapaxes(1, 2)] * 2) * jnp.where(matters, energy / energy.max(0), 0)
     level = (slack < jnp.clip(shares, eps**SURELY_LEVEL, eps**NEVER_LEVEL))[:, None]
     inverse_pivot = jnp.where(level, 0, inner(beams, beams) * per_price / slack[:, None])
 
