@@ -10,7 +10,6 @@ from .._optim.branch_and_bound import Result
 from .._optim.certificate import judge, rounded_outwards
 from .._physics.objectives import Objective
 from .._physics.solution import solution_fields
-from .._runtime.kernels import stored
 from .demands import Verdict, demand_rounding_error
 
 
@@ -60,9 +59,8 @@ def conclude(
         premium, shortfall = multipliers - problem.weight, problem.demand - result.incumbent.rate
         error = demand_rounding_error(verdict, premium, shortfall)
         bound += objective.from_score(error / LN2, units.weight)
-    gap, status = stored(
-        judge(objective, value, bound, units.weights.sum(0), problem.tol, units.fault, refusal)
-    )
+    total_weight = units.weights.sum(0)
+    gap, status = judge(objective, value, bound, total_weight, problem.tol, units.fault, refusal)
     fields = fields | {"value": value, "upper_bound": bound, "gap": gap}
     solution = solution_fields(fields, status, units.fault, scale, result.nodes)
     if verdict is not None:

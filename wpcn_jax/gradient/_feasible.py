@@ -16,7 +16,6 @@ from jax import Array
 from .._core.numerics import ratio
 from .._physics.fields import find_fault, mask_draws
 from .._physics.network import Network, common_batch
-from .._runtime.kernels import stored
 
 
 class Wedges(NamedTuple):
@@ -58,8 +57,8 @@ def energy_caps(wedges: Wedges, tau: Array) -> Array:
 def trim(wedges: Wedges, point: Array) -> Array:
     """Remove what rounding has left outside the set."""
     tau = jnp.maximum(point[0], 0)
-    tau = stored(tau / jnp.maximum(tau.sum(0), 1))
-    energy = stored(jnp.clip(point[1], 0, energy_caps(wedges, tau)))
+    tau = tau / jnp.maximum(tau.sum(0), 1)
+    energy = jnp.clip(point[1], 0, energy_caps(wedges, tau))
     return jnp.stack([tau, energy / jnp.maximum(energy.sum(0), 1)])
 
 

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._runtime.kernels import stored
 from ._feasible import Wedges, energy_caps, just_inside
 from ._nearest import nearest_scaled
 
@@ -25,14 +24,14 @@ def step_scale(wedges: Wedges, point: Array, needs_time: Array) -> Array:
     tau = point[0] + jnp.where(needs_time, _FAIR_TIME_FLOOR * share, _TIME_FLOOR * share)
     # A low peak limit, or a price on energy, may keep the energies far below the budget.
     budget = jnp.minimum(energy_caps(wedges, jnp.ones_like(tau)).max(0), 1)
-    spent = stored(jnp.maximum(point[1].sum(0), _LEAST_SPENT * jnp.where(budget > 0, budget, 1)))
-    return stored(jnp.stack([tau, spent * (point[1] + spent * (tau + _ENERGY_FLOOR * share))]))
+    spent = jnp.maximum(point[1].sum(0), _LEAST_SPENT * jnp.where(budget > 0, budget, 1))
+    return jnp.stack([tau, spent * (point[1] + spent * (tau + _ENERGY_FLOOR * share))])
 
 
 def sensitivity(wedges: Wedges, point: Array, gradient: Array) -> Array:
     """How much the height changes when the point changes by its own size; never 0."""
     total = (jnp.abs(gradient) * just_inside(wedges, point)).sum((0, 1))
-    return stored(jnp.where(total > jnp.finfo(total.dtype).tiny ** 0.75, total, 1))
+    return jnp.where(total > jnp.finfo(total.dtype).tiny ** 0.75, total, 1)
 
 
 def relative_slope(wedges: Wedges, gradient: Array, unit: Array) -> Array:

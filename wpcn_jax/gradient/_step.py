@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._optim.loops import select
-from .._runtime.kernels import stored
 from .._runtime.rowwise import Constants
 from . import _optimizers
 from ._goals import Goal, Slope
@@ -127,7 +126,7 @@ class Stepper:
             )
 
         if self.plan.protocol != "fd":
-            return stored(at(None))
+            return at(None)
         # An eased slope takes up to three times as long, and few chunks have a lane that needs it.
         return jax.lax.cond((easing > 0).any(), lambda: at(easing), lambda: at(None))
 
@@ -147,8 +146,7 @@ class Stepper:
         pace = jnp.where(fell, jnp.maximum(slower, jnp.minimum(state.pace, slowest)), faster)
         restarts = (fell & (slower > slowest)) | ~accepted
         optimizer = select(restarts, self._fresh_optimizer(state.position), state.optimizer)
-        pace = stored(jnp.where(accepted, pace, slower))
-        return state._replace(pace=pace, optimizer=optimizer), accepted
+        return state._replace(pace=jnp.where(accepted, pace, slower), optimizer=optimizer), accepted
 
     def _move(self, state: State, index: Array, here: Here, height: Array) -> tuple[Any, ...]:
         """The optimiser's move, its next state and the route's next memo."""
@@ -164,12 +162,12 @@ class Stepper:
         def update(_: Goal, lane: Lane, given: Any, fixed: Any) -> Any:
             return _optimizers.update(plan, _optimizers.Loss(lane, progress, *fixed), *given)
 
-        given = stored(gradient), state.optimizer, here.position, level
+        given = gradient, state.optimizer, here.position, level
         fixed = memo, here.unit, state.multipliers, self._easing(index, height.dtype)
         move, following = self.each(update, given, fixed)
         if plan.optimizer is None:
-            move = self.route.natural_move(here, stored(move))
-        return stored(move), following, memo
+            move = self.route.natural_move(here, move)
+        return move, following, memo
 
     def step(self, state: State, index: Array) -> tuple[State, Array, Slope]:
         """The next state, with the point that was tried and the slope there.
@@ -177,23 +175,23 @@ class Stepper:
         From a position that is not accepted, a lane goes halfway back to its anchor.
         """
         plan, route = self.plan, self.route
-        point, memo = stored(route.locate(state.position, state.memo))
+        point, memo = route.locate(state.position, state.memo)
         slope = self._slope(point, state.multipliers, self._easing(index, point.dtype))
         better = jnp.isfinite(slope.value) & (slope.value >= state.best.value)
         best = select(better, Best(point, slope.value, state.multipliers), state.best)
 
         finite = jnp.isfinite(slope.height)
-        accepted = sound = stored(finite & jnp.isfinite(slope.gradient).all((0, 1)))
+        accepted = sound = finite & jnp.isfinite(slope.gradient).all((0, 1))
         if _optimizers.is_paced(plan):
             state, accepted = self._paced(state, index, slope.height, sound)
         # The move from this stand-in is not made. It keeps NaNs out of the lanes' common loops.
-        gradient = stored(jnp.where(sound, slope.gradient, 0))
+        gradient = jnp.where(sound, slope.gradient, 0)
         unit = sensitivity(route.wedges, point, gradient)
         if plan.method == "softmax" and plan.optimizer is not None:
             unit = jnp.where(state.unit > 0, state.unit, unit)  # A line search needs one loss.
         here = Here(state.position, point, memo, gradient, unit)
         move, optimizer, memo = self._move(state, index, here, slope.height)
-        moves = stored(accepted & jnp.isfinite(move).all((0, 1)))
+        moves = accepted & jnp.isfinite(move).all((0, 1))
         position, memo = route.moved(here._replace(memo=memo), jnp.where(moves, move, 0))
         following = state._replace(
             position=jnp.where(accepted, position, (state.position + state.anchor) / 2),

@@ -74,7 +74,8 @@ def inverse(
 
     directions = product(adjoint(vectors), channels[:, :, :, None])
     beams = product(adjoint(vectors), point.beams)
-    shares = column_products(*[beams.swapaxes(1, 2)] * 2) * jnp.where(matters, energy / energy.max(0), 0)
+    of_most = jnp.where(matters, energy / energy.max(0), 0)
+    shares = column_products(*[beams.swapaxes(1, 2)] * 2) * of_most
     level = (slack < jnp.clip(shares, eps**SURELY_LEVEL, eps**NEVER_LEVEL))[:, None]
     inverse_pivot = jnp.where(level, 0, inner(beams, beams) * per_price / slack[:, None])
 
@@ -115,9 +116,7 @@ def inverse(
         )
         followed = (follows * found[users, None]).sum(0).reshape(beams.shape)
         mixed = (combinations * found[own:, None]).sum(0).reshape(beams.shape)
-        change = product(
-            vectors, inverse_pivot * (followed - per_energy * within) + mixed
-        )
+        change = product(vectors, inverse_pivot * (followed - per_energy * within) + mixed)
         if vectors.shape[1] > vectors.shape[2]:  # Outside the span, S is ν.
             change -= (on_beams - product(vectors, within)) * (per_energy * per_price)
         return jnp.concatenate([found[:own], change.reshape(-1, draws)])

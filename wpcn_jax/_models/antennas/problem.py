@@ -12,7 +12,6 @@ from ..._optim.span import basis_of, coordinates
 from ..._physics.faults import exponent
 from ..._physics.fields import find_fault, mask_draws
 from ..._physics.network import Network, with_arrays
-from ..._runtime.kernels import stored
 from ..demands import Verdict
 from ..devices import faults, problem, report
 from ..devices.problem import Problem, Task, Units
@@ -37,7 +36,7 @@ def _matched(inputs: Inputs, fault: Array, slots: int) -> tuple[Inputs, Antennas
     network = mask_draws(inputs.network, fault == 0, axis=0)
     channels = _channels(network)
     strength = column_products(channels, channels)
-    directions = stored(channels / jnp.sqrt(jnp.where(strength > 0, strength, 1)))
+    directions = channels / jnp.sqrt(jnp.where(strength > 0, strength, 1))
     network = with_arrays(network, {"downlink": network.downlink * strength})
     del vars(network)["antennas"]
     placeholder = jnp.zeros((slots, len(fault)), strength.dtype)
@@ -65,7 +64,7 @@ def prepare(settings: tuple[int, Task, str], inputs: Inputs) -> dict[str, Any]:
     """The first step of the solver."""
     slots, task, protocol = settings
     fault = find_fault(inputs.network, inputs.min_rates, 0, protocol)
-    fault = stored(jnp.where((fault == 0) & _leaves_the_range(inputs.network), OUT_OF_RANGE, fault))
+    fault = jnp.where((fault == 0) & _leaves_the_range(inputs.network), OUT_OF_RANGE, fault)
     inputs, array = _matched(inputs, fault, slots)
     parts = faults.prepared(task, protocol, inputs, fault)
     if (basis := basis_of(array.directions)) is not None:

@@ -13,7 +13,6 @@ from jax import Array
 from ..._optim import semidefinite
 from ..._optim.interior_point import Best, follow_path
 from ..._physics.device_rates import efficient_power, send
-from ..._runtime.kernels import stored
 from . import kkt
 from .columns import Mixture, Prices, budget, rate_floor
 from .problem import least_rate, per_slot
@@ -57,7 +56,7 @@ def _first_user_prices(program: Program, time: Array) -> tuple[Array, Array, Arr
     held = jnp.maximum(devices.store + total(program.harvest, 2 * time), least_rate(time.dtype))
     held = jnp.minimum(held, (devices.cap + devices.circuit) / slots)
     rate = send(devices, held, jnp.full_like(held, 1 / slots), 1.0).rate
-    rate = stored(jnp.where(problem.live, rate, 1))
+    rate = jnp.where(problem.live, rate, 1)
     worth = (rate_floor(program.task, problem) * rate).sum(0)
     premium = jnp.where(worth > 0, worth, 1) / (slots * rate)
     weight = program.prices(program.of_users(premium, premium)).weight
@@ -126,7 +125,7 @@ def _read(program: Program, at: Iterate) -> Relaxed:
     settled = settled._replace(energy=jnp.where(capped | (settled.weight == 0), 0, prices.energy))
     mixture = Mixture(prices, program.columns._replace(power=at.power), time, used)
     beams = None if at.cone is None else at.cone.factor()
-    return stored(Relaxed(mixture, settled, SERVED * surplus.energy < 1, beams))
+    return Relaxed(mixture, settled, SERVED * surplus.energy < 1, beams)
 
 
 def relax(program: Program, cutoff: Array, is_child: Array, tries: Array) -> Relaxed:
@@ -136,7 +135,7 @@ def relax(program: Program, cutoff: Array, is_child: Array, tries: Array) -> Rel
     linearise = functools.partial(
         kkt.linearise, program, kkt.Limits(enough, settled, cutoff, tries)
     )
-    first, idle = stored(_start(program)), (cutoff == jnp.inf) | ~program.problem.live.any(0)
+    first, idle = _start(program), (cutoff == jnp.inf) | ~program.problem.live.any(0)
     unknown = jnp.full_like(cutoff, jnp.inf)
     best = Best(first, unknown, unknown, jnp.zeros_like(tries))
     return _read(program, follow_path(linearise, kkt.moved, first, best, MAX_STEPS, idle)[0].at)

@@ -14,7 +14,6 @@ from ..._physics.device_rates import Devices, devices_of, hearing, send
 from ..._physics.fields import mask_draws
 from ..._physics.network import Network
 from ..._physics.objectives import Objective
-from ..._runtime.kernels import stored
 from ..inputs import Inputs
 
 IMPULSE = 16
@@ -209,9 +208,9 @@ def normalise(task: Task, protocol: str, inputs: Inputs, fault: Array) -> tuple[
         most = upper_enclosure(fixed.curve, reach) / jnp.maximum(reach, 1)
     else:
         most = fixed.curve.most(reach)
-    alone = stored(send(fixed, fixed.store + most, jnp.ones_like(tol), 1.0).rate)
+    alone = send(fixed, fixed.store + most, jnp.ones_like(tol), 1.0).rate
     wanted = weights > 0 if min_rates is None else (weights > 0) | (min_rates > 0)
-    live = stored(wanted & (alone > least_rate(network.dtype)) & (fault == 0))
+    live = wanted & (alone > least_rate(network.dtype)) & (fault == 0)
     slot, user = row_numbers(len(live) + 1), row_numbers(len(live)) + 1
     first, last = jnp.where(live, user, len(slot)).min(0), jnp.where(live, user, 0).max(0)
     heard = (slot < last) | ((slot > first) & (not task.causal))

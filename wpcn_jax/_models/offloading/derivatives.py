@@ -10,7 +10,6 @@ from jax import Array
 
 from ..._optim.implicit import Conditions, Linear, pinned
 from ..._optim.linear import solve_small
-from ..._runtime.kernels import stored
 from . import allocation
 from .allocation import Active
 from .convex import Point
@@ -25,12 +24,10 @@ class OffloadingConditions(Conditions):
 
     def data(self, inputs: Inputs, solution: dict[str, Array]) -> Data:
         problem, units = normalise(inputs, solution["fault"])
-        return stored(
-            (problem if self.task.divides else with_choice(problem, solution["offload"]), units)
-        )
+        return problem if self.task.divides else with_choice(problem, solution["offload"]), units
 
     def active_set(self, data: Data, point: Point) -> Active:
-        return stored(allocation.active_set(self.task, data[0], point))
+        return allocation.active_set(self.task, data[0], point)
 
     def residuals(self, active: Active, data: Data, point: Point) -> Point:
         overrun, unpaid, sends = allocation.residuals(self.task, data[0], active, point)
@@ -41,9 +38,8 @@ class OffloadingConditions(Conditions):
         """It is solved in relative terms, in which it is well scaled."""
         residuals, zero = functools.partial(self.residuals, active, data), 0 * point.price
         directions = Point(point.price, zero), Point(zero, point.speed)
-        matrix = stored(
-            list(zip(*(jax.jvp(residuals, (point,), (x,))[1] for x in directions), strict=True))
-        )
+        columns = (jax.jvp(residuals, (point,), (x,))[1] for x in directions)
+        matrix = list(zip(*columns, strict=True))
 
         def solve(right: Point) -> Point:
             return jax.tree.map(jnp.multiply, point, Point(*solve_small(matrix, right, pivot=True)))

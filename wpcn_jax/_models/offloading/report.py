@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from ..._optim.branch_and_bound import Result
 from ..._optim.certificate import has_allocation, judge, rounded_outwards
 from ..._physics.objectives import WEIGHTED_SUM
-from ..._runtime.kernels import stored
 from . import allocation, convex, dual
 from .convex import Point
 from .problem import Problem, Task, Units, with_choice
@@ -36,14 +35,14 @@ def report(
     """The fields of the ``Solution``."""
     if choice is not None:
         problem = with_choice(problem, choice)
-    active = stored(allocation.active_set(task, problem, point))
+    active = allocation.active_set(task, problem, point)
     fields = allocation.fields(task, problem, units, active, point)
     fields["frequency"] = jnp.minimum(fields["frequency"], units.workload.max_frequency)
     value = WEIGHTED_SUM.value(units.weights, fields["rates"], 0)
     bound, nodes = proof
     bound *= units.value * (1 + EVALUATION_ROUNDING * jnp.finfo(value.dtype).eps)
     bound = jnp.where(units.value == 0, 0, rounded_outwards(bound))
-    gap, status = stored(judge(WEIGHTED_SUM, value, bound, value, problem.tol, units.fault))
+    gap, status = judge(WEIGHTED_SUM, value, bound, value, problem.tol, units.fault)
     fields |= {"value": value, "upper_bound": bound, "gap": gap}
     solved = has_allocation(status)
     solution = {

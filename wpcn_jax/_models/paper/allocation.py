@@ -7,7 +7,6 @@ from jax import Array
 
 from ..._physics.objectives import Objective
 from ..._physics.rates import energy_of_others, slot_rate, split_slot_rate
-from ..._runtime.kernels import stored
 from .dual import Interval, Relaxed, blend, feasible_scale
 from .problem import Problem, Task
 
@@ -48,7 +47,7 @@ def make_feasible(
     task: Task, problem: Problem, time: Array, duty: Array, prices: tuple[Array, Array, Array]
 ) -> Allocation:
     """Scale times given per unit of energy to the limits, and evaluate the result."""
-    (time, duty), (off_price, on_price, weight) = stored((time, duty)), prices
+    off_price, on_price, weight = prices
     off, on = (time * (1 - duty)).sum(0), (time * duty).sum(0)
     # Slot 0 makes up the energy that the other slots lack, unless that is only a residual.
     shortfall = 1 - on * problem.peak
@@ -57,7 +56,7 @@ def make_feasible(
     scale = feasible_scale(problem, off, on)
     # An impulse takes no time, so it has the whole budget.
     charge = jnp.where(problem.pulse == 0, 1, jnp.where(charging, shortfall * scale, 0))
-    time, charge = stored((time * scale, charge))
+    time = time * scale
     if not task.protocol.full_duplex:
         rate = slot_rate(problem.gain * charge, time, 0.0)
     else:
@@ -67,7 +66,6 @@ def make_feasible(
             rate = split_slot_rate(signal, time * (1 - duty), on, problem.inr)
         else:
             rate = slot_rate(signal, time, on * problem.inr)
-    rate = stored(rate)
     value = score(problem, rate, task.objective)
     # Of ν and the shortfall, the smaller is the one that is zero at the optimum.
     on_price = jnp.where(charging & (on_price <= off_price * shortfall), 0, on_price)

@@ -16,7 +16,6 @@ from ..._core.numerics import ratio
 from ..._optim.arrowhead import Linear, Unknowns, linearise
 from ..._optim.implicit import pinned
 from ..._physics.level import exp_terms, level, priced_out_ratio, scaled
-from ..._runtime.kernels import stored
 from .allocation import Allocation
 from .problem import Problem, Task, twins_of
 from .user import slot_price
@@ -138,7 +137,7 @@ def support(problem: Problem, point: Point) -> tuple[Array, Array]:
 def terms(task: Task, problem: Problem, point: Point, present: Array, between: Array) -> Terms:
     """Evaluate each user at ``point``."""
     y, duty = jnp.where(present, point.level, 1), point.duty
-    t, rest, cost = stored(exp_terms(y))
+    t, rest, cost = exp_terms(y)
     heard = jnp.where(between, 1, duty) if task.protocol.splits else duty
     clear = _inverse(1 + scaled(problem.inr, heard))
     reach = jnp.where(present, problem.gain * clear * t, 0)
@@ -154,7 +153,7 @@ def terms(task: Task, problem: Problem, point: Point, present: Array, between: A
         worth = worth + off * (lift - t * harm)
         slope = slope + off * t * harm
         extra = off * lift
-    time = stored(ratio(reach, slope))
+    time = ratio(reach, slope)
     by_gain = jnp.where(present, t * clear * (1 - scaled(problem.peak * time, duty)), 0)
     by_inr, by_peak = scaled(-time * rest * clear, duty), scaled(-time * reach, duty)
     return Terms(
@@ -186,7 +185,7 @@ def locate(task: Task, problem: Problem, allocation: Allocation) -> Point:
     heard = jnp.where(duty > 0, 1, duty) if task.protocol.splits else duty
     price = slot_price(point.off_price, point.on_price, heard)
     leak = scaled(problem.gain * problem.peak / (1 + problem.inr * heard), heard)
-    y = stored(level(price / jnp.where(weight > 0, weight, 1), leak)[0])
+    y = level(price / jnp.where(weight > 0, weight, 1), leak)[0]
     if not task.objective.finds_multipliers:
         return point._replace(level=y)
     # A weight of 0, on a user that sends for free, says nothing of its level; its rate does.
@@ -240,7 +239,7 @@ def active_set(task: Task, problem: Problem, point: Point) -> Active:
         freedom += int(task.objective.scale_free)
         torn, slack = (freedom <= 1) & spent & ~charging, 1 - on * problem.peak >= time - 1
         charging, spent = charging | (torn & slack), spent & (slack | ~torn)
-    return stored(Active(present, between, held, charging, spent))
+    return Active(present, between, held, charging, spent)
 
 
 def _user_equations(
