@@ -23,8 +23,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._runtime.kernels import Target, as_kernel
+from .._runtime.lanes import take
 from .._runtime.packing import Packed, pack
-from .._runtime.stages import POSTPONED, Parts, Step, by_priority, columns, take
+from .._runtime.stages import POSTPONED, Parts, Step, by_priority, columns
 from .certificate import Criterion, raised
 from .loops import first_where, row_numbers, select
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .kernels import Target, as_kernel
+from .lanes import take
 from .packing import Packed
 
 Parts = dict[str, Packed]
@@ -105,11 +106,6 @@ def has_search(stages: Sequence[Stage]) -> bool:
 def columns(parts: Parts) -> int:
     """The width of a block."""
     return next(iter(parts.values())).matrix.shape[-1]
-
-
-def take(parts: Any, draws: Array) -> Any:
-    """Some columns of packed parts."""
-    return jax.tree.map(lambda x: x.at[:, draws].get(mode="clip"), parts)
 
 
 def _numbers(count: int) -> Array:

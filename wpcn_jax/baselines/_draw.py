@@ -1,13 +1,11 @@
 """From a batched ``Network`` to one normalised draw, and from its allocation to a ``Solution``."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._core.host import expecting_nans
@@ -18,6 +16,7 @@ from .._physics.objectives import WEIGHTED_SUM
 from .._physics.rates import snr_per_watt
 from .._physics.solution import Solution, score
 from .._runtime.kept import kept_jit
+from .._runtime.stages import map_columns
 
 # Draws that iterate together. All of them wait for the slowest, so more is not faster.
 LANES = 16
@@ -103,18 +102,10 @@ def _normalise(network: Network, budget: Array) -> Draw:
 
 
 def _map_draws(method: Callable[[Draw], Allocation], draws: Draw) -> Allocation:
-    shape, users = draws.peak.shape, draws.snr.shape[-1]
-    count = math.prod(shape)
-    if count == 0:
-        return (jnp.zeros((*shape, users + 1), draws.snr.dtype),) * 2
-    lanes = min(LANES, count)
-    rows = np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
-    groups = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(shape) :])[rows], draws)
-    tau, energy = (
-        x.reshape(-1, users + 1)[:count].reshape(*shape, users + 1)
-        for x in jax.lax.map(jax.vmap(method), groups)
-    )
-    return tau, energy
+    shape, count = draws.peak.shape, draws.peak.size
+    flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(shape) :]), draws)
+    found = map_columns(jax.vmap(method), flat, LANES, count, axis=0)
+    return jax.tree.map(lambda x: x.reshape(*shape, x.shape[-1]), found)
 
 
 def run(method: Callable[[Draw], Allocation], network: Network, protocol: str) -> Solution:

@@ -160,8 +160,8 @@ def linear_array(
     xp, convert = converter([start, unfaded.downlink, *given.values()], dtype)
     given = {name: convert(x) for name, x in given.items()}
     spacing, rician_k = (per_link(x, given[x], draws, users) for x in ("spacing", "rician_k"))
-    make = uniforms.of_array_in_numpy if xp is np else uniforms.of_array_in_jax
-    for_angles, uniform = make(*seed_and_start(xp, seed, start), (draws, users, antennas), dtype)
+    origin, shape = seed_and_start(xp, seed, start), (draws, users, antennas)
+    for_angles, *uniform = uniforms.numbers(xp, uniforms.of_antennas, *origin, shape, dtype)
     with np.errstate(all="ignore"):  # A channel out of range is flagged where it is solved.
         response = _response(xp, _sines(xp, given, for_angles), spacing, antennas)
         down = _vector_fading(xp, uniform[0], uniform[1], rician_k, response)

@@ -110,8 +110,8 @@ def channels(
                 raise ValueError(f"users is {users}, but the geometry has {distances.shape[-1]}")
             distances = per_link("distances", distances, draws, users)
 
-        make = uniforms.in_numpy if xp is np else uniforms.in_jax
-        uniform = make(*seed_and_start(xp, seed, start), draws, users, dtype)
+        origin = seed_and_start(xp, seed, start)
+        uniform = uniforms.numbers(xp, uniforms.of_users, *origin, (draws, users), dtype)
         if distances is None:
             distances = near + (far - near) * uniform[0]
         ray = None if isinstance(rician_k, int | float) and rician_k == 0 else ray
