@@ -154,20 +154,23 @@ def equilibrated(matrix: Array, scale: Array, primal: int) -> tuple[Array, Array
 def orthonormalise(rows: Array, least: float) -> tuple[Array, Array, Array]:
     """Gram and Schmidt with pivots: ``rows`` = RQ, up to what is shorter than ``least``.
 
-    Returns R's columns, Q's rows, and for each a mask of its pivot. Past the rank, Q's rows are 0.
+    Returns R's columns, Q's rows, and for each a mask of its pivot. One that adds no rank is 0.
+    Downdated lengths are rough, so they only order the pivots, and each is then measured anew.
     """
 
-    def take(columns: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
-        sizes = combination(columns, columns)
-        most = sizes.max(0)
-        chosen = stored(first_where(sizes == most))
-        unit = jnp.take_along_axis(columns, chosen[None, None], 1, mode="clip")[:, 0]
-        unit = stored(unit * jnp.where(most > least**2, jax.lax.rsqrt(most), 0))
+    def take(state: tuple[Array, Array], _: None) -> tuple[Any, tuple[Array, Array, Array]]:
+        columns, sizes = state
+        chosen = stored(first_where(sizes == sizes.max(0)))
+        unit = stored(jnp.take_along_axis(columns, chosen[None, None], 1, mode="clip")[:, 0])
+        size, pivot = (unit * unit).sum(0), row_numbers(len(sizes)) == chosen
+        unit = stored(unit * jnp.where(size > least**2, jax.lax.rsqrt(size), 0))
         along = combination(columns, unit)
-        return columns - unit[:, None] * along, (along, unit, row_numbers(len(sizes)) == chosen)
+        sizes = jnp.where(pivot, -jnp.inf, sizes - along * along)
+        return (columns - unit[:, None] * along, sizes), (along, unit, pivot)
 
     with in_inner_loop():
-        return jax.lax.scan(take, rows.swapaxes(0, 1), None, len(rows))[1]
+        columns = rows.swapaxes(0, 1)
+        return jax.lax.scan(take, (columns, combination(columns, columns)), None, len(rows))[1]
 
 
 def pseudo_inverse(

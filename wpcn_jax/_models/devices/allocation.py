@@ -10,6 +10,7 @@ from ..._optim.certificate import EXACTNESS_SHARE, is_as_good
 from ..._optim.loops import row_numbers, select
 from ..._physics.curves import Evaluation, Polyline, lower_enclosure, nominal
 from ..._physics.device_rates import harvest, send, send_split
+from ..._runtime.kernels import stored
 from .columns import Mixture, Prices, owed
 from .interior import Relaxed
 from .problem import Problem, Task, aimed, per_slot
@@ -76,17 +77,19 @@ def evaluated(
     """Scale the times to the limit that has a price, or to within both, and score them."""
     if isinstance(curve := problem.devices.curve, Polyline) and not task.splits:
         power = curve.clear_of_falls(power)
-    time = jnp.where(time < jnp.inf, time, 0)
+    time, power = stored((jnp.where(time < jnp.inf, time, 0), power))
     used = jnp.maximum(time.sum((0, 1)), (on_time(task, time) * power).sum(0))
     used = jnp.where((prices.time + prices.power > 0) & (used > 0), used, jnp.maximum(used, 1))
-    time, devices = time / used, problem.devices
-    held = devices.store + gathered(task, aimed(problem, beams), time, power, lower_enclosure)
+    time, devices = stored(time / used), problem.devices
+    held = stored(
+        devices.store + gathered(task, aimed(problem, beams), time, power, lower_enclosure)
+    )
     first, second, inr = time[0, 1:], time[1, 1:], problem.inr * power[1:]
     if task.splits:
         sent = send_split(devices, held, first, second, inr)
     else:
         sent = send(devices, held, first + second, 1 + inr)
-    rate = jnp.where(problem.live, sent.rate, 0)
+    rate = stored(jnp.where(problem.live, sent.rate, 0))
     value = task.objective.score(jnp.where(problem.live, problem.weight, 0), rate, problem.demand)
     return Allocation(
         time,
@@ -142,10 +145,11 @@ def merge(
     needed &= per_slot(relaxed.served | owed(task, problem), False)
     tol = task.objective.spare_share(problem.tol)
     felt = mixture.time > EXACTNESS_SHARE * tol * mixture.time.max(0)
-    both = jax.lax.map(of_columns, jnp.stack([needed, felt]) | mixture.used)
+    choices = jnp.stack([needed, felt]) | mixture.used
+    both = jax.lax.map(of_columns, stored(choices))
     lean, full = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
     full = full._replace(point=lean.point, rough=jnp.ones_like(lean.rough))
-    return select(is_as_good(task.objective, problem.tol, lean, full), lean, full)
+    return stored(select(is_as_good(task.objective, problem.tol, lean, full), lean, full))
 
 
 def with_demands_met(

@@ -8,6 +8,7 @@ from jax import Array
 
 from ..._optim.branch_and_bound import Result
 from ..._optim.loops import iterate, row_numbers, select
+from ..._runtime.kernels import stored
 from . import branching, interior, one_price, pricing
 from .allocation import Allocation, Point, evaluated, merge, merged_power, with_demands_met
 from .branching import Node
@@ -48,7 +49,7 @@ def _slack(task: Task, problem: Problem, prices: Prices) -> Array:
     dual, rough = budget(problem, prices), _bound(task, problem, prices)
     tol = task.objective.tolerance(problem.tol, rough)
     scale = dual if problem.demand is None else jnp.where(rough > 0, rough, dual)
-    return jnp.maximum(SLACK_SHARE * tol * scale, jnp.finfo(tol.dtype).eps * dual)
+    return stored(jnp.maximum(SLACK_SHARE * tol * scale, jnp.finfo(tol.dtype).eps * dual))
 
 
 def _profit(task: Task, problem: Problem, prices: Prices, power: Array) -> Array:
@@ -66,9 +67,9 @@ def _merging_loss(
     A user with a rate to spare has no price there, though merging may make it the worst off. The
     prices of the ``refit`` then tell which columns are missed.
     """
-    power = merged_power(mixture, mixture.used, (node.low, node.high))
+    power = stored(merged_power(mixture, mixture.used, (node.low, node.high)))
     time = jnp.where(mixture.used, mixture.time, 0)
-    loss = -time.sum(0) * _profit(task, problem, mixture.prices, power)
+    loss = stored(-time.sum(0) * _profit(task, problem, mixture.prices, power))
     if refit is None:
         return loss
     missed = jnp.stack([_profit(task, problem, refit, x) for x in mixture.columns.power])
@@ -162,8 +163,8 @@ def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _S
     short = (settled.time > 0) & (filled < 1 - jnp.finfo(filled.dtype).eps ** UNFILLED)
     short &= is_curved(task, problem)
     found = evaluated(task, problem, time, power * jnp.where(short, filled, 1), settled)
-    found = found._replace(rough=short)
-    prices = mixture.prices._replace(energy=pricing.with_margin(mixture.prices.energy))
+    found = stored(found._replace(rough=short))
+    prices = stored(mixture.prices._replace(energy=pricing.with_margin(mixture.prices.energy)))
     slack = _slack(task, problem, prices)
     excess = pricing.excess_of_first_slot(problem, prices, mixture.columns, interval, slack, busy)
     loss = (budget(problem, prices) - found.value)[None]
