@@ -20,10 +20,17 @@ def direction(network):
     return jax.tree.map(lambda x: x * rng.normal(size=x.shape).astype(x.dtype), network)
 
 
-def median_error(found, expected):
+def errors(found, expected):
     found, expected = (np.reshape(x, (DRAWS, -1)) for x in (found, expected))
     assert np.isfinite(found).all()
-    return np.median(np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1))
+    return np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
+
+
+def at_the_optimum(found, best):
+    """The other draws ended at another local optimum, or short of one, and have its slopes."""
+    near = np.maximum(errors(found.tau, best.tau), errors(found.energy, best.energy)) < 1e-3
+    assert near.mean() > 0.75
+    return near
 
 
 @pytest.mark.parametrize(
@@ -44,11 +51,14 @@ def test_forward_mode_agrees_with_the_exact_solver(protocol, method, objective, 
         return wpcn.solve(n, protocol, objective="wsr" if objective == "own" else objective)
 
     network = moderate().astype(dtype)
-    found, expected = (jax.jvp(f, (network,), (direction(network),))[1] for f in (searched, exact))
-    assert median_error(found.value, expected.value) < 1e-3
+    points, (found, expected) = zip(
+        *(jax.jvp(f, (network,), (direction(network),)) for f in (searched, exact)), strict=True
+    )
+    near = at_the_optimum(*points)
+    assert errors(found.value, expected.value)[near].max() < 5e-3
     # Softmax leaves a trace of time in an empty slot, whose power is then arbitrary.
     for name in ("tau", "energy", "rates", *["power"] * (method == "projected")):
-        assert median_error(getattr(found, name), getattr(expected, name)) < 1e-2, name
+        assert errors(getattr(found, name), getattr(expected, name))[near].max() < 1e-2, name
 
 
 def test_reverse_mode_agrees_in_every_field_a_chunk_at_a_time(monkeypatch):
@@ -62,10 +72,15 @@ def test_reverse_mode_agrees_in_every_field_a_chunk_at_a_time(monkeypatch):
 
     monkeypatch.setattr(_implicit, "_SYSTEM_NUMBERS", 24 * 4 * (USERS + 1) ** 2)
     network = moderate().replace(p_peak=2.5 * moderate().p_avg, si=moderate().si / 30)
+    near = at_the_optimum(wpcn.optimize(network), wpcn.solve(network))
     pairs = zip(slopes(wpcn.optimize), slopes(wpcn.solve), (1e-3, 1e-2), strict=True)
     for found, expected, limit in pairs:
-        for name, slope in vars(expected).items():
-            assert median_error(getattr(found, name), slope) < limit, name
+        # As elasticities, since a field's own slope can be 0.
+        found, expected = (
+            np.column_stack(jax.tree.leaves(jax.tree.map(np.multiply, network, x)))
+            for x in (found, expected)
+        )
+        assert errors(found, expected)[near].max() < limit
 
 
 def bought(price, weights=(1.0, 2.0, 3.0, 4.0), **settings):

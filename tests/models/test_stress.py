@@ -6,6 +6,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+import slopes
 import stress
 import stress_antennas
 import stress_devices
@@ -192,3 +193,18 @@ def test_the_command_prints_a_table_and_fails_on_a_fault(factor, code, monkeypat
     row = capsys.readouterr().out.splitlines()[-1]
     assert row.startswith("| offloading | binary, K 1-4 | float64 | 64 | 4 | 0 | 0 | ")
     assert ("wrong value" if code else "none") in row
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("case", "objective", "draws"),
+    [
+        pytest.param(stress_devices.CASES[5], "max-min", [280, 986], id="a rate without a price"),
+        pytest.param(stress_antennas.CASES[3], "max-min", [283], id="a trace of a beam"),
+        pytest.param(stress_antennas.CASES[3], "proportional-fair", [387, 744], id="of a slot"),
+    ],
+)
+def test_the_traces_of_the_barrier_take_no_share_of_a_slope(case, objective, draws):
+    case = stress.with_objective(case, objective)
+    network = stress.in_both_dtypes(case, 1000)[1][np.array(draws)]
+    slopes.assert_right(0.5, case.solve, network, case.protocol, objective)

@@ -92,14 +92,12 @@ def _problem(plan: Plan, data: _Data) -> tuple[Goal, Wedges]:
 
 
 def _shares(goal: Goal, point: Array, multipliers: Array | None) -> Array:
-    """The terms' multipliers, with 0 for a term that is above the least."""
+    """The terms' multipliers, or 0 where that is less than the time that a term's excess takes."""
     if multipliers is None:
         return jnp.ones(1, point.dtype)
-    counted = goal.needs_time()[1:]
+    counted, shares = goal.needs_time()[1:], jnp.exp(multipliers)
     terms = jnp.where(counted, goal.terms(point), jnp.inf)
-    shares = jnp.where(
-        counted & (jnp.exp(multipliers) > terms - terms.min()), jnp.exp(multipliers), 0
-    )
+    shares = jnp.where(counted & (shares > (terms - terms.min()) * point[0, 1:]), shares, 0)
     return shares / jnp.where(counted.any(), shares.sum(), 1)
 
 

@@ -149,7 +149,7 @@ def test_float32_gradients_are_finite_and_close(kind):
         sum(np.abs(x[name] * sizes[name]).reshape(500, -1).sum(-1) for name in given)
         for x in (jax.tree.map(np.subtract, found, expected), expected)
     )
-    assert np.mean(error <= 1e-3 * size) > 0.97
+    assert (error <= 1e-3 * size).all()
 
 
 @pytest.mark.exhaustive
