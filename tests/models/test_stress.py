@@ -202,9 +202,10 @@ def test_the_command_prints_a_table_and_fails_on_a_fault(factor, code, monkeypat
         pytest.param(stress_devices.CASES[5], "max-min", [280, 986], id="a rate without a price"),
         pytest.param(stress_antennas.CASES[3], "max-min", [283], id="a trace of a beam"),
         pytest.param(stress_antennas.CASES[3], "proportional-fair", [387, 744], id="of a slot"),
+        pytest.param(stress_devices.CASES[8], "wsr", [465, 767], id="a power beside a corner"),
     ],
 )
-def test_the_traces_of_the_barrier_take_no_share_of_a_slope(case, objective, draws):
+def test_what_a_search_leaves_within_its_tolerance_does_not_reach_a_slope(case, objective, draws):
     case = stress.with_objective(case, objective)
     network = stress.in_both_dtypes(case, 1000)[1][np.array(draws)]
     slopes.assert_right(0.5, case.solve, network, case.protocol, objective)

@@ -13,17 +13,18 @@ from jax import Array
 from ..._optim.branch_and_bound import Result
 from ..._optim.certificate import is_as_good
 from ..._optim.loops import first_reason, iterate, row_numbers, select
+from ..._physics.curves import Polyline
 from . import conditions
 from .allocation import Point, evaluated
 from .columns import rate_floor
-from .problem import Problem, Task, is_curved
+from .problem import Problem, Task, is_curved, listeners
 
 MOST_STEPS = 12
 """All use the first Jacobian. From a search's allocation each gains about three digits."""
 LEAST_STEP_EXPONENT = 0.75
 """A step shorter than eps to this power, relative to each variable, is the last."""
-NEAR_PEAK = 0.01
-"""A power further below the peak than this share is not on its way there."""
+NEAR_LIMIT = 0.01
+"""A power further from the peak or a corner than this share is not on its way there."""
 
 
 def is_needed(_: None, problem: Problem, result: Result) -> Array:
@@ -32,19 +33,26 @@ def is_needed(_: None, problem: Problem, result: Result) -> Array:
     return (best.rough & (best.value > 0) & problem.live.any(0)).astype(best.value.dtype)
 
 
-def _at_the_peak(task: Task, problem: Problem, point: Point) -> Point:
-    """Move there each power whose distance from it is below its multiplier, both scaled."""
-    time, power, prices, _ = point
+def _at_limits(task: Task, problem: Problem, point: Point) -> Point:
+    """Move a power to the peak or corner ahead, if that is nearer than its multiplier is to 0."""
+    (time, power, prices, _), curve = point, problem.devices.curve
     slope = jax.grad(lambda x: conditions.lagrangian(task, problem, point._replace(power=x)).sum())
     multiplier = slope(power) * power / (time.sum(0) * (prices.time + prices.power * power))
-    near = 1 - power / problem.peak < jnp.minimum(multiplier, NEAR_PEAK)
-    return point._replace(power=jnp.where(near, problem.peak, power))
+    above, below = problem.peak, jnp.zeros_like(power)
+    if isinstance(curve, Polyline):
+        corners = jnp.where(listeners(task, problem), curve.corners()[:, None], jnp.inf)
+        own, same = power[:, None], 1 + conditions.SAME_POWER * jnp.finfo(power.dtype).eps
+        above = jnp.minimum(above, jnp.where(corners * same >= own, corners, jnp.inf).min((0, 2)))
+        below = jnp.where(corners <= own * same, corners, 0).max((0, 2))
+    limit = jnp.where(multiplier > 0, above, below)
+    near = jnp.abs(limit - power) < power * jnp.minimum(jnp.abs(multiplier), NEAR_LIMIT)
+    return point._replace(power=jnp.where(near, jnp.minimum(limit, problem.peak), power))
 
 
 def polish(task: Task, problem: Problem, result: Result) -> dict[str, Any]:
     """The result with an exact allocation, where one lies on the same active set."""
     best, wanted = result.incumbent, is_needed(None, problem, result) > 0
-    point = _at_the_peak(task, problem, best.point) if is_curved(task, problem) else best.point
+    point = _at_limits(task, problem, best.point) if is_curved(task, problem) else best.point
     active = conditions.active_set(task, problem, point)
     first, rebuilt = conditions.flattened(task, problem, point)
     close = float(jnp.finfo(first.dtype).eps) ** LEAST_STEP_EXPONENT
