@@ -101,6 +101,12 @@ def test_every_gradient_of_an_optimal_draw_is_finite(name, dtype):
     assert not np.flatnonzero(broken).tolist()
 
 
+def test_a_power_on_a_plateau_has_a_finite_gradient_in_float32():
+    solve = AUDITS["logistic-fd"][0].solve
+    network = stress.in_both_dtypes(stress_devices.CASES[7], 1000)[0][np.array([54, 366])]
+    assert not broken_slopes(solve, network, solve(network).check(), ["energy"]).any()
+
+
 @pytest.mark.parametrize("name", [param(x) for x in ORDINARY])
 def test_ordinary_draws_have_the_optima_of_other_solvers(name):
     case, inputs = AUDITS[name][0], in_float64(ORDINARY[name]())

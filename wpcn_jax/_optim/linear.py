@@ -143,7 +143,8 @@ def equilibrated(matrix: Array, scale: Array, primal: int) -> tuple[Array, Array
 
     def one_pass(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         most = row_sizes(*state)
-        factor = jnp.where(most > tiny, jax.lax.rsqrt(most), 0)
+        # A row this faint is left out: its share of a solution could overflow.
+        factor = jnp.where(most > tiny + tiny**0.5 * most.max(0), jax.lax.rsqrt(most), 0)
         factor = stored(jnp.where((number > 0) & (rows < primal), 1, factor))
         return factor[:, None] * state[0] * factor, factor * state[1]
 
