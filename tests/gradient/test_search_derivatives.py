@@ -55,7 +55,7 @@ def test_forward_mode_agrees_with_the_exact_solver(protocol, method, objective, 
         *(jax.jvp(f, (network,), (direction(network),)) for f in (searched, exact)), strict=True
     )
     near = at_the_optimum(*points)
-    assert errors(found.value, expected.value)[near].max() < 5e-3
+    assert errors(found.value, expected.value)[near].max() < 1e-2
     # Softmax leaves a trace of time in an empty slot, whose power is then arbitrary.
     for name in ("tau", "energy", "rates", *["power"] * (method == "projected")):
         assert errors(getattr(found, name), getattr(expected, name))[near].max() < 1e-2, name

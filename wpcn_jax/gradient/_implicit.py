@@ -97,7 +97,10 @@ def _shares(goal: Goal, point: Array, multipliers: Array | None) -> Array:
         return jnp.ones(1, point.dtype)
     counted, shares = goal.needs_time()[1:], jnp.exp(multipliers)
     terms = jnp.where(counted, goal.terms(point), jnp.inf)
-    shares = jnp.where(counted & (shares > (terms - terms.min()) * point[0, 1:]), shares, 0)
+    binds = shares > (terms - terms.min()) * point[0, 1:]
+    # Under half duplex a slot serves one user, and ideal users gain from any time that it spares.
+    binds |= goal.protocol == "hd" and not goal.network.device_fields
+    shares = jnp.where(counted & binds, shares, 0)
     return shares / jnp.where(counted.any(), shares.sum(), 1)
 
 
