@@ -43,10 +43,12 @@ def differences(function, at, along):
 
 
 def _valid_direction(inputs):
-    """An efficiency of 1 cannot grow, and a table's points keep their order."""
+    """An efficiency of 1 cannot grow, a table's points keep their order, and a choice stays."""
 
     def kept(path, x, dx):
         name = jax.tree_util.keystr(path)
+        if name.endswith("['offload']"):
+            return 0 * dx
         if name.endswith("received"):
             return x * (dx / x)[..., :1]
         return np.where(x > 0.99, 0, dx) if name.endswith("efficiency") else dx
@@ -100,8 +102,9 @@ def compare(solve, inputs, protocol="hd", objective="wsr", more=()):
     optimum is unique. ``inputs`` are a network, or a tuple that begins with one. ``more``
     names further results, such as the prices.
     """
-    inputs, given = on_host(inputs), inputs if isinstance(inputs, tuple) else (inputs,)
-    network, along = on_host(given[0]), _valid_direction(on_host(inputs))
+    inputs = jax.tree.map(lambda x: x.astype(float) if x.dtype == bool else x, on_host(inputs))
+    given = inputs if isinstance(inputs, tuple) else (inputs,)
+    network, along = on_host(given[0]), _valid_direction(inputs)
 
     def results(inputs):
         best = solve(inputs, tol=TIGHT)
