@@ -26,6 +26,10 @@ def errors(found, expected):
     return np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
 
 
+def median_error(found, expected):
+    return np.median(errors(found, expected))
+
+
 def at_the_optimum(found, best):
     """The other draws ended at another local optimum, or short of one, and have its slopes."""
     near = np.maximum(errors(found.tau, best.tau), errors(found.energy, best.energy)) < 1e-3
@@ -55,9 +59,11 @@ def test_forward_mode_agrees_with_the_exact_solver(protocol, method, objective, 
         *(jax.jvp(f, (network,), (direction(network),)) for f in (searched, exact)), strict=True
     )
     near = at_the_optimum(*points)
+    assert median_error(found.value, expected.value) < 1e-3
     assert errors(found.value, expected.value)[near].max() < 1e-2
     # Softmax leaves a trace of time in an empty slot, whose power is then arbitrary.
     for name in ("tau", "energy", "rates", *["power"] * (method == "projected")):
+        assert median_error(getattr(found, name), getattr(expected, name)) < 1e-2, name
         assert errors(getattr(found, name), getattr(expected, name))[near].max() < 1e-2, name
 
 
@@ -75,7 +81,9 @@ def test_reverse_mode_agrees_in_every_field_a_chunk_at_a_time(monkeypatch):
     near = at_the_optimum(wpcn.optimize(network), wpcn.solve(network))
     pairs = zip(slopes(wpcn.optimize), slopes(wpcn.solve), (1e-3, 1e-2), strict=True)
     for found, expected, limit in pairs:
-        # As elasticities, since a field's own slope can be 0.
+        for name, slope in vars(expected).items():
+            assert median_error(getattr(found, name), slope) < limit, name
+        # Draw by draw as elasticities, since a field's own slope can be 0.
         found, expected = (
             np.column_stack(jax.tree.leaves(jax.tree.map(np.multiply, network, x)))
             for x in (found, expected)
