@@ -45,9 +45,9 @@ def _traced_fold_in(first: Array, second: Array, data: Array) -> tuple[Array, ..
     return tuple(jax.random.key_data(jax.random.fold_in(key, data)))
 
 
-def _folded(xp: Any, key: Any, *numbers: Any) -> Any:
-    """The two words of ``key`` after each of ``numbers``, which broadcast."""
-    for data in numbers:
+def _folded(xp: Any, key: Any, *counters: Any) -> Any:
+    """The two words of ``key`` after each of ``counters``, which broadcast."""
+    for data in counters:
         key = _fold_in(key, data) if xp is np else _traced_fold_in(*xp.broadcast_arrays(*key, data))
     return key
 

@@ -18,6 +18,8 @@ REFINEMENTS = 1
 """Past a small pivot Q is not quite orthogonal, so a solution leaves a residual to solve for."""
 RUIZ_PASSES = 3
 """Of equilibration. Each takes the root of the spread that is left among the rows' sizes."""
+NEGLIGIBLE_ROW = 0.5
+"""A row below ``tiny`` to this power of the largest is left out: its solution could overflow."""
 
 
 def solve_small(matrix: Matrix, right: Sequence[Array], *, pivot: bool) -> list[Array]:
@@ -143,8 +145,8 @@ def equilibrated(matrix: Array, scale: Array, primal: int) -> tuple[Array, Array
 
     def one_pass(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         most = row_sizes(*state)
-        # A row this faint is left out: its share of a solution could overflow.
-        factor = jnp.where(most > tiny + tiny**0.5 * most.max(0), jax.lax.rsqrt(most), 0)
+        least = tiny + tiny**NEGLIGIBLE_ROW * most.max(0)
+        factor = jnp.where(most > least, jax.lax.rsqrt(most), 0)
         factor = stored(jnp.where((number > 0) & (rows < primal), 1, factor))
         return factor[:, None] * state[0] * factor, factor * state[1]
 
@@ -153,10 +155,10 @@ def equilibrated(matrix: Array, scale: Array, primal: int) -> tuple[Array, Array
 
 
 def orthonormalise(rows: Array, least: float) -> tuple[Array, Array, Array]:
-    """Gram and Schmidt with pivots: ``rows`` = RQ, up to what is shorter than ``least``.
+    """Modified Gram-Schmidt with pivoting: ``rows`` = RQ, up to norms below ``least``.
 
     Returns R's columns, Q's rows, and for each a mask of its pivot. One that adds no rank is 0.
-    Downdated lengths are rough, so they only order the pivots, and each is then measured anew.
+    Downdated norms are inexact, so they only choose the pivot, whose norm is then recomputed.
     """
 
     def take(state: tuple[Array, Array], _: None) -> tuple[Any, tuple[Array, Array, Array]]:

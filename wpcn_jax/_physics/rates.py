@@ -307,10 +307,11 @@ def transmit_power(
 ) -> Array:
     """``(..., K)`` mean watts that each user radiates over its own slot; 0 without a slot."""
     network = network_under(protocol, network)
-    allocation = _with_covariance(network, *as_allocation(network, tau, energy), covariance)
+    tau, energy = as_allocation(network, tau, energy)
+    allocation = _with_covariance(network, tau, energy, covariance)
     if network.optional_fields:
         return _on_valid_devices(device_rates.transmit_power, network, allocation, protocol)
-    return _transmitted(network, *allocation[:2], protocol)
+    return _transmitted(network, tau, energy, protocol)
 
 
 @expecting_nans()
@@ -325,10 +326,11 @@ def rates(
     from ``energy``. A rate that is NaN has a derivative of 0.
     """
     network = network_under(protocol, network)
-    allocation = _with_covariance(network, *as_allocation(network, tau, energy), covariance)
+    tau, energy = as_allocation(network, tau, energy)
+    allocation = _with_covariance(network, tau, energy, covariance)
     if network.optional_fields:
         return _on_valid_devices(device_rates.rates, network, allocation, protocol)
-    return _rates(network, *allocation[:2], protocol)
+    return _rates(network, tau, energy, protocol)
 
 
 @expecting_nans()

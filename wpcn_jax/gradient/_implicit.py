@@ -92,7 +92,7 @@ def _problem(plan: Plan, data: _Data) -> tuple[Goal, Wedges]:
 
 
 def _shares(goal: Goal, point: Array, multipliers: Array | None) -> Array:
-    """The terms' multipliers, or 0 where that is less than the time that a term's excess takes."""
+    """The terms' multipliers, or 0 for an inactive one: below its slack times its user's time."""
     if multipliers is None:
         return jnp.ones(1, point.dtype)
     counted, shares = goal.needs_time()[1:], jnp.exp(multipliers)

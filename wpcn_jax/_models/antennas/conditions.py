@@ -74,8 +74,8 @@ def inverse(
 
     directions = product(adjoint(vectors), channels[:, :, :, None])
     beams = product(adjoint(vectors), point.beams)
-    of_most = jnp.where(matters, energy / energy.max(0), 0)
-    shares = column_products(*[beams.swapaxes(1, 2)] * 2) * of_most
+    relative_energy = jnp.where(matters, energy / energy.max(0), 0)
+    shares = column_products(*[beams.swapaxes(1, 2)] * 2) * relative_energy
     level = (slack < jnp.clip(shares, eps**SURELY_LEVEL, eps**NEVER_LEVEL))[:, None]
     inverse_pivot = jnp.where(level, 0, inner(beams, beams) * per_price / slack[:, None])
 
