@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from . import harvesters as harvesters
     from . import landscape as landscape
     from . import offloading as offloading
+    from . import recipes as recipes
     from . import scenarios as scenarios
     from . import torch as torch
     from ._core.configure import configure as configure
@@ -23,9 +24,15 @@ if TYPE_CHECKING:
     from ._core.units import dbm_to_watts as dbm_to_watts
     from ._core.units import linear_to_db as linear_to_db
     from ._core.units import watts_to_dbm as watts_to_dbm
+    from ._models.custom.result import Result as Result
+    from ._models.custom.solve import maximize as maximize
+    from ._models.custom.solve import minimize as minimize
     from ._models.solve import solve as solve
     from ._physics.beams import Beams as Beams
     from ._physics.beams import beams as beams
+    from ._physics.links import link_energy as link_energy
+    from ._physics.links import link_rate as link_rate
+    from ._physics.links import perspective as perspective
     from ._physics.network import Network as Network
     from ._physics.rates import harvested_energy as harvested_energy
     from ._physics.rates import objective_value as objective_value
@@ -48,7 +55,7 @@ if TYPE_CHECKING:
     from .regions import rate_region as rate_region
     from .sweeps import sweep as sweep
 
-_SUBMODULES = ("baselines", "harvesters", "landscape", "offloading", "scenarios")
+_SUBMODULES = ("baselines", "harvesters", "landscape", "offloading", "recipes", "scenarios")
 _NAMES = {
     "_physics.beams": ("Beams", "beams"),
     "_core.configure": ("configure",),
@@ -62,6 +69,9 @@ _NAMES = {
     ),
     "_physics.network": ("Network",),
     "_physics.solution": ("Solution",),
+    "_physics.links": ("link_energy", "link_rate", "perspective"),
+    "_models.custom.result": ("Result",),
+    "_models.custom.solve": ("maximize", "minimize"),
     "_models.solve": ("solve",),
     "_core.status": ("Status",),
     "_core.units": ("db_to_linear", "dbm_to_watts", "linear_to_db", "watts_to_dbm"),

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ._core.arguments import as_real_array, is_jax_array, is_traced
+from ._core.formulas import guarding
 from ._core.host import expecting_nans, to_jax
 from ._core.numerics import ratio
 from ._physics.curves import Curve, Hyperbola, Polyline, Sigmoid
@@ -45,7 +46,8 @@ class Harvester:
         dtype = jax.dtypes.canonicalize_dtype(np.float32 if x.dtype == np.float32 else float)
         own = {name: to_jax(as_real_array(name, y), dtype) for name, y in vars(self).items()}
         with expecting_nans():
-            return _rectified(self.tree_unflatten(None, own.values()), to_jax(x, dtype))
+            rectified = _GUARDED.get(type(self), _rectified)
+            return rectified(self.tree_unflatten(None, own.values()), to_jax(x, dtype))
 
     def record(self) -> dict[str, Any]:
         """Its ``kind`` and its parameters, as numbers and lists: how files store it."""
@@ -167,6 +169,27 @@ def _rectified(harvester: Harvester, received: Array) -> Array:
         found = jax.tree.map(flat, harvester).curve(jnp.ones_like(x), jnp.ones_like(x)).at(x)
     return jnp.where(x >= 0, found, jnp.nan).reshape(shape)
 
+
+def _rational(saturation: Array, half_point: Array, x: Array) -> Array:
+    return saturation * x / (x + half_point)
+
+
+def _table(received: Array, rectified: Array, x: Array) -> Array:
+    """The least of its lines, which is the table only if that is concave. Else it is NaN."""
+    received, rectified = jnp.broadcast_arrays(received, rectified)
+    run, rise = (jnp.diff(y, prepend=0) for y in (received, rectified))
+    slopes = jnp.where(run > 0, rise / jnp.where(run > 0, run, 1), 0)
+    slopes = jnp.where(run > 0, slopes, jnp.roll(slopes, -1, -1))  # A first point at 0 has no line.
+    rounding = CONCAVE_ROUNDING * jnp.finfo(slopes.dtype).eps * slopes
+    concave = (jnp.diff(slopes, append=0) <= rounding).all(-1, keepdims=True)
+    lines = rectified + jnp.where(concave, slopes, jnp.nan) * (x[..., None] - received)
+    return jnp.minimum(lines.min(-1), rectified[..., -1])
+
+
+CONCAVE_ROUNDING = 16
+"""Units in the last place by which a slope may rise, as it does between points on one line."""
+_GUARDED = {Rational: guarding(_rational)(_rectified), Table: guarding(_table)(_rectified)}
+"""The same function, known by a formula to the proof of a model's convexity."""
 
 KINDS: dict[str, type[Harvester]] = {"logistic": Logistic, "rational": Rational, "table": Table}
 """By the names that flags and files use."""

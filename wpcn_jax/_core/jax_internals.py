@@ -97,6 +97,28 @@ def opened(program: Any) -> tuple[Any, Sequence[Any]]:
     return jaxpr, getattr(program, "consts", ())
 
 
+def apply_equation(equation: Any, *operands: Any) -> list[Any]:
+    """The results of one traced operation, with any derivative rule that it has."""
+    inputs = [core.Var(x.aval) for x in equation.invars]
+    outputs = [core.Var(x.aval) for x in equation.outvars]
+    alone = equation.replace(invars=inputs, outvars=outputs)
+    about = core.DebugInfo("wpcn", "operation", None, None)
+    return eval_jaxpr(core.Jaxpr([], inputs, outputs, [alone], alone.effects, about), [], *operands)
+
+
+def source_of(program: Any) -> tuple[str, str]:
+    """The name of a traced function, and its file and line; empty where they are unknown."""
+    about = getattr(opened(program)[0].debug_info, "func_src_info", None) or ""
+    name, _, place = about.partition(" at ")
+    return name, place
+
+
+def frames_of(equation: Any) -> list[tuple[str, int]]:
+    """The files and lines that led to a traced operation, innermost first, if they are known."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return [(x.file_name, x.line_num) for x in frames]
+
+
 def is_eager() -> bool:
     """Whether it is known that no transformation, such as ``jit`` or ``grad``, is under way."""
     with getattr(core, "take_current_trace", contextlib.nullcontext)() as trace:

@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     """Neither an allocation that meets ``min_rates`` nor a proof against one. Results are NaN."""
     STALLED = 5
     """A gradient solver met no finite objective, or no finite gradient. Still feasible."""
+    LOCAL = 6
+    """Feasible and converged to first-order optimality, with no proof."""
 
 
 FAULTS = (
@@ -61,6 +63,8 @@ FAULTS = (
 """The cause of ``INVALID_INPUT``, indexed by ``Solution.fault``. Files store the index."""
 TOO_LOUD, OUT_OF_RANGE, FIRST_OFFLOADING_FAULT = 11, 12, 13
 FIRST_DEVICE_FAULT, SPLIT_IMPULSE = 19, 28
+FIRST_MODEL_CAUSE = 1000
+"""From here a fault is an index into the ``causes`` of a user's own model."""
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

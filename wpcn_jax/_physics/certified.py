@@ -60,28 +60,35 @@ class Certified:
                 f"explain takes the index of one draw; the draws have shape {self.status.shape}"
             )
         status = Status(draw.status.item())
+        return f"{status.name}: {draw._cause(status)}"
+
+    def _cause(self: Any, status: Status) -> str:
+        """Of one draw, whose arrays are numpy's."""
         if status == Status.INVALID_INPUT:
-            cause = FAULTS[draw.fault.item()]
+            cause = FAULTS[self.fault.item()]
         elif status in (Status.INFEASIBLE, Status.UNDECIDED):
             verdict = "cannot be met" if status == Status.INFEASIBLE else "may be out of reach"
-            scale = rounded_down(draw.demand_scale.item())
+            scale = rounded_down(self.demand_scale.item())
             cause = f"min_rates {verdict}; multiply them by {scale} or less"
-            if draw.gap.item() > 0:
-                cause += f" (that factor has a relative gap of {draw.gap.item():.2g})"
+            if self.gap.item() > 0:
+                cause += f" (that factor has a relative gap of {self.gap.item():.2g})"
         elif status == Status.STALLED:
-            cause = _GRADIENT_FAILED if np.isfinite(draw.value) else _OBJECTIVE_FAILED
+            cause = _GRADIENT_FAILED if np.isfinite(self.value) else _OBJECTIVE_FAILED
         else:
             cause = (
-                f"value {draw.value.item():.9g}, upper bound {draw.upper_bound.item():.9g}, "
-                f"relative gap {draw.gap.item():.2g}"
+                f"value {self.value.item():.9g}, upper bound {self.upper_bound.item():.9g}, "
+                f"relative gap {self.gap.item():.2g}"
             )
-        return f"{status.name}: {cause}"
+        return cause
 
     def check(self) -> Self:
         """Return ``self`` if every draw is optimal, or raise ``ValueError``. Not under ``jit``."""
+        return self._check((Status.OPTIMAL,))
+
+    def _check(self, passing: tuple[Status, ...]) -> Self:
         self._require_values("check")
         refuse_if_forked()
-        failed = np.argwhere(np.asarray(self.status) != Status.OPTIMAL.value)
+        failed = np.argwhere(~np.isin(np.asarray(self.status), passing))
         if len(failed) == 0:
             return self
         index = tuple(int(i) for i in failed[0])

@@ -90,6 +90,11 @@ class Staged(Job):
         raise NotImplementedError
 
     @property
+    def footprint(self) -> int:
+        """The largest among its stages."""
+        return max(getattr(stage, "footprint", 1) for stage in self.stages(False))
+
+    @property
     def outputs(self) -> list[Leaf]:  # type: ignore[override]
         return [leaf for form in self.parts.values() for leaf in form.leaves]
 
@@ -190,11 +195,15 @@ class Derived(Staged):
         raise NotImplementedError
 
     def stages(self, bulk: bool) -> Sequence[Stage]:
-        return [Lockstep((Step(_evaluate, self),))]
+        return [Lockstep((Step(_evaluate, self),), footprint=self.footprint)]
 
     @property
     def users(self) -> int:  # type: ignore[override]
         return self.job.users
+
+    @property
+    def footprint(self) -> int:
+        return self.job.footprint
 
     @functools.cached_property
     def operands(self) -> Form:  # type: ignore[override]

@@ -83,6 +83,11 @@ def in_inner_loop() -> contextlib.AbstractContextManager[None]:
     return with_effort(None if _effort.get() is None else Effort.WHOLE)
 
 
+def on_cpu() -> bool:
+    """Whether what is traced here is for a CPU."""
+    return _effort.get() is not None
+
+
 def unrolling_pays() -> bool:
     """Whether a short sum is worth writing out, as it is in optimised code for a CPU."""
     return _unrolls.get()

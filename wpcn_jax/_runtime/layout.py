@@ -22,6 +22,7 @@ class Layout:
         draws_per_lane: the fewest draws that a lane of that search should get in turn. With
             fewer, most lanes would stand idle while the hardest draw is finished.
         store_numbers: the size of the node stores of all lanes together.
+        chunk_numbers: the size of a chunk's largest array.
     """
 
     cpu: bool
@@ -29,10 +30,12 @@ class Layout:
     block_entries: int
     draws_per_lane: int
     store_numbers: int
+    chunk_numbers: int
 
-    def chunk(self, users: int) -> int:
-        """Draws in a chunk."""
-        return max(VECTOR, self.chunk_entries // users // VECTOR * VECTOR)
+    def chunk(self, users: int, footprint: int = 1) -> int:
+        """Draws in a chunk. They are fewer if each has an array of so large a ``footprint``."""
+        usual = max(VECTOR, self.chunk_entries // users // VECTOR * VECTOR)
+        return min(usual, 1 << (max(self.chunk_numbers // footprint, 1).bit_length() - 1))
 
     def block(self, users: int, least_entries: int = 0) -> int:
         """Draws in a block: whole chunks."""
@@ -56,6 +59,7 @@ CPU = Layout(
     block_entries=20_480,  # Enough to hide the cost of a call, and little to pad.
     draws_per_lane=1,  # A chunk's width is what vectorises, and it is small anyway.
     store_numbers=2**24,
+    chunk_numbers=2**20,
 )
 ACCELERATOR = Layout(
     cpu=False,
@@ -63,6 +67,7 @@ ACCELERATOR = Layout(
     block_entries=2**22,
     draws_per_lane=8,
     store_numbers=2**24,
+    chunk_numbers=2**25,
 )
 
 

@@ -71,10 +71,12 @@ class Lockstep:
         steps: applied in turn.
         priority: gives a number per draw, so that draws which take equally long share chunks.
             Draws with 0 may be skipped, so the steps must leave their parts as they are.
+        footprint: the numbers in a draw's largest array, if that may make a chunk too large.
     """
 
     steps: tuple[Step, ...]
     priority: Step | None = None
+    footprint: int = 1
     costly = False
 
     @property
@@ -90,7 +92,7 @@ class Lockstep:
             return {name: tree for name, tree in written.items() if name in keep}
 
         kernel = functools.partial(as_kernel, on_chunk, target=target)
-        width = target.layout.chunk(target.users)
+        width = target.layout.chunk(target.users, self.footprint)
         if self.priority is None or columns(parts) <= width:
             return map_columns(kernel, parts, width, count)
         priority = self.priority({name: part.unpack() for name, part in parts.items()})
@@ -179,7 +181,7 @@ def joined(stages: Sequence[Stage]) -> list[Stage]:
             and isinstance(stage, Lockstep)
             and last.priority is stage.priority is None
         ):
-            merged[-1] = Lockstep(last.steps + stage.steps)
+            merged[-1] = Lockstep(last.steps + stage.steps, None, max(last.footprint, stage.footprint))
         else:
             merged.append(stage)
     return merged

@@ -45,6 +45,14 @@ class Traced:
         given = [*constants, *jax.tree.leaves(arguments)]
         return self.results.unflatten(eval_jaxpr(self.jaxpr, [], *given))
 
+    def with_inputs(self, count: int) -> "Traced":
+        """With its first ``count`` results as its last arguments, in place of what made them."""
+        jaxpr, made = self.jaxpr, self.jaxpr.outvars[:count]
+        equations = [x for x in jaxpr.eqns if not any(y in made for y in x.outvars)]
+        inputs = [*jaxpr.invars, *made]
+        jaxpr = core.Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, jaxpr.debug_info)
+        return dataclasses.replace(self, jaxpr=jaxpr)
+
     def with_rules_of(self, derivative: Callable[..., Any], *arguments: Any) -> "Traced":
         """Told apart also by what ``derivative`` computes, which must use those rules."""
         if not self.has_rules:
@@ -88,6 +96,13 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, list[A
     )
     pairs = zip(constants, variables, strict=True)
     return traced, [x if isinstance(x, Array) else np.array(x, v.aval.dtype) for x, v in pairs]
+
+
+def describe(value: Any) -> str:
+    """A digest that differs whenever ``value``, as an operation's setting, may mean another thing."""
+    description = _Description()
+    description.add(value)
+    return description.digest()
 
 
 @functools.cache

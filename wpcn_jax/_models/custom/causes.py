@@ -1,0 +1,91 @@
+"""Why a draw of a user's model is not optimal: as codes for the solver, and in words."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .places import operation
+from .reading import REMEMBERED, Reading
+from .statement import Statement
+
+_UNPROVEN = "the model is not proven convex: "
+WORDS = {
+    "missing": "the data has a NaN",
+    "inexact": "an integer in the data or the model is too large for this float type; pass it as a float, or use float64",
+    "no point": "no point was found that meets the limits and has a finite objective, and no proof that there is none",
+    "multipliers": "the limits cannot be met together",
+    "shape": _UNPROVEN + "no rule fits {operation}",
+    "curved": _UNPROVEN + "{operation} curves the wrong way in this draw, as it does where a sign is wrong",
+    "negative": _UNPROVEN + "{operation} needs an argument of at least 0, which the ranges and the linear limits do not show",
+    "turning": _UNPROVEN + "{operation} is not monotone in what is nested in it",
+    "overflow": "a coefficient of {operation} is NaN, infinite or too small for this float type",
+    "undefined": "a coefficient of {limit} is NaN, infinite or too small for this float type",
+    "range": "a limit of {variable} is NaN",
+    "reversed": "the lower limit of {variable} is above its upper limit",
+    "squeezed": "the limits leave no value for {variable}",
+    "unreachable": "{limit} cannot be met",
+    "runaway": "{variable} ran away, so the model seems unbounded; give it a limit",
+}
+
+
+class Cause(NamedTuple):
+    """A key of ``WORDS``, and the number of its operation, limit or variable."""
+
+    kind: str
+    subject: int = 0
+
+
+class Causes:
+    """All that one model can have. ``codes[kind]`` has an index for each thing that is checked."""
+
+    def __init__(self, reading: Reading) -> None:
+        self.all: list[Cause] = []
+        self.codes: dict[str, np.ndarray] = {}
+        for kind in ("missing", "inexact", "no point", "multipliers"):
+            self._add(kind, [0])
+        if (found := reading.canonical) is None:
+            self._add("shape", [reading.obstacle])
+            return
+        program, sizes = found.program, [math.prod(x.shape) for x in reading.request.statement.variables]
+        forms, columns = program.forms, found.origins["columns"]
+        self._add("curved", columns[forms.columns])
+        self._add("negative", found.origins["forms"])
+        self._add("turning", found.origins["forms"][: program.rows])
+        self._add("unreachable", found.limits[: program.rows])
+        self._add("undefined", found.limits)
+        self._add("overflow", found.origins["forms"])
+        by_form = np.where(found.origins["forms"] < 0, self.codes["undefined"], self.codes["overflow"])
+        self.codes["undefined"] = by_form[forms.rows]
+        for kind in ("range", "reversed", "squeezed", "runaway"):
+            self._add(kind, np.repeat(np.arange(len(sizes)), sizes))
+
+    def _add(self, kind: str, subjects: object) -> None:
+        distinct, index = np.unique(np.asarray(subjects, int), return_inverse=True)
+        self.codes[kind] = len(self.all) + index
+        self.all += [Cause(kind, x) for x in distinct.tolist()]
+
+
+@functools.lru_cache(REMEMBERED)
+def causes_of(reading: Reading) -> Causes:
+    return Causes(reading)
+
+
+def in_words(reading: Reading, statement: Statement) -> tuple[str, ...]:
+    """With the names and lines of ``statement``, which may have moved since it was first read."""
+
+    @functools.cache
+    def subject(field: str, number: int) -> str:
+        if number < 0:
+            return "the objective" if (field, number) == ("limit", -1) else "the model"
+        if field == "operation":
+            return operation(statement.traced.jaxpr, *reading.operations[number])
+        declared = (statement.limits if field == "limit" else statement.variables)[number]
+        return f"the {field} {declared.name!r} ({declared.place})"
+
+    def words(cause: Cause) -> str:
+        fields = [x for x in ("operation", "limit", "variable") if f"{{{x}}}" in WORDS[cause.kind]]
+        return WORDS[cause.kind].format(**{x: subject(x, cause.subject) for x in fields})
+
+    return tuple(map(words, causes_of(reading).all))

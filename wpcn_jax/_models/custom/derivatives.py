@@ -1,0 +1,55 @@
+"""The derivatives of a user's model, from those of its program's central path."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._optim.certificate import has_allocation
+from ..._optim.convex.planes import Problem, scaled_problem
+from ..._optim.convex.sensitivity import Sensitivity
+from ..._optim.implicit import Conditions, Linear
+from ..._physics.fields import mask_draws
+from .model import Custom, Inputs, Point, pieces
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelConditions(Conditions):
+    """The data is the inputs, and the active set is the point, which holds all that is fixed."""
+
+    model: Custom
+    symmetric = True
+
+    def data(self, inputs: Inputs, solution: dict[str, Array]) -> Inputs:
+        return mask_draws(inputs, has_allocation(solution["status"]), 0)
+
+    def active_set(self, data: Inputs, point: Point) -> Point:
+        return point
+
+    def _at(self, fixed: Point, data: Inputs) -> Sensitivity:
+        model, program = self.model, self.model.canonical.solved
+        problem = scaled_problem(program, model.for_solver(model.numbers(data)), fixed.scaling)
+        return Sensitivity(program, problem, fixed.scaling, fixed.at, fixed.mismatch)
+
+    def unknowns(self, data: Inputs, point: Point) -> Array:
+        return Sensitivity.unknowns(point.at)
+
+    def residuals(self, active: Point, data: Inputs, unknowns: Array) -> Array:
+        return self._at(active, data).residuals(unknowns)
+
+    def inverse(self, active: Point, data: Inputs, point: Point) -> tuple[Linear, int]:
+        return self._at(active, data).inverse()
+
+    def results(self, active: Point, data: Inputs, unknowns: Array) -> dict[str, Any]:
+        model, at = self.model, Sensitivity.iterate(active.at, unknowns)
+        x, prices, _ = model.unscaled(active.scaling, at.x, at.dual)
+        outputs = model.evaluate(data, x + active.offset)
+        point = jax.tree.map(lambda x: x.astype(unknowns.dtype), active._replace(at=at))
+        return {"arrays": outputs.unknowns + outputs.reports, "prices": model.by_limit(prices), "point": point}
+
+    def envelope(self, active: Point, data: Inputs, moved: Inputs, point: Point, solution: Any) -> Array:
+        unknowns = self.unknowns(data, point)
+        slope = jax.jvp(lambda x: self._at(active, x).lagrangian(unknowns), (data,), (moved,))[1]
+        return self.model.reading.request.sense * slope / active.scaling.factor[0]

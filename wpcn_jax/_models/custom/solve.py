@@ -1,0 +1,93 @@
+"""The front door for a model of one's own."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core.arguments import as_real_array
+from ..._core.fork import refuse_if_forked
+from ..._optim.certificate import default_tolerance
+from ..._physics.solution import check_tolerance
+from ..._runtime import primitive
+from .causes import in_words
+from .data import Data, at_shape
+from .model import Custom, Draw
+from .reading import read
+from .result import Result
+from .statement import Builder, Statement, state
+
+Function = Callable[[Builder, Any], Any]
+
+
+def maximize(model: Function, data: Any = None, *, tol: Any = None, init: Any = None) -> Result:
+    """Find the global maximum of a convex model in every draw, with a certificate.
+
+    It works under ``jit``, ``vmap`` and ``scan``, and has derivatives of any order in ``data`` and
+    in what the model closes over.
+
+    Args:
+        model: a JAX function ``(m, data)`` of one draw, in any units. It calls ``m.variable``,
+            ``m.require`` and ``m.report``, and returns the objective.
+        data: a ``Network``, or any pytree whose arrays share a first axis of draws. A scalar in it
+            holds for all draws. Python's integers, strings and functions reach the model unchanged.
+        tol: the relative gap to certify; 1e-6 in float64 and 1e-4 in float32 by default.
+        init: starting values by name, or an earlier result. They rarely save a step, but give a
+            scale to a variable that has no range.
+
+    Returns:
+        A ``Result`` in the widest float type of ``data``. A draw that is invalid, infeasible or not
+        proven convex is flagged in ``status`` and affects no other.
+    """
+    return _optimum(1, model, data, tol, init)
+
+
+def minimize(model: Function, data: Any = None, *, tol: Any = None, init: Any = None) -> Result:
+    """As ``maximize``, for the minimum. The ``bound`` is then a lower one."""
+    return _optimum(-1, model, data, tol, init)
+
+
+def _optimum(sense: int, model: Function, data: Any, tol: Any, init: Any) -> Result:
+    refuse_if_forked()
+    if not callable(model):
+        raise TypeError(f"model must be a function (m, data); got {type(model).__name__}")
+    given = Data(data)
+    tol = default_tolerance(given.dtype) if tol is None else check_tolerance(tol)
+    statement, constants = state(model, given.rebuild, given.one_draw, given.dtype)
+    if any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in constants):
+        raise TypeError("a model cannot use a random key; draw the numbers first, and pass them as data")
+    reading = read(statement, constants, sense)
+    solver = Custom(reading, given.networks)
+    tol = at_shape(as_real_array("tol", tol), given.batch, given.dtype)
+    draw = Draw(tol, given.leaves, _guess(init, statement, given))
+    found = primitive.solve(solver, draw, len(given.batch), solver.size, constants)
+    named = [x.name for x in (*statement.variables, *statement.reports)]
+    return Result(
+        bound=found.pop("upper_bound"),
+        arrays=dict(zip(named, found.pop("arrays"), strict=True)),
+        prices=dict(zip((x.name for x in statement.limits), found.pop("prices"), strict=True)),
+        causes=in_words(reading, statement),
+        **found,
+    )
+
+
+def _guess(init: Any, statement: Statement, data: Data) -> list[Any]:
+    """A start for each variable, with NaN for one that ``init`` leaves out."""
+    if init is None:
+        return []
+    names = [x.name for x in statement.variables]
+    if isinstance(init, Result):
+        init = {name: x for name, x in init.arrays.items() if name in names}
+    if not isinstance(init, Mapping):
+        raise TypeError(f"init must be a dict of values by name, or a Result; got {type(init).__name__}")
+    for name in init.keys() - set(names):
+        raise ValueError(f"init has {name!r}, but the variables are {', '.join(map(repr, names))}")
+    guess = []
+    for name, own, *_ in statement.variables:
+        array, shape = as_real_array(f"init[{name!r}]", init.get(name, np.nan)), data.batch + own
+        if array.ndim > len(shape) or any(x not in (1, y) for x, y in zip(array.shape[::-1], shape[::-1], strict=False)):
+            raise ValueError(f"init[{name!r}] has shape {array.shape}, which does not broadcast to {shape}")
+        guess.append(at_shape(array, shape, data.dtype))
+    return guess
