@@ -208,6 +208,7 @@ class _Assembly:
         hints = self._hints(dict(list(enumerate(x for x, *_ in forms))[len(rows) :]))
         forms += [(x, 0, -1) for _, x, _ in hints] + [(constant_form(x), 0, -1) for *_, x in hints]
 
+        defining = collections.defaultdict(tuple, {x: (x, columns[x].within) for x in variables})
         lengths = [len(x) for x, *_ in forms]
         shape = len(forms), len(place)
         places = np.array([place[y] for x, *_ in forms for y in x], int)
@@ -220,6 +221,7 @@ class _Assembly:
             stated=np.array([x.stated for x in rows]),
             argument=np.array([arguments.get(x.owner, -1) for x in rows]),
             owners=np.array([place[x] for _, x, _ in forms]),
+            plain=np.array([y in defining[x] for form, x, _ in forms for y in form], bool),
             own=self.own,
             defined=np.array([place[x] - 1 for x, _ in defined], int),
             conditions=len(conditions),

@@ -135,6 +135,9 @@ class Algebra:
         if found := self.lone(monomial, "exp"):
             own = self.node("exp", scaled(found.arguments[0], (float(exponent), ())))
             return scaled(own, power(coefficient, exponent))
+        kinds = {self.nodes[own].kind for own, _ in monomial}
+        if len(monomial) > 1 and kinds & {"log", "exp", "expm1"}:  # A rate stays in one piece.
+            (monomial,) = self.node("sum", {monomial: ONE})
         return self.term(power(coefficient, exponent), raised(monomial, exponent))
 
     def power(self, x: Expression, y: Expression) -> Expression:

@@ -240,7 +240,9 @@ def _prepare(model: Custom, inputs: Inputs) -> dict[str, Any]:
     draw, eps = inputs[0], float(jnp.finfo(lower.dtype).eps)
     guess = jnp.concatenate(list(map(_flat, draw.guess))) if draw.guess else None
     bound = ranges.most[0] + SIGN_ROUNDING * eps * ranges.magnitude[0]
+    used = proof.used
     if found.is_quotient:
+        used = used.at[program.variables].set(True)
         row = found.normalisation
         largest = jnp.maximum(ranges.most[row], -ranges.least[row]) + 1
         numbers = model.for_solver(numbers, 0.5 / largest)
@@ -248,7 +250,7 @@ def _prepare(model: Custom, inputs: Inputs) -> dict[str, Any]:
         ranges = tighten(found.solved, numbers, fault != 0)
     if guess is not None:
         guess = jnp.pad(guess, ((0, program.variables - program.own), (0, 0)), constant_values=np.nan)
-    scaling, start = scale(found.solved, numbers, ranges, proof.directions, proof.used, guess, fault != 0)
+    scaling, start = scale(found.solved, numbers, ranges, proof.directions, used, guess, fault != 0)
     return {
         "verdict": Verdict(fault, refusal.astype(jnp.int32), bound),
         "scaling": scaling,

@@ -49,6 +49,7 @@ class Variable(NamedTuple):
         curvature: of what it stands for: 1 if concave, −1 if convex.
         definitions: it stands for the least of them.
         rows: forms that are at least 0, unless it is an atom's argument and the proof turns them.
+        within: another variable that those rows help to define.
     """
 
     origin: int
@@ -57,6 +58,7 @@ class Variable(NamedTuple):
     rows: tuple[Form, ...] = ()
     lower: Coefficient = (-math.inf, ())
     upper: Coefficient = (math.inf, ())
+    within: int = 0
 
 
 class Recogniser:
@@ -150,6 +152,10 @@ class Recogniser:
             with self.attempt(failures):
                 if found := rule(monomial, origin):
                     return found
+        for node, rest in self._splits(monomial):
+            if node.kind == "affine":
+                with self.attempt([]):
+                    return self.form(node.arguments[0], rest)
         raise failures[0] if failures else Unproven(origin)
 
     def _perspective(self, node: Node, times: Powers) -> Form:
@@ -175,7 +181,7 @@ class Recogniser:
         if terms := algebra.exponentials(argument):  # The least w with Σ c·exp(u − w) ≤ 1.
             forms = [(c, self.form(u, times)) for c, u in terms]
             own = self._add(Variable(origin, -1))
-            parts = [scaled(self._exp(t, self.symbols.difference(u, own), ZERO, origin), c) for c, u in forms]
+            parts = [scaled(self._exp(t, self.symbols.difference(u, own), ZERO, origin, min(own)), c) for c, u in forms]
             return self._with_row(own, self.symbols.difference(t, self.symbols.combined(*parts)))
         coefficient, monomial = algebra.factored(argument)
         if len(argument) == 1 and times and times[0] in monomial:  # As in entropy.
@@ -191,12 +197,12 @@ class Recogniser:
         rest = {own: y for own, y in argument.items() if own}
         return self._atom(Family.LOG, t, self.form(rest, times), constant_term(argument), origin)
 
-    def _exp(self, t: Form, x: Form, shift: Coefficient, origin: int) -> Form:
+    def _exp(self, t: Form, x: Form, shift: Coefficient, origin: int, within: int = 0) -> Form:
         """The least w with x ≤ t·log(shift + w/t)."""
         key = Family.EXP, frozen(t), frozen(x), shift
         if key not in self._atoms:
             known = self._add(Atom(Family.EXP, t, x, shift, origin))
-            own = self._add(Variable(origin, -1, (known,)))
+            own = self._add(Variable(origin, -1, (known,), within=within))
             inverse = self._atom(Family.LOG, t, own, shift, origin, plain=own)
             self._atoms[key] = self._with_row(own, self.symbols.difference(inverse, x))
         return self._atoms[key]

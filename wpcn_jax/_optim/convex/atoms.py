@@ -122,5 +122,5 @@ class Atoms(NamedTuple):
         corner = t[1] * above.value(ratio(jnp.maximum(x[1], 0), t[1]))
         high = jnp.where((self.curvature > 0) & (t[1] < np.inf), jnp.fmin(high, corner), high)
         natural = self.cases(lambda: 0, log=lambda: 1, power=lambda: self.curvature) > 0
-        known = (t[0] >= 0) & (natural | (least >= edge)) & (low <= high)
+        known = (t[0] >= 0) & (natural | (least >= edge)) & ~jnp.isnan(first) & ~jnp.isnan(last)
         return jnp.where(known, low, -np.inf), jnp.where(known, high, np.inf)

@@ -49,6 +49,8 @@ ROUNDING = 2
 """Units in the last place of its terms by which a sum in the bound may be off."""
 RUNAWAY = 1e4
 """Over 1/eps, the size in its own unit at which a variable has run away."""
+DRIFTED = 10.0
+"""A slack of so many times its row's unit belongs to a variable that is drifting off."""
 PATIENCE = 6
 """Steps without progress after which an iterate that is near enough stays."""
 
@@ -113,6 +115,7 @@ class System:
         self.at, self.tol, self.degree = at, tol, limits.degree
         structure, atoms, rows, count = self.structure, self.atoms, program.rows, program.solved
         self.entries, (intercept, slope, self.bend) = planes(program, problem, at.ratio)
+        self.of_rows = self.entries[: len(structure.rows.rows)]
         columns, self.multipliers = with_one(at.x), with_one(at.dual[: rows - 1])
         planar, terms = structure.matrix.times(self.entries, columns, with_magnitude)
         self.mismatch = planar[rows:]
@@ -130,11 +133,8 @@ class System:
         self.bounds = jnp.concatenate([at.x, -at.x]) - problem.barrier
         self.room = stored(jnp.concatenate([planar[1:rows], self.bounds]))
 
-        padded = jnp.concatenate([self.multipliers, jnp.zeros_like(at.ratio)])
-        found = structure.matrix.transposed_times(self.entries, stored(padded), with_magnitude)
-        self.gradient, self.gradient_terms = (y[1:] for y in found)
         lower, upper = jnp.split(at.dual[rows - 1 :], 2)
-        self.stationarity = self.gradient + lower - upper
+        self.stationarity = structure.rows.transposed_times(self.of_rows, self.multipliers)[1:] + lower - upper
         self.gap = self.complementarity(at)
         self.size = jnp.where(jnp.isnan(self.value), jnp.abs(planar[0]), jnp.abs(self.value))
         reach = jnp.minimum(jnp.abs(at.x) + self.gap, jnp.minimum(*jnp.split(jnp.where(limits.paired[rows-1:], at.slack[rows - 1 :], np.inf), 2)))
@@ -152,7 +152,7 @@ class System:
     @property
     def least_gap(self) -> Array:
         floor = accuracy(self.tol) * self.size / 4
-        return jnp.maximum(jnp.minimum(floor, self.gap), jnp.minimum(K("RES", 0.1) * self.residual + K("MISS", 0.0) * self.miss, self.gap))
+        return jnp.maximum(jnp.minimum(floor, self.gap), jnp.minimum(K("RES", 0.1) * self.residual + K("MISS", 0.1) * self.miss, self.gap))
 
     @functools.cached_property
     def weights(self) -> tuple[Array, Array]:
@@ -217,14 +217,17 @@ class System:
         if self.program.solved:
             positive += at.t, atoms.cases(lambda: at.base, square=lambda: 0)
             changes += direction.t, direction.base
+            if K("TSTEP", 0):
+                positive += (atoms.cases(lambda: 0, square=lambda: K("TSTEP", 0) * at.t),)
+                changes += (direction.t,)
             if K("PSTEP", 0):
                 positive += (atoms.cases(lambda: 1, square=lambda: 0, power=lambda: atoms.parameter < 1),)
                 changes += (direction.ratio,)
         return orthant_step(positive, changes)
 
-    def _most(self, constant: Array, gradient: Array) -> Array:
+    def _most(self, constant: Array, gradient: Array, terms: Array) -> Array:
         """The greatest value over the ranges of a plane through ``constant`` at the iterate."""
-        error, x = ROUNDING * float(jnp.finfo(gradient.dtype).eps) * self.gradient_terms, self.at.x
+        error, x = ROUNDING * float(jnp.finfo(gradient.dtype).eps) * terms, self.at.x
 
         def gain(slope: Array, reach: Array) -> Array:
             # On an endless range, a slope that is no more than rounding counts as 0.
@@ -234,14 +237,26 @@ class System:
         most = jnp.maximum(up, down)
         return constant + stored(jnp.where(most == -np.inf, 0, most)).sum(0)
 
+    def bound(self, purified: Array) -> Array:
+        """On the objective, or ``-inf`` if nothing is feasible.
+
+        A variable that costs nothing drifts off, and only a multiplier of exactly 0 keeps it from
+        paying. So where the bound is ``purified``, the rows that have become very slack get none.
+        """
+        dual, eps = self.at.dual[: self.program.rows - 1], float(jnp.finfo(self.value.dtype).eps)
+        multipliers = with_one(jnp.where(purified & (self.at.slack[: len(dual)] > DRIFTED), 0, dual))
+        found = self.structure.rows.transposed_times(self.of_rows, multipliers, with_magnitude)
+        gradient, terms = (x[1:] for x in found)
+        rounding = ROUNDING * eps * jnp.abs(multipliers) * self.terms
+        lagrangian = stored(multipliers * self.planar + rounding).sum(0)
+        segments, kept = self.structure.objective
+        alone = gradient - segments.sum((self.entries, kept))[1:]
+        empty = self._most(lagrangian - self.planar[0], alone, terms) < 0
+        return jnp.where(empty, -np.inf, self._most(lagrangian, gradient, terms))
+
     def record(self, best: Best, accepted: Array) -> tuple[Best, Array]:
         at, rows, eps = self.at, self.program.rows, float(jnp.finfo(self.value.dtype).eps)
-        rounding = ROUNDING * eps * jnp.abs(self.multipliers) * self.terms
-        lagrangian = stored(self.multipliers * self.planar + rounding).sum(0)
-        segments, kept = self.structure.objective
-        alone = self.gradient - segments.sum((self.entries, kept))[1:]
-        empty = self._most(lagrangian - self.planar[0], alone) < 0
-        bound = jnp.where(empty, -np.inf, self._most(lagrangian, self.gradient))
+        own = bound = self.bound((best.bound == np.inf) & (best.stale % 2 == 1))
         bound = jnp.where(accepted, jnp.fmin(bound, best.bound), best.bound)
 
         missed = jnp.where(self.program.equal[:, None], jnp.abs(self.true), -self.true)
@@ -258,7 +273,7 @@ class System:
         stalled = broken | ((stale >= PATIENCE) & (best.error < self.tol))
         stop = first_reason((error <= accuracy(self.tol)) & certified, bound == -np.inf, stalled)
         if K("DEBUG", 0):
-            jax.debug.print("val {v:.10e} bound {b:.3e} gap {g:.2e} res {r:.2e} miss {m:.2e} viol {w:.1e} x {x:.1e}", v=self.value[0], b=(self._most(lagrangian, self.gradient)-self.value)[0], g=self.gap[0], r=self.residual[0], m=self.miss[0], w=(missed/self.terms)[1:,0].max(initial=-1), x=jnp.abs(at.x[:,0]).max())
+            jax.debug.print("val {v:.10e} bound {b:.3e} gap {g:.2e} res {r:.2e} miss {m:.2e} viol {w:.1e} x {x:.1e}", v=self.value[0], b=(own-self.value)[0], g=self.gap[0], r=self.residual[0], m=self.miss[0], w=(missed/self.terms)[1:,0].max(initial=-1), x=jnp.abs(at.x[:,0]).max())
         found = at, self.mismatch * self.atoms.base(at.ratio), self.terms
         last = jnp.where(accepted & jnp.isfinite(at.x), at.x, best.last)
         return Best(*select(better, (found, error), best[:2]), bound, stale, last), stop
@@ -279,7 +294,16 @@ def follow(
             log=lambda: -change / (1 + change),
             square=lambda: length * direction.ratio,
         )
-        return following._replace(ratio=at.ratio + atoms.base(at.ratio) * growth)
+        ratio = at.ratio + atoms.base(at.ratio) * growth
+        primal = following.base / following.t - atoms.shift
+        hull = jnp.clip(ratio, jnp.minimum(primal, at.ratio), jnp.maximum(primal, at.ratio))
+        if K("HULL", 1) == 1:
+            ratio = atoms.cases(lambda: ratio, square=lambda: hull)
+        if K("HULL", 1) == 2:
+            ratio = hull
+        if K("HULL", 1) == 3:
+            ratio = atoms.cases(lambda: ratio, square=lambda: primal)
+        return following._replace(ratio=ratio)
 
     room = jnp.concatenate([start.x, -start.x]) - problem.barrier
     pinned = scaling.pinned[program.rows - 1 :]

@@ -52,6 +52,11 @@ class Structure:
         self.weights = np.r_[0 * linear, by_row, 1 + 2 * len(mixing) + arguments.rows]
 
     @functools.cached_property
+    def rows(self) -> Pattern:
+        """B without the atoms' rows. Its entries come first."""
+        return self.matrix.part(self.program.spans["rows"], slice(None))[0]
+
+    @functools.cached_property
     def normal(self) -> NormalEquations:
         return NormalEquations(self.matrix)
 

@@ -40,6 +40,8 @@ class Program:
         argument: for a row that ties a variable to an atom's argument, which one, counting every t
             and then every x; or else −1. The proof chooses that row's direction.
         owners: for each form, the column without which it is not needed.
+        plain: for each entry, whether it is in a row that defines its variable. There the variable
+            is only itself, and has no curvature.
         own: the number of variables that are not auxiliary. They come first.
         defined: for each definition, the variable that is the least of its definitions.
         conditions: the number of forms that must be proven to be at least 0.
@@ -55,6 +57,7 @@ class Program:
     stated: np.ndarray
     argument: np.ndarray
     owners: np.ndarray
+    plain: np.ndarray
     own: int
     defined: np.ndarray
     conditions: int

@@ -85,7 +85,7 @@ def prove(program: Program, numbers: Numbers, ranges: Ranges) -> Proof:
     fixed = np.r_[0, program.curvatures].astype(entries.dtype)[:, None]
     curvature = jnp.concatenate([fixed + jnp.zeros_like(entries[:1]), atoms.curvature])
     bend = jnp.sign(entries) * take_rows(curvature, forms.columns) * take_rows(directions, row)
-    curved = in_row[:, None] & ((bend < 0) | (program.equal[row, None] & (bend > 0)))
+    curved = (in_row & ~program.plain)[:, None] & ((bend < 0) | (program.equal[row, None] & (bend > 0)))
     solved = (forms.rows < spans["x"].stop)[:, None] & take_rows(needed, forms.rows)
     undefined = solved & ~jnp.isfinite(entries) & ~unlimited
 
