@@ -26,7 +26,8 @@ class ModelConditions(Conditions):
         return mask_draws(inputs, has_allocation(solution["status"]), 0)
 
     def active_set(self, data: Inputs, point: Point) -> Point:
-        return point
+        flags = {x: getattr(point.scaling, x) != 0 for x in ("active", "stated", "pinned")}
+        return point._replace(scaling=point.scaling._replace(**flags))
 
     def _at(self, fixed: Point, data: Inputs) -> Sensitivity:
         model, program = self.model, self.model.canonical.solved

@@ -56,7 +56,10 @@ class Verdict(NamedTuple):
 
 
 class Point(NamedTuple):
-    """What derivatives need. ``offset`` leads from the iterate to where the model is evaluated."""
+    """What derivatives need. ``offset`` leads from the iterate to where the model is evaluated.
+
+    Its flags are floats, so that every leaf has a tangent.
+    """
 
     scaling: Scaling
     at: kkt.Iterate
@@ -117,10 +120,8 @@ class Custom:
             return {"solution": solution, "point": real()}
         program = self.canonical.solved
         n, atoms, limits = program.variables, real(program.solved), program.rows - 1 + 2 * program.variables
-        scaling = Scaling(
-            real(n), real(program.rows), real(len(program.families), kind=bool), real(n), real(n),
-            real(2 * n), real(2 * n, kind=bool), real(limits, kind=bool),
-        )
+        sizes = n, program.rows, len(program.families), n, n, 2 * n, 2 * n, limits
+        scaling = Scaling(*map(real, sizes))
         at = kkt.Iterate(real(n), real(limits), real(limits), atoms, atoms, atoms)
         return {"solution": solution, "point": Point(scaling, at, atoms, real(program.own))}
 
@@ -338,5 +339,5 @@ def _conclude(
         "fault": fault.astype(jnp.int32),
         "nodes": steps if kkt.K("STEPS", 0) else (verdict.fault == 0).astype(jnp.int32),
     }
-    point = Point(scaling, at, mismatch, evaluated - raw)
+    point = jax.tree.map(lambda y: y.astype(tol.dtype), Point(scaling, at, mismatch, evaluated - raw))
     return {"solution": solution, "point": select(has_allocation(status), point, jax.tree.map(jnp.ones_like, point))}

@@ -155,16 +155,22 @@ class System:
         return jnp.maximum(jnp.minimum(floor, self.gap), jnp.minimum(K("RES", 0.1) * self.residual + K("MISS", 0.1) * self.miss, self.gap))
 
     @functools.cached_property
-    def weights(self) -> tuple[Array, Array]:
-        """W, for the limits and for the atoms."""
-        at, limits, rows = self.at, self.limits, self.program.rows
-        weights = at.dual / at.slack
+    def _softened(self) -> tuple[Array, Array]:
+        """For each limit, the λ and the s whose ratio is its weight."""
+        at, limits = self.at, self.limits
+        soft = K("SOFT", 1) * float(jnp.finfo(at.x.dtype).eps) ** K("POW", 0.5)
+        terms, dual = jnp.concatenate([self.terms[1:], jnp.zeros_like(self.bounds)]), at.dual
         if limits.any_equal:
             barrier = jnp.maximum(self.gap, accuracy(self.tol) * self.size / 4) / self.degree
-            terms = jnp.concatenate([self.terms[1:], self.bounds]) + jnp.minimum(barrier, 1)
-            large = EQUALITY_WEIGHT * (jnp.abs(at.dual) + (self.terms[0] + self.gap) / terms) ** 2 / barrier
-            weights = jnp.where(limits.equal, large, weights)
-        return stored((weights, jnp.abs(self.worth * self.bend) * self.secant / at.t))
+            terms += jnp.where(limits.equal, jnp.minimum(barrier, 1), 0)
+            dual = jnp.where(limits.equal, jnp.abs(dual) + barrier / terms, dual)
+        return dual, stored(jnp.where(limits.equal, 0, at.slack) + soft * terms)
+
+    @functools.cached_property
+    def weights(self) -> tuple[Array, Array]:
+        """W, for the limits and for the atoms."""
+        dual, slack = self._softened
+        return stored((dual / slack, jnp.abs(self.worth * self.bend) * self.secant / self.at.t))
 
     @functools.cached_property
     def _solve(self) -> Any:
@@ -189,21 +195,22 @@ class System:
 
     def direction(self, barrier: Array | None, affine: Any = None, weight: Any = None) -> Iterate:
         at, atoms, paired, count = self.at, self.atoms, self.limits.paired, self.program.solved
-        primal, centring = self.room - jnp.where(paired, at.slack, 0), -at.dual
+        primal, centring = self.room - jnp.where(paired, at.slack, 0), -at.dual * at.slack
         mismatch = self.mismatch
         if barrier is not None:
             primal += jnp.where(self.scaling.pinned & paired, EASING * barrier, 0)
-            centring += (barrier - weight * affine.slack * affine.dual) / at.slack
+            centring += barrier - weight * affine.slack * affine.dual
             if K("SOC", 0):
                 mismatch += atoms.cases(lambda: 0, log=lambda: weight * affine.ratio * affine.base / atoms.base(at.ratio))
         by_limit, by_atom = self.weights
-        shift = jnp.where(paired, centring, 0) - by_limit * primal
+        dual, slack = self._softened
+        shift = jnp.where(paired, centring / slack, 0) - by_limit * primal
         step, change, turn = self.solve(self.stationarity, stored(shift), -by_atom * mismatch)
         arguments = self.structure.arguments.times(self.problem.arguments, with_one(step, 0))
         t, x = arguments[:count], arguments[count:]
         return stored(Iterate(
             step,
-            jnp.where(paired, primal + change, 0),
+            jnp.where(paired, primal + change + (slack - at.slack) * (shift - by_limit * change) / dual, 0),
             shift - by_limit * change,
             atoms.degree * self.secant * (mismatch + turn) / at.t,
             t + self.arguments[0] - at.t,
