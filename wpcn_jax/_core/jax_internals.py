@@ -125,6 +125,11 @@ def is_eager() -> bool:
         return type(trace).__name__ == "EvalTrace"
 
 
+def trace_state() -> Any:
+    """Something that differs inside each transformation; ``None`` if that is not known."""
+    return getattr(core, "get_opaque_trace_state", type(None))()
+
+
 def has_started() -> bool:
     """Whether JAX has started its threads, as far as is known."""
     return bool(_optional("jax._src.xla_bridge", "_backends"))

@@ -1,5 +1,7 @@
 """Small linear systems, in which each entry is an array over the batch."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -88,25 +90,30 @@ def less_rows(first: Array, rows: Array, factors: Array) -> Array:
     return jax.lax.scan(subtract, first, (rows, factors), unroll=UNROLLED_ROWS)[0]
 
 
-def factorise(matrix: Array) -> tuple[Array, Array]:
+def factorise(matrix: Array, panel: int | None = None) -> tuple[Array, Array]:
     """L and 1/D of LDLᵀ, for an ``(n, n, draws)`` matrix that is positive definite.
 
     Row k of the first result is column k of L, below the diagonal. An unknown whose pivot is lost
-    to rounding gets 0, and so stays as it is.
+    to rounding gets 0, and so stays as it is. With a ``panel``, each group of about so many columns
+    has a loop of its own, which skips the zeros: that runs faster, and compiles slower.
     """
     size, rows = len(matrix), row_numbers(len(matrix))
     noise = jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+    count = max(round(size / panel), 1) if panel else 1
 
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(start: int, stop: int, k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         done, inverses = state
-        row = stored(less_rows(matrix[k], done, stored(done[:, k] * inverses)))
-        inverse = jnp.where(row[k] > noise[k], 1 / row[k], 0)
-        done = jax.lax.dynamic_update_index_in_dim(done, jnp.where(rows > k, row, 0), k, 0)
+        factors = stored(done[:stop, k] * inverses[:stop])
+        row = stored(less_rows(matrix[k, start:], done[:stop, start:], factors))
+        inverse = jnp.where(row[k - start] > noise[k], 1 / row[k - start], 0)
+        corner = k, jnp.full_like(k, start), jnp.zeros_like(k)
+        done = jax.lax.dynamic_update_slice(done, jnp.where(rows[start:] > k, row, 0)[None], corner)
         return done, jnp.where(rows == k, inverse, inverses)
 
-    blank = jnp.zeros_like(matrix), jnp.zeros_like(noise)
-    done, inverses = jax.lax.fori_loop(0, size, eliminate, blank)
-    return stored(done * inverses[:, None]), inverses
+    state = jnp.zeros_like(matrix), jnp.zeros_like(noise)
+    for ends in itertools.pairwise(size * x // count for x in range(count + 1)):
+        state = jax.lax.fori_loop(*ends, functools.partial(eliminate, *ends), state)
+    return stored(state[0] * state[1][:, None]), state[1]
 
 
 def substitute(factors: tuple[Array, Array], right: Array) -> Array:

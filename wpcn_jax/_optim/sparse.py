@@ -20,6 +20,8 @@ PADDING = 3
 """Times the terms that a table may hold. Longer segments are summed in two stages or more."""
 WRITTEN_OUT = 3
 """Terms of a sum that are not worth a loop."""
+UNROLLED = 12
+"""Terms that one pass of such a loop adds, in optimised code."""
 _IDENTITY = {jnp.add: 0.0, jnp.maximum: -np.inf, jnp.minimum: np.inf}
 _ALONG_AXIS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
 
@@ -94,7 +96,7 @@ class Segments:
         elif unrolling_pays():
             later = [x[1:] if x.dtype == bool else x[1:].astype(np.int32) for x in rows]
             first = terms(*(x[0] for x in rows))
-            total = jax.lax.scan(lambda y, x: (merge(y, terms(*x)), None), first, later)[0]
+            total = jax.lax.scan(lambda y, x: (merge(y, terms(*x)), None), first, later, unroll=UNROLLED)[0]
         else:
             total = jax.tree.map(lambda x: _ALONG_AXIS[combine](x, 0), terms(*rows))
         if self._rest is None:

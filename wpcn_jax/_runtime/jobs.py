@@ -90,9 +90,9 @@ class Staged(Job):
         raise NotImplementedError
 
     @property
-    def footprint(self) -> int:
-        """The largest among its stages."""
-        return max(getattr(stage, "footprint", 1) for stage in self.stages(False))
+    def footprint(self) -> int | None:
+        """That of its stages, which its derivatives have too."""
+        return getattr(self.stages(False)[-1], "footprint", None)
 
     @property
     def outputs(self) -> list[Leaf]:  # type: ignore[override]
@@ -202,7 +202,7 @@ class Derived(Staged):
         return self.job.users
 
     @property
-    def footprint(self) -> int:
+    def footprint(self) -> int | None:
         return self.job.footprint
 
     @functools.cached_property

@@ -72,11 +72,12 @@ class Lockstep:
         priority: gives a number per draw, so that draws which take equally long share chunks.
             Draws with 0 may be skipped, so the steps must leave their parts as they are.
         footprint: the numbers in a draw's largest array, if that may make a chunk too large.
+            Such a stage is not joined to its neighbours.
     """
 
     steps: tuple[Step, ...]
     priority: Step | None = None
-    footprint: int = 1
+    footprint: int | None = None
     costly = False
 
     @property
@@ -92,7 +93,7 @@ class Lockstep:
             return {name: tree for name, tree in written.items() if name in keep}
 
         kernel = functools.partial(as_kernel, on_chunk, target=target)
-        width = target.layout.chunk(target.users, self.footprint)
+        width = target.layout.chunk(target.users, self.footprint or 1)
         if self.priority is None or columns(parts) <= width:
             return map_columns(kernel, parts, width, count)
         priority = self.priority({name: part.unpack() for name, part in parts.items()})
@@ -180,8 +181,9 @@ def joined(stages: Sequence[Stage]) -> list[Stage]:
             isinstance(last, Lockstep)
             and isinstance(stage, Lockstep)
             and last.priority is stage.priority is None
+            and last.footprint is stage.footprint is None
         ):
-            merged[-1] = Lockstep(last.steps + stage.steps, None, max(last.footprint, stage.footprint))
+            merged[-1] = Lockstep(last.steps + stage.steps)
         else:
             merged.append(stage)
     return merged

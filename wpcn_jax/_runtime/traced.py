@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.jax_internals import core, eval_jaxpr, opened
+from .._core import numerics
+from .._core.jax_internals import core, eval_jaxpr, opened, source_of
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
 _THIS_PROCESS = os.urandom(8).hex()
@@ -112,6 +113,12 @@ def _jax_primitives() -> frozenset[Any]:
     return frozenset(x for m in homes for x in vars(m).values() if isinstance(x, core.Primitive))
 
 
+def _has_our_rule(equation: Any) -> bool:
+    """Those of this package's elementary functions change only with its source."""
+    inner = equation.params.get("call_jaxpr")
+    return inner is not None and source_of(inner)[1].startswith(numerics.__file__)
+
+
 class _Description:
     """A text that differs whenever what is added to it may compute something else."""
 
@@ -172,7 +179,7 @@ class _Description:
         for equation in jaxpr.eqns:
             primitive = equation.primitive
             ruled = primitive.name in _DERIVATIVE_RULES
-            self.has_rules |= ruled
+            self.has_rules |= ruled and not _has_our_rule(equation)
             known = primitive in _jax_primitives() or primitive.name.startswith("wpcn")
             yield primitive.name if known else self._opaque(_identity(primitive))
             for name, setting in sorted(equation.params.items()):

@@ -9,7 +9,8 @@ from jax import Array
 
 from ..._optim.certificate import has_allocation
 from ..._optim.convex.planes import Problem, scaled_problem
-from ..._optim.convex.sensitivity import Sensitivity
+from ..._optim.convex.sensitivity import Sensitivity, iterate_of, unknowns_of
+from ..._optim.convex.kkt import Scaled
 from ..._optim.implicit import Conditions, Linear
 from ..._physics.fields import mask_draws
 from .model import Custom, Inputs, Point, pieces
@@ -32,10 +33,10 @@ class ModelConditions(Conditions):
     def _at(self, fixed: Point, data: Inputs) -> Sensitivity:
         model, program = self.model, self.model.canonical.solved
         problem = scaled_problem(program, model.for_solver(model.numbers(data)), fixed.scaling)
-        return Sensitivity(program, problem, fixed.scaling, fixed.at, fixed.mismatch)
+        return Sensitivity(Scaled(program, problem, fixed.scaling), fixed.at, fixed.mismatch)
 
     def unknowns(self, data: Inputs, point: Point) -> Array:
-        return Sensitivity.unknowns(point.at)
+        return unknowns_of(point.at)
 
     def residuals(self, active: Point, data: Inputs, unknowns: Array) -> Array:
         return self._at(active, data).residuals(unknowns)
@@ -44,7 +45,7 @@ class ModelConditions(Conditions):
         return self._at(active, data).inverse()
 
     def results(self, active: Point, data: Inputs, unknowns: Array) -> dict[str, Any]:
-        model, at = self.model, Sensitivity.iterate(active.at, unknowns)
+        model, at = self.model, iterate_of(active.at, unknowns)
         x, prices, _ = model.unscaled(active.scaling, at.x, at.dual)
         outputs = model.evaluate(data, x + active.offset)
         point = jax.tree.map(lambda x: x.astype(unknowns.dtype), active._replace(at=at))

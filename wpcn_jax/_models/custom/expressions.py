@@ -33,8 +33,8 @@ class Node(NamedTuple):
     """A factor.
 
     Attributes:
-        kind: "unknown", "affine" or "sum"; "log", "exp", "expm1", "power" or "min"; or "opaque",
-            of which nothing is known.
+        kind: "unknown", "affine" or "sum"; "log", "exp", "expm1", "power", "cbrt" or "min";
+            or "opaque", of which nothing is known.
         arguments: expressions.
         detail: an unknown's number, or a power's exponent.
         origin: the operation that made it.

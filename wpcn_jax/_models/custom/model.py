@@ -13,14 +13,15 @@ from jax import Array
 
 from ..._core.status import FIRST_MODEL_CAUSE, Status
 from ..._optim.certificate import Criterion, has_allocation, judge, rounded_outwards
-from ..._optim.convex import kkt
+from ..._optim.convex import kkt, solver
+from ..._optim.convex.normal import SMALL
 from ..._optim.convex.planes import scaled_problem
 from ..._optim.convex.program import Numbers
 from ..._optim.convex.proof import prove
-from ..._optim.convex.ranges import SIGN_ROUNDING, is_empty, tighten
+from ..._optim.convex.ranges import is_empty, objective_bound, tighten
 from ..._optim.convex.scaling import Scaling, Start, scale
 from ..._optim.loops import first_where, select
-from ..._optim.sparse import take_rows
+from ..._optim.sparse import Segments, take_rows
 from ..._physics.fields import find_fault, mask_draws
 from ..._runtime.kernels import stored
 from ..._runtime.model import Derivative
@@ -31,6 +32,8 @@ from .known import evaluate
 from .reading import Reading
 from .statement import Outputs, Statement
 
+SMALL_SIZE = 13
+"""What a small program counts as. Its loops are short, so they need wide chunks to be fast."""
 RUNAWAY = 1e3
 """In its own unit, the size from which a variable without a limit is blamed for a missing bound."""
 
@@ -45,6 +48,15 @@ class Draw(NamedTuple):
 
 Inputs = tuple[Draw, list[Array]]
 """With what the model closes over."""
+
+
+class Filled(NamedTuple):
+    """The program's numbers, any fault of the inputs, and a start for all variables or ``None``."""
+
+    numbers: Numbers
+    fault: Array
+    tol: Array
+    guess: Array | None
 
 
 class Verdict(NamedTuple):
@@ -92,7 +104,8 @@ class Custom:
         """As the runtime counts a draw: its variables, or more if its rows are long."""
         if self.reading.canonical is None:
             return 1
-        return max(self.canonical.program.variables, len(self.canonical.numbers) // 16)
+        variables = self.canonical.program.variables
+        return max(variables if variables > SMALL else SMALL_SIZE, len(self.canonical.numbers) // 32)
 
     @property
     def footprint(self) -> int:
@@ -100,7 +113,7 @@ class Custom:
         return 1 if self.reading.canonical is None else self.canonical.program.variables**2
 
     def stages(self, bulk: bool) -> Sequence[Stage]:
-        steps = [_refuse] if self.reading.canonical is None else [_prepare, _solve, _conclude]
+        steps = [_refuse] if self.reading.canonical is None else [_fill, _prepare, _solve, _conclude]
         return [Lockstep((Step(x, self),), footprint=self.footprint) for x in steps]
 
     def shapes(self, inputs: Inputs) -> dict[str, Any]:
@@ -137,9 +150,9 @@ class Custom:
         codes = FIRST_MODEL_CAUSE + causes_of(self.reading).codes[kind]
         if where is None:
             return int(codes[0])
-        none = int(codes.max(initial=0)) + 1
-        first = jnp.where(where, codes.astype(np.int32)[:, None], none).min(0, initial=none)
-        return jnp.where(first == none, 0, first)
+        marks = stored(jnp.where(where, codes.astype(np.float32)[:, None], np.float32(np.inf)))
+        first = Segments(0 * codes, 1).reduce(jnp.minimum, lambda x: x, (marks, None))[0]
+        return jnp.where(first == np.inf, 0, first).astype(jnp.int32)
 
     def numbers(self, inputs: Inputs) -> Numbers:
         """Those of the program that the proof sees."""
@@ -157,7 +170,7 @@ class Custom:
         if not self.canonical.is_quotient:
             return numbers
         lower = jnp.where(self.canonical.signed[:, None], 0, jnp.full_like(numbers.lower, -np.inf))
-        return numbers._replace(lower=lower.at[-1].set(least_scale), upper=jnp.full_like(lower, np.inf))
+        return numbers._replace(lower=jnp.concatenate([lower[:-1], jnp.zeros_like(lower[-1:]) + least_scale]), upper=jnp.full_like(lower, np.inf))
 
     def unscaled(self, scaling: Scaling, x: Array, dual: Array) -> tuple[Array, Array, Array]:
         """The model's variables; each of its rows' prices; and what turns such a row into ours."""
@@ -221,9 +234,18 @@ def _refuse(model: Custom, inputs: Inputs) -> dict[str, Any]:
     return parts
 
 
-def _prepare(model: Custom, inputs: Inputs) -> dict[str, Any]:
-    found, invalid = model.canonical, _input_fault(model, inputs)
-    program, own, numbers = found.program, slice(found.program.own), model.numbers(inputs)
+def _fill(model: Custom, inputs: Inputs) -> dict[str, Any]:
+    """A stage of its own, since a call to a library in the user's code slows its whole stage."""
+    draw, program = inputs[0], model.canonical.program
+    guess = jnp.concatenate(list(map(_flat, draw.guess))) if draw.guess else None
+    if guess is not None:
+        guess = jnp.pad(guess, ((0, program.variables - program.own), (0, 0)), constant_values=np.nan)
+    return {"filled": Filled(model.numbers(inputs), _input_fault(model, inputs), draw.tol, guess)}
+
+
+def _prepare(model: Custom, filled: Filled) -> dict[str, Any]:
+    (numbers, invalid, tol, guess), found = filled, model.canonical
+    program, own = found.program, slice(found.program.own)
     ranges = tighten(program, numbers, invalid != 0)
     proof = prove(program, numbers, ranges)
     lower, upper = numbers.lower[own], numbers.upper[own]
@@ -238,31 +260,27 @@ def _prepare(model: Custom, inputs: Inputs) -> dict[str, Any]:
     statuses = Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNDECIDED
     refusal = _first(*(jnp.where(x != 0, y.value, 0) for x, y in zip((invalid, empty, unproven), statuses, strict=True)))
 
-    draw, eps = inputs[0], float(jnp.finfo(lower.dtype).eps)
-    guess = jnp.concatenate(list(map(_flat, draw.guess))) if draw.guess else None
-    bound = ranges.most[0] + SIGN_ROUNDING * eps * ranges.magnitude[0]
+    bound = objective_bound(program, numbers, ranges)
     used = proof.used
     if found.is_quotient:
-        used = used.at[program.variables].set(True)
+        used |= np.arange(len(used))[:, None] == program.variables
         row = found.normalisation
         largest = jnp.maximum(ranges.most[row], -ranges.least[row]) + 1
         numbers = model.for_solver(numbers, 0.5 / largest)
         bound, guess = jnp.where(bound <= 0, jnp.zeros_like(bound), np.inf), None
         ranges = tighten(found.solved, numbers, fault != 0)
-    if guess is not None:
-        guess = jnp.pad(guess, ((0, program.variables - program.own), (0, 0)), constant_values=np.nan)
     scaling, start = scale(found.solved, numbers, ranges, proof.directions, used, guess, fault != 0)
     return {
         "verdict": Verdict(fault, refusal.astype(jnp.int32), bound),
         "scaling": scaling,
         "problem": scaled_problem(found.solved, numbers, scaling),
         "start": start,
-        "tol": draw.tol,
+        "tol": tol,
     }
 
 
 def _solve(model: Custom, verdict: Verdict, scaling: Scaling, problem: Any, start: Start, tol: Array) -> dict[str, Any]:
-    best, progress = kkt.follow(model.canonical.solved, problem, scaling, start, tol, verdict.fault != 0)
+    best, progress = solver.solve(kkt.Scaled(model.canonical.solved, problem, scaling), start, tol, verdict.fault != 0)
     return {"best": best, "steps": progress.steps}
 
 
@@ -278,22 +296,22 @@ def _meets_limits(model: Custom, outputs: Outputs, allowed: Array) -> tuple[Arra
 
 
 def _conclude(
-    model: Custom, inputs: Inputs, verdict: Verdict, scaling: Scaling, best: kkt.Best, steps: Array
+    model: Custom, inputs: Inputs, filled: Filled, verdict: Verdict, scaling: Scaling, best: solver.Best, steps: Array
 ) -> dict[str, Any]:
     """The value and the limits are those of the model's own function, not of the program."""
     found, sense, tol = model.canonical, model.reading.request.sense, inputs[0].tol
-    at, mismatch, terms = best.at
+    at, mismatch, terms = best.found
     rows, info = found.solved.rows, jnp.finfo(tol.dtype)
     lower, upper = jnp.split(at.slack[rows - 1 :] < at.dual[rows - 1 :], 2)
     inside = jnp.clip(at.x, scaling.lower, scaling.upper)
     at_ends = jnp.where(lower, scaling.lower, jnp.where(upper, scaling.upper, inside))
     raw, prices, units = model.unscaled(scaling, at.x, at.dual)
     x, snapped = (model.unscaled(scaling, y, at.dual)[0] for y in (inside, at_ends))
-    numbers = model.numbers(inputs)
+    numbers = filled.numbers
     x, snapped = (jnp.clip(y, numbers.lower[: len(y)], numbers.upper[: len(y)]) for y in (x, snapped))
     # A formula such as t·log(1 + x/t) is NaN at t = 0, and just beside it has its limit there.
     beside = jnp.where(x == 0, float(info.tiny) ** 0.5, x)
-    allowed = kkt.feasibility(tol.dtype) * terms[1 : 1 + len(units)] / jnp.abs(units)
+    allowed = solver.feasibility(tol.dtype) * terms[1 : 1 + len(units)] / jnp.abs(units)
     allowed = jnp.where(units == 0, 0, allowed)
 
     def check(point: Array) -> tuple[Any, ...]:

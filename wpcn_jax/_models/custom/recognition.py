@@ -169,6 +169,9 @@ class Recogniser:
             return self._add(Variable(origin, 1, forms, rows))
         if node.kind in ("exp", "expm1"):
             return self._exp(t, self.form(argument, times), ONE if node.kind == "expm1" else ZERO, origin)
+        if node.kind == "cbrt":  # Unlike a power, it is defined below 0.
+            self.conditions.append((x := self.form(argument, times), origin))
+            return self._atom(Family.POWER, t, x, (1 / 3, ()), origin)
         if node.kind == "log":
             return self._log(argument, times, origin)
         if node.detail == (0.5, ()) and (squares := self._squares(argument)):

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.arguments import as_count, as_real_array, is_traced
+from ..._core.jax_internals import trace_state
 from ..._runtime.traced import Traced, trace
 from .places import caller, place_of_error
 
@@ -58,10 +59,10 @@ class Builder:
         self._variables: list[Declared] = []
         self._limits: list[Declared] = []
         self._reports: list[Declared] = []
-        self._trace = jax.core.get_opaque_trace_state()
+        self._trace = trace_state()
 
     def _declare(self, name: Any, shape: Any, taken: Sequence[Declared]) -> Declared:
-        if jax.core.get_opaque_trace_state() != self._trace:
+        if trace_state() != self._trace:
             raise _error(f"{name!r} is declared inside jit, vmap or a JAX loop, or after the model has returned; declare it in the model itself")
         if not isinstance(name, str) or not name:
             raise _error(f"the first argument must be a name; got {name!r}")

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._runtime.kernels import stored
 from ..sparse import absorbing
 
 
@@ -82,8 +83,8 @@ class Atoms(NamedTuple):
 
         def log() -> Array:
             c, own = (self._of(Family.LOG, x) for x in (self.parameter, r))
-            near = c == 1  # The usual case, in which a low SNR must not be rounded away.
-            return jnp.where(near, jnp.log1p(jnp.where(near, (c - 1) + own, 0)), jnp.log(c + own))
+            u = c + own  # What this rounds away is added back, so that a low SNR keeps its digits.
+            return jnp.log(u) + jnp.where((u > 0) & (u < np.inf), (own - (u - c)) / u, 0)
 
         return self.cases(
             lambda: r * r,
@@ -95,7 +96,7 @@ class Atoms(NamedTuple):
 
     def tangent(self, r: Array) -> tuple[Array, Array, Array]:
         """The plane's coefficients of t and of x, and u²·f″."""
-        value, u, c = self.value(r), self.base(r), self.parameter
+        value, u, c = stored(self.value(r)), self.base(r), self.parameter
         stretch = self.cases(lambda: c * value, log=lambda: 1, hyperbola=lambda: c / u)
         slope = self.cases(lambda: stretch / u, square=lambda: 2 * r)
         intercept = self.cases(lambda: value - r * slope, hyperbola=lambda: value * value)

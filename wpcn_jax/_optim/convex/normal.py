@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._runtime.kernels import on_cpu, stored
+from ..._runtime.kernels import on_cpu, stored, unrolling_pays
 from ..linear import factorise, substitute
 from ..sparse import Pattern, Segments, joined, take_rows
 
 SMALL = 32
 """Unknowns up to which a factorisation that is vectorised over draws beats LAPACK's."""
+PANEL = 8
+"""Columns that it eliminates in one loop."""
 LONG_ROW = 64
 """Entries from which a row goes into a dense product, since a table of its pairs would be large."""
 
@@ -54,7 +56,7 @@ class NormalEquations:
         eye = jnp.eye(self.size, dtype=bool)[..., None] if eye is None else eye
         matrix = self._matrix(entries, weights) + jnp.where(eye, diagonal, 0)
         if self.size <= SMALL:
-            return functools.partial(substitute, factorise(stored(matrix)))
+            return functools.partial(substitute, factorise(stored(matrix), PANEL if unrolling_pays() else None))
         matrix = jnp.moveaxis(matrix, -1, 0)
         if count := len(self._long_rows):
             dense = _spread(take_rows(entries, self._long[0]), self._long[1], count * self.size)

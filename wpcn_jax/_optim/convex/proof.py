@@ -89,8 +89,9 @@ def prove(program: Program, numbers: Numbers, ranges: Ranges) -> Proof:
     solved = (forms.rows < spans["x"].stop)[:, None] & take_rows(needed, forms.rows)
     undefined = solved & ~jnp.isfinite(entries) & ~unlimited
 
+    # A root is NaN below 0, so a model is not defined there. Other powers may be.
+    kinds = np.repeat(list(spans), [x.stop - x.start for x in spans.values()])[:, None]
     q, powers = atoms.parameter, (program.families == Family.POWER)[:, None]
-    signed = jnp.zeros_like(needed).at[spans["x"]].set(powers & ~((q > 0) & (q < 1)))
-    for name in ("t", "conditions"):
-        signed |= ((spans[name].start <= (x := np.arange(len(needed)))) & (x < spans[name].stop))[:, None]
+    around = ((spans["x"].start, len(kinds) - spans["x"].stop), (0, 0))
+    signed = np.isin(kinds, ("t", "conditions")) | jnp.pad(powers & ~((q > 0) & (q < 1)), around)
     return Proof(directions, used, undefined, curved, needed & signed & ~(ranges.least >= 0), turning)

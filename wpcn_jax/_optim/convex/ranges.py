@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._runtime.kernels import stored
+from ..certificate import raised
 from ..loops import iterate
 from ..sparse import Segments, absorbing, take_rows
 from .program import Numbers, Program
@@ -77,6 +78,8 @@ def tighten(program: Program, numbers: Numbers, skip: Array) -> Ranges:
     forms, spans, n = program.forms, program.spans, program.variables
     eps, one = float(jnp.finfo(numbers.entries.dtype).eps), jnp.ones_like(numbers.lower[:1])
 
+    feeds_back = (forms.columns[forms.rows > 0] > n).any()  # Else only the objective has atoms.
+
     def one_pass(last: Ranges, _: Array) -> tuple[Ranges, Array]:
         columns = (take_rows(x, forms.columns) for x in last[:2])
         ends = stored(_ends(numbers.entries, *columns))
@@ -100,13 +103,21 @@ def tighten(program: Program, numbers: Numbers, skip: Array) -> Ranges:
         moved = (upper - lower < PROGRESS * (last.upper - last.lower)) & (lower <= upper)
         for new, old in ((lower, last.lower), (upper, last.upper)):
             moved |= (jnp.isfinite(new) & jnp.isinf(old)) | (jnp.sign(new) != jnp.sign(old))
-        return Ranges(lower, upper, least, most, sums[4]), ~moved.any(0)
+        return Ranges(lower, upper, least, most, sums[4]), ~stored(moved[: None if feeds_back else 1 + n]).any(0)
 
     unknown, blank = numbers.parameter * 0, jnp.zeros((forms.shape[0], len(skip)), one.dtype)
     lower = jnp.concatenate([one, numbers.lower, jnp.full_like(unknown, -np.inf)])
     upper = jnp.concatenate([one, numbers.upper, jnp.full_like(unknown, np.inf)])
     first = Ranges(lower, upper, blank, blank, blank)
     return iterate(one_pass, first, PASSES + 2 * program.depth, skip)[0]
+
+
+def objective_bound(program: Program, numbers: Numbers, ranges: Ranges) -> Array:
+    """From the columns' ranges alone. It is loose, but exact where all terms are 0."""
+    row, kept = program.forms.part(slice(1), slice(None))
+    ends = ((x, row.columns) for x in ranges[:2])
+    rounding = SIGN_ROUNDING * float(jnp.finfo(ranges.most.dtype).eps)
+    return row.by_row.reduce(jnp.add, lambda *x: raised(_ends(*x)[1], rounding), (numbers.entries, kept), *ends)[0]
 
 
 def is_empty(program: Program, ranges: Ranges) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -123,7 +124,8 @@ def scale(
     end = jnp.where(lower > -np.inf, lower, jnp.where(upper < np.inf, upper, 0))
     if guess is not None:
         known = jnp.where((width == np.inf) & jnp.isfinite(guess), jnp.abs(guess - end), known)
-    size = _sizes(program, numbers, stored(known), skip)
+    known = stored(known)
+    size = jax.lax.cond((known > 0).all(), lambda: known, lambda: _sizes(program, numbers, known, skip))
     size = stored(jnp.where(width < np.inf, size, jnp.maximum(size, jnp.abs(end))))
     away = jnp.where(lower > -np.inf, size, jnp.where(upper < np.inf, -size, 0))
     x = end + jnp.where(width < np.inf, width / 2, away)

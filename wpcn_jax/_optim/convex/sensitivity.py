@@ -10,77 +10,68 @@ import numpy as np
 from jax import Array
 
 from ..implicit import Linear
-from .kkt import Iterate, Limits, System, K
-from .planes import Problem, atoms_of, planes, structure_of, with_one
-from .program import Program
-from .scaling import Scaling
+from .kkt import Iterate, Scaled, System
+from .planes import planes, with_one
 
-REFINEMENTS = int(K("REF", 2))
-"""The normal equations lose as many digits as μ is small, and each pass wins some back."""
+REFINEMENTS = 2
+"""They remove the proximal term of the normal equations, and what rounding left."""
+
+
+def unknowns_of(at: Iterate) -> Array:
+    """x, λ and r in one array."""
+    return jnp.concatenate([at.x, at.dual, at.ratio])
+
+
+def iterate_of(fixed: Iterate, unknowns: Array) -> Iterate:
+    """The inverse of ``unknowns_of``."""
+    x, dual, ratio = jnp.split(unknowns, np.cumsum([len(fixed.x), len(fixed.dual)]))
+    return fixed._replace(x=x, dual=dual, ratio=ratio)
 
 
 class Sensitivity:
     """Near the iterate ``fixed``, whose ``mismatch`` x − r·t counts as 0."""
 
-    def __init__(
-        self, program: Program, problem: Problem, scaling: Scaling, fixed: Iterate, mismatch: Array
-    ) -> None:
-        self.program, self.problem, self.scaling = program, problem, scaling
-        self.fixed, self.mismatch, self.limits = fixed, mismatch, Limits(program, scaling)
-        self.present = self.limits.paired | self.limits.equal
-
-    @staticmethod
-    def unknowns(at: Iterate) -> Array:
-        return jnp.concatenate([at.x, at.dual, at.ratio])
-
-    @staticmethod
-    def iterate(fixed: Iterate, unknowns: Array) -> Iterate:
-        """The inverse of ``unknowns``."""
-        x, dual, ratio = jnp.split(unknowns, np.cumsum([len(fixed.x), len(fixed.dual)]))
-        return fixed._replace(x=x, dual=dual, ratio=ratio)
+    def __init__(self, scaled: Scaled, fixed: Iterate, mismatch: Array) -> None:
+        self.scaled, self.fixed, self.mismatch = scaled, fixed, mismatch
 
     def _rows(self, at: Iterate) -> tuple[Array, Array, Array, Array]:
         """The entries of B, the objective and the limits, the atoms' rows, and u²·f″."""
-        entries, (*_, bend) = planes(self.program, self.problem, at.ratio)
-        planar, rows = structure_of(self.program).matrix.times(entries, with_one(at.x)), self.program.rows
-        bounds = jnp.concatenate([at.x, -at.x]) - self.problem.barrier
-        return entries, jnp.concatenate([planar[:rows], bounds]), planar[rows:], bend
+        scaled, rows = self.scaled, self.scaled.program.rows
+        entries, (*_, bend) = planes(scaled.program, scaled.problem, at.ratio)
+        planar = scaled.structure.matrix.times(entries, with_one(at.x))
+        return entries, jnp.concatenate([planar[:rows], scaled.bounds(at.x)]), planar[rows:], bend
 
     def lagrangian(self, unknowns: Array) -> Array:
-        at = self.iterate(self.fixed, unknowns)
-        return (with_one(jnp.where(self.present, at.dual, 0)) * self._rows(at)[1]).sum(0)
+        at = iterate_of(self.fixed, unknowns)
+        return (with_one(jnp.where(self.scaled.present, at.dual, 0)) * self._rows(at)[1]).sum(0)
 
     def residuals(self, unknowns: Array) -> Array:
-        fixed, structure, rows = self.fixed, structure_of(self.program), self.program.rows
-        at, paired = self.iterate(fixed, unknowns), self.limits.paired
-        (entries, values, mismatch, bend), dual = self._rows(at), jnp.where(self.present, at.dual, 0)
-        multipliers, (lower, upper) = with_one(dual[: rows - 1]), jnp.split(dual[rows - 1 :], 2)
-        padded = jnp.concatenate([multipliers, jnp.zeros_like(at.ratio)])
-        stationarity = structure.matrix.transposed_times(entries, padded)[1:] + lower - upper
-        share = at.dual / jnp.where(paired, fixed.dual, 1)
-        slack = jnp.where(paired, fixed.slack / jnp.where(paired, share, 1), 0)
-        room = jnp.where(self.present, values[1:] - slack, at.dual)
-        worth = structure.mixing.transposed_times(self.problem.mixing, multipliers)
-        base = atoms_of(self.program, self.problem).base(at.ratio)
-        turning = worth * bend / base * (mismatch - self.mismatch / base)
-        return jnp.concatenate([stationarity, room, jnp.where(worth * bend != 0, turning, at.ratio)])
+        scaled, fixed, structure = self.scaled, self.fixed, self.scaled.structure
+        at, paired = iterate_of(fixed, unknowns), scaled.paired
+        entries, values, mismatch, bend = self._rows(at)
+        dual, lower, upper = scaled.parts(jnp.where(scaled.present, at.dual, 0))
+        gradient = structure.rows.transposed_times(entries, with_one(dual))
+        growth = jnp.where(paired, at.dual, 1) / jnp.where(paired, fixed.dual, 1)
+        room = jnp.where(scaled.present, values[1:] - jnp.where(paired, fixed.slack, 0) / growth, at.dual)
+        stiffness = structure.mixing.transposed_times(scaled.problem.mixing, with_one(dual)) * bend
+        base = scaled.atoms.base(at.ratio)
+        turning = jnp.where(stiffness != 0, stiffness / base * (mismatch - self.mismatch / base), at.ratio)
+        return jnp.concatenate([gradient[1:] + lower - upper, room, turning])
 
     def inverse(self) -> tuple[Linear, int]:
         """The solver of the residuals' Jacobian, and the refinements that it needs."""
-        fixed, atoms = self.fixed, atoms_of(self.program, self.problem)
-        base = atoms.base(fixed.ratio)
-        at = fixed._replace(base=base * fixed.t)  # So that the secant is the tangent.
-        system = System(self.program, self.problem, self.scaling, self.limits, jnp.ones_like(fixed.x[0]), at)
-        system.factorise()
-        (by_limit, _), stiffness = system.weights, system.worth * system.bend / base
+        scaled, fixed, base = self.scaled, self.fixed, self.scaled.atoms.base(self.fixed.ratio)
+        on_plane = fixed._replace(base=base * fixed.t)  # So that the secant is the tangent.
+        system = System(scaled, jnp.zeros_like(fixed.x[0]), on_plane)
+        stiffness = system.worth * system.bend / base
+        curved = stiffness != 0
 
         def solve(right: Array) -> Array:
-            wanted = self.iterate(fixed, right)
-            shift, live = by_limit * wanted.dual, stiffness != 0
-            pull = jnp.where(live, base * wanted.ratio / fixed.t, 0)
-            step, change, turn = system.solve(-wanted.x, shift, -pull)
-            dual = jnp.where(self.present, shift - by_limit * change, wanted.dual)
-            ratio = jnp.where(live, (turn * base - pull * fixed.t / jnp.where(live, stiffness, 1)) / fixed.t, wanted.ratio)
-            return jnp.concatenate([step, dual, ratio])
+            wanted = iterate_of(fixed, right)
+            shift, pull = system.by_limit * wanted.dual, jnp.where(curved, base * wanted.ratio, 0)
+            step, change, t, x = system.solve(-wanted.x, shift, -pull / fixed.t)
+            dual = jnp.where(scaled.present, shift - system.by_limit * change, wanted.dual)
+            ratio = (x - fixed.ratio * t - pull / jnp.where(curved, stiffness, 1)) / fixed.t
+            return jnp.concatenate([step, dual, jnp.where(curved, ratio, wanted.ratio)])
 
         return solve, REFINEMENTS
