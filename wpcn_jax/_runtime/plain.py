@@ -141,7 +141,7 @@ def _on_cpu(
     draws = math.prod(batch)
     size = block_size(job.users, draws, devices)
     account = _account(job, placement, size, fingerprint.settings())
-    small = draws * job.users <= SMALL_ENTRIES and _pinned.get() is None
+    small = _entries(job, draws) <= SMALL_ENTRIES and _pinned.get() is None
     if small and (program := _own_program(account, job, placement, batch)):
         results = program.ready()(list(operands))
         results[0].block_until_ready()  # The program may share the memory of a numpy operand.
@@ -218,6 +218,12 @@ def _own_program(
     return program
 
 
+def _entries(job: Staged, draws: int) -> int:
+    """A draw that is large by itself takes seconds, so it gets its last code at once."""
+    footprint = job.footprint or 0
+    return footprint if footprint >= LARGE_ENTRIES else draws * job.users
+
+
 def _least_effort(account: _Account, entries: int) -> Effort:
     if account.quick_seconds >= RECOMPILE_SECONDS or entries >= LARGE_ENTRIES:
         return Effort.BULK
@@ -230,7 +236,7 @@ def _pipeline(
     """The programs to use now."""
     effort = _pinned.get()
     if effort is None:
-        least = _least_effort(account, max(draws * job.users, _expected.get()))
+        least = _least_effort(account, max(_entries(job, draws), _expected.get()))
         effort = max([least, *account.pipelines])
     if effort not in account.pipelines:
         pipeline = Pipeline(job, placement, size, Effort.BULK)

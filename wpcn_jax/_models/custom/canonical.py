@@ -223,6 +223,7 @@ class _Assembly:
             owners=np.array([place[x] for _, x, _ in forms]),
             plain=np.array([y in defining[x] for form, x, _ in forms for y in form], bool),
             own=self.own,
+            capped=any((columns[x].lower, columns[x].upper) != (ZERO, INFINITY) for x in variables),
             defined=np.array([place[x] - 1 for x, _ in defined], int),
             conditions=len(conditions),
             hinted=np.array([x for x, *_ in hints], int),

@@ -32,7 +32,7 @@ from .known import evaluate
 from .reading import Reading
 from .statement import Outputs, Statement
 
-SMALL_SIZE = 13
+SMALL_SIZE = int(kkt.K('SIZE', 13))
 """What a small program counts as. Its loops are short, so they need wide chunks to be fast."""
 RUNAWAY = 1e3
 """In its own unit, the size from which a variable without a limit is blamed for a missing bound."""
@@ -132,8 +132,8 @@ class Custom:
         if self.reading.canonical is None:
             return {"solution": solution, "point": real()}
         program = self.canonical.solved
-        n, atoms, limits = program.variables, real(program.solved), program.rows - 1 + 2 * program.variables
-        sizes = n, program.rows, len(program.families), n, n, 2 * n, 2 * n, limits
+        n, atoms, limits = program.variables, real(program.solved), program.rows - 1 + program.bounds
+        sizes = n, program.rows, len(program.families), n, n, program.bounds, program.bounds, limits
         scaling = Scaling(*map(real, sizes))
         at = kkt.Iterate(real(n), real(limits), real(limits), atoms, atoms, atoms)
         return {"solution": solution, "point": Point(scaling, at, atoms, real(program.own))}
@@ -302,7 +302,8 @@ def _conclude(
     found, sense, tol = model.canonical, model.reading.request.sense, inputs[0].tol
     at, mismatch, terms = best.found
     rows, info = found.solved.rows, jnp.finfo(tol.dtype)
-    lower, upper = jnp.split(at.slack[rows - 1 :] < at.dual[rows - 1 :], 2)
+    near = (at.slack < at.dual)[rows - 1 :]
+    lower, upper = near[: len(at.x)], near[len(at.x) :] if found.solved.capped else False
     inside = jnp.clip(at.x, scaling.lower, scaling.upper)
     at_ends = jnp.where(lower, scaling.lower, jnp.where(upper, scaling.upper, inside))
     raw, prices, units = model.unscaled(scaling, at.x, at.dual)

@@ -70,19 +70,19 @@ class Scaled:
         self.program, self.problem, self.scaling = program, problem, scaling
         self.structure, self.atoms = structure_of(program), atoms_of(program, problem)
         self.present = jnp.concatenate([scaling.factor[1:] != 0, scaling.barrier > -np.inf])
-        equal = np.r_[program.equal[1:], np.zeros(2 * program.variables, bool)][:, None]
+        equal = np.r_[program.equal[1:], np.zeros(program.bounds, bool)][:, None]
         self.paired, self.equal = stored((self.present & ~equal, self.present & equal))
         self.degree = jnp.maximum(self.paired.sum(0), 1).astype(scaling.size.dtype)
         self.eps = float(jnp.finfo(scaling.size.dtype).eps)
 
-    def parts(self, limits: Array) -> tuple[Array, Array, Array]:
-        """Those of the rows, of the lower bounds and of the upper bounds."""
+    def parts(self, limits: Array, absent: float = 0) -> tuple[Array, Array, Any]:
+        """Those of the rows, of the lower bounds, and of the upper bounds or else ``absent``."""
         rows, n = self.program.rows - 1, self.program.variables
-        return limits[:rows], limits[rows : rows + n], limits[rows + n :]
+        return limits[:rows], limits[rows : rows + n], limits[rows + n :] if self.program.capped else absent
 
     def bounds(self, x: Array) -> Array:
         """The room that they leave."""
-        return jnp.concatenate([x, -x]) - self.problem.barrier
+        return self.program.sides(x, -x) - self.problem.barrier
 
     def moved(self, at: Iterate, direction: Iterate, length: Array) -> Iterate:
         """An atom's slope moves along a line, as a multiplier does."""
@@ -140,7 +140,7 @@ class System:
 
         self.size = jnp.abs(jnp.where(jnp.isfinite(self.true[0]), self.true[0], self.planar[0]))
         self.gap = self.complementarity(at)
-        slacks = scaled.parts(jnp.where(scaled.paired, at.slack, np.inf))
+        slacks = scaled.parts(jnp.where(scaled.paired, at.slack, np.inf), np.inf)
         reach = jnp.minimum(jnp.abs(at.x) + self.gap, jnp.minimum(*slacks[1:]))
         misses = self.stationarity * reach, at.dual * self.primal, self.by_atom * self.mismatch**2
         self.residual = sum(total(jnp.abs(y)) for y in misses)
@@ -177,7 +177,7 @@ class System:
         shift = with_one(jnp.concatenate([rows, atoms]), 0)
         step = self._solve(stored(right + lower - upper + structure.matrix.transposed_times(self.entries, shift)[1:]))
         columns = with_one(step, 0)
-        change = jnp.concatenate([structure.rows.times(self.of_rows, columns)[1:], step, -step])
+        change = jnp.concatenate([structure.rows.times(self.of_rows, columns)[1:], self.scaled.program.sides(step, -step)])
         t, x = self._arguments(columns)
         return step, stored(change), t, x
 

@@ -19,6 +19,10 @@ PANEL = 8
 """Columns that it eliminates in one loop."""
 LONG_ROW = 64
 """Entries from which a row goes into a dense product, since a table of its pairs would be large."""
+GATHERED = 256
+"""Unknowns up to which the matrix is filled by a gather, which needs an index for every entry."""
+SHIFT_GROWTH, SHIFTS = 32.0, 5
+"""Each of so many tries at a Cholesky factor raises the diagonal by this many times more."""
 
 
 class NormalEquations:
@@ -33,38 +37,52 @@ class NormalEquations:
         self._long = entries[long], place * size + columns[long]
         entries, rows, columns = entries[~long], rows[~long], columns[~long]
         left, right = joined(rows, rows)
-        left, right = (x[columns[left] >= columns[right]] for x in (left, right))
+        left, right = (x[columns[left] <= columns[right]] for x in (left, right))
         self._pairs, self._rows = (entries[left], entries[right]), pattern.rows
         places = np.r_[columns[left] * size + columns[right], np.arange(size) * (size + 1)]
         self._places, owners = np.unique(places, return_inverse=True)
         self._sums = Segments(owners[: len(left)], len(self._places))
+        self._on_diagonal = (self._places % (size + 1) == 0)[:, None]
 
-    def _matrix(self, entries: Array, weights: Array) -> Array:
-        """BᵀWB of the short rows, with draws last. If it is large, only its lower triangle."""
-        size, weighted = self.size, stored(entries * take_rows(weights, self._rows))
-        sums = self._sums.sum((weighted, self._pairs[0]), (entries, self._pairs[1]))
-        if size > LONG_ROW:
-            return _spread(sums, self._places, size * size).reshape(size, size, -1)
-        index = np.full(size * size, len(sums))
-        index[self._places] = np.arange(len(sums))
+    def _square(self, values: Array) -> Array:
+        """The matrix that has these values in their places. If it is large, only its upper half."""
+        size = self.size
+        if size > GATHERED:
+            return _spread(values, self._places, size * size).reshape(size, size)
+        index = np.full(size * size, len(values))
+        index[self._places] = np.arange(len(values))
         index = np.minimum(index.reshape(size, size), index.reshape(size, size).T)
-        return take_rows(jnp.concatenate([sums, jnp.zeros_like(sums[:1])]), index)
+        return take_rows(stored(jnp.concatenate([values, jnp.zeros_like(values[:1])])), index)
 
     def solver(self, entries: Array, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Factorise. A matrix that rounding leaves indefinite gives a rough solution, not NaN."""
-        eye = np.eye(self.size, dtype=bool)[..., None] if self.size <= LONG_ROW else None
-        eye = jnp.eye(self.size, dtype=bool)[..., None] if eye is None else eye
-        matrix = self._matrix(entries, weights) + jnp.where(eye, diagonal, 0)
+        weighted = stored(entries * take_rows(weights, self._rows))
+        values = self._sums.sum((weighted, self._pairs[0]), (entries, self._pairs[1]))
+        values += jnp.where(self._on_diagonal, take_rows(diagonal, self._places // self.size), 0)
         if self.size <= SMALL:
-            return functools.partial(substitute, factorise(stored(matrix), PANEL if unrolling_pays() else None))
-        matrix = jnp.moveaxis(matrix, -1, 0)
-        if count := len(self._long_rows):
-            dense = _spread(take_rows(entries, self._long[0]), self._long[1], count * self.size)
-            dense = dense.T.reshape(-1, count, self.size)
-            weighted = dense * take_rows(weights, self._long_rows).T[..., None]
-            matrix += jnp.einsum("bki,bkj->bij", weighted, dense, precision="highest")
-        factor = _each(_cholesky, matrix)
+            factors = factorise(stored(self._square(values)), PANEL if unrolling_pays() else None)
+            return functools.partial(substitute, factors)
+        long = take_rows(entries, self._long[0]).T, take_rows(weights, self._long_rows).T
+        factor = _each(self._cholesky, values.T, *long)
         return lambda right: _each(_substitute, factor, right.T).T
+
+    def _cholesky(self, values: Array, entries: Array, weights: Array) -> Array:
+        """Of one draw. It is kept transposed, which is the order in memory that LAPACK has."""
+        size, eps = self.size, float(jnp.finfo(values.dtype).eps)
+        dense = _spread(entries, self._long[1], len(weights) * size).reshape(-1, size)
+
+        def attempt(shift: Array) -> tuple[Array, Array]:
+            matrix = self._square(jnp.where(self._on_diagonal[:, 0], values * (1 + shift), values))
+            if len(weights):
+                more = jnp.matmul((dense * weights[:, None]).T, dense, precision="highest")
+                matrix += jnp.where(jnp.eye(size, dtype=bool), more * (1 + shift), more)
+            return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T, shift * SHIFT_GROWTH
+
+        def failed(state: tuple[Array, Array]) -> Array:
+            return jnp.isnan(state[0][-1, -1]) & (state[1] < eps * SHIFT_GROWTH**SHIFTS)
+
+        first = attempt(jnp.asarray(2 * eps, values.dtype))
+        return jax.lax.while_loop(failed, lambda x: attempt(x[1]), first)[0]
 
 
 def _spread(values: Array, places: np.ndarray, size: int) -> Array:
@@ -79,24 +97,6 @@ def _each(function: Callable[..., Array], *arrays: Array) -> Array:
     return jax.vmap(function)(*arrays)
 
 
-SHIFT_GROWTH, SHIFTS = 32.0, 5
-"""Each try raises the diagonal by this many times more units in the last place, so often."""
-
-
-def _cholesky(matrix: Array) -> Array:
-    eps, eye = float(jnp.finfo(matrix.dtype).eps), jnp.eye(len(matrix), dtype=bool)
-
-    def failed(state: tuple[Array, Array]) -> Array:
-        return jnp.isnan(state[0][-1, -1]) & (state[1] < eps * SHIFT_GROWTH**SHIFTS)
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        shifted = jnp.where(eye, matrix * (1 + state[1]), matrix)
-        return jax.lax.linalg.cholesky(shifted, symmetrize_input=False), state[1] * SHIFT_GROWTH
-
-    first = jnp.full_like(matrix, jnp.nan), jnp.asarray(2 * eps, matrix.dtype)
-    return jax.lax.while_loop(failed, attempt, first)[0]
-
-
 def _substitute(factor: Array, right: Array) -> Array:
     solve: Any = functools.partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
-    return solve(factor, solve(factor, right[:, None]), transpose_a=True)[:, 0]
+    return solve(factor.T, solve(factor.T, right[:, None]), transpose_a=True)[:, 0]

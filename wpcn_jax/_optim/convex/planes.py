@@ -92,9 +92,9 @@ def scaled_problem(program: Program, numbers: Numbers, scaling: Scaling) -> Prob
         row, column = take_rows(by_row, forms.rows[kept]), take_rows(by_column, forms.columns[kept])
         return jnp.where((row != 0) & (column != 0), take_rows(numbers.entries, kept), 0) * column * row
 
-    own = jnp.concatenate([numbers.lower, -numbers.upper])
+    own = program.sides(numbers.lower, -numbers.upper)
     stated = scaling.stated & jnp.isfinite(scaling.barrier)
-    own = jnp.where(stated, own, 0) / jnp.concatenate([scaling.size] * 2)
+    own = jnp.where(stated, own, 0) / program.sides(scaling.size, scaling.size)
     parameter = active_atoms(program, numbers.parameter, scaling.active).parameter
     barrier = jnp.where(stated, own, jnp.where(scaling.barrier > -np.inf, scaling.barrier, 0))
     return stored(Problem(*map(part, structure_of(program).entries), parameter, barrier))

@@ -11,6 +11,7 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -43,6 +44,7 @@ class Program:
         plain: for each entry, whether it is in a row that defines its variable. There the variable
             is only itself, and has no curvature.
         own: the number of variables that are not auxiliary. They come first.
+        capped: whether a barrier needs upper bounds. Not if every variable is only at least 0.
         defined: for each definition, the variable that is the least of its definitions.
         conditions: the number of forms that must be proven to be at least 0.
         hinted: for each hint, a form that is the hint plus k times a stated row. After all hints
@@ -59,6 +61,7 @@ class Program:
     owners: np.ndarray
     plain: np.ndarray
     own: int
+    capped: bool
     defined: np.ndarray
     conditions: int
     hinted: np.ndarray
@@ -84,6 +87,15 @@ class Program:
         names = "rows", "t", "x", "definitions", "conditions", "hints", "factors"
         ends = np.cumsum([0, self.rows, atoms, atoms, len(self.defined), self.conditions, hints, hints])
         return {name: slice(*ends[i : i + 2].tolist()) for i, name in enumerate(names)}
+
+    @property
+    def bounds(self) -> int:
+        """The number of the barrier's bounds."""
+        return self.variables * (1 + self.capped)
+
+    def sides(self, lower: Array, upper: Array) -> Array:
+        """One for each of those, from one for each variable's lower and upper bound."""
+        return jnp.concatenate([lower, upper]) if self.capped else lower
 
     def atoms(self, numbers: Numbers) -> Atoms:
         return Atoms(self.families, numbers.parameter)

@@ -144,11 +144,11 @@ def scale(
         ranges.most[rows] <= SIGN_ROUNDING * eps * ranges.magnitude[rows]
     )
 
-    wide = jnp.concatenate([lower - size, -upper - size])
-    own = jnp.concatenate([numbers.lower, -numbers.upper])
-    stated, units = own >= wide, jnp.concatenate([size, size])
+    wide = program.sides(lower - size, -upper - size)
+    own = program.sides(numbers.lower, -numbers.upper)
+    stated, units = (own >= wide) | (not program.capped), program.sides(size, size)
     barrier = jnp.where(stated, own, wide) / units
-    touching = jnp.concatenate([pinned, pinned]) & stated
+    touching = program.sides(pinned, pinned) & stated
     pinned = jnp.concatenate([forcing[1:], touching])
     scaling = Scaling(size, factor, active, lower / size, upper / size, barrier, stated, pinned)
     return scaling, Start(x / size, slack[1:], t, base)
