@@ -66,7 +66,12 @@ def noma(m: Any, network: Network) -> Array:
 
 
 def energy_efficiency(
-    m: Any, network: Network, *, least_rate: Any = 0.5, station_power: Any = 0.5, amplifier: Any = 0.9
+    m: Any,
+    network: Network,
+    *,
+    least_rate: Any = 0.5,
+    station_power: Any = 0.5,
+    amplifier: Any = 0.9,
 ) -> Array:
     """Maximise the bits per hertz and joule, with a sum rate of at least ``least_rate``.
 
@@ -100,7 +105,10 @@ def batteries(m: Any, network: Network, *, fading: Any = None, capacity: Any = 1
         fading = 1 + 0.9 * jnp.cos(2 * jnp.pi * turn)
     fading = jnp.asarray(fading, network.dtype)
     tau = m.variable("tau", (len(fading), users + 1))
-    sent, charge = m.variable("sent", fading.shape), m.variable("charge", fading.shape, upper=capacity)
+    sent, charge = (
+        m.variable("sent", fading.shape),
+        m.variable("charge", fading.shape, upper=capacity),
+    )
     m.require("block", tau.sum(1), at_most=1)
     harvested = fading * jnp.outer(_radiate(m, network, tau[:, 0]), harvest)
     before = jnp.vstack([_or(network.stored_energy, jnp.zeros_like(gain)), charge[:-1]])
@@ -163,7 +171,7 @@ def cooperation(m: Any, network: Network, *, between: Any = 1e-4) -> Array:
 def beacons(m: Any, network: Network, *, reach: Any = None) -> Array:
     """Maximise the weighted sum rate when several beacons share the budget ``p_avg``.
 
-    ``reach`` is ``(beacons, K)``: each one's power gain to each user, as a multiple of ``downlink``.
+    ``reach`` is ``(beacons, K)``: each one's gain to each user, as a multiple of ``downlink``.
     By default there are three, each nearest to a third of the users. Each radiates at most
     ``p_peak``. It reads ``p_avg``, ``p_peak`` and ``weights``.
     """

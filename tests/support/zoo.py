@@ -88,16 +88,28 @@ def left_over(m, n):
 
 def rational(m, n):
     (_, gain), curve = gains(n), wpcn.harvesters.Rational(saturation=1e-5, half_point=2e-5)
-    tau, energy, sent = m.variable("tau", n.num_users + 1), m.variable("energy"), m.variable("sent", n.num_users)
+    tau, energy, sent = (
+        m.variable("tau", n.num_users + 1),
+        m.variable("energy"),
+        m.variable("sent", n.num_users),
+    )
     m.require("block", tau.sum(), equal_to=1)
     m.require("power", energy, at_most=jnp.minimum(n.p_avg, n.p_peak * tau[0]))
-    m.require("harvest", sent + 1e-8 * tau[1:], at_most=wpcn.perspective(curve, tau[0], n.downlink * energy))
+    m.require(
+        "harvest",
+        sent + 1e-8 * tau[1:],
+        at_most=wpcn.perspective(curve, tau[0], n.downlink * energy),
+    )
     return n.weights @ wpcn.link_rate(tau[1:], gain * sent)
 
 
 def saturating(m, n):
     """The harvest is nested in the rate, and both are typed by hand."""
-    (_, gain), tau, energy = gains(n), m.variable("tau", n.num_users + 1), m.variable("energy", upper=n.p_avg)
+    (_, gain), tau, energy = (
+        gains(n),
+        m.variable("tau", n.num_users + 1),
+        m.variable("energy", upper=n.p_avg),
+    )
     m.require("block", tau.sum(), at_most=1)
     power = n.downlink * energy / tau[0]
     return n.weights @ rate(tau[1:], gain * tau[0] * 1e-5 * power / (power + 2e-5))
@@ -106,11 +118,16 @@ def saturating(m, n):
 def states(m, n):
     """Batteries with an equation of state, which start empty and may spend only what they hold."""
     (harvest, gain), blocks = gains(n), 5
-    tau, sent = m.variable("tau", (blocks, n.num_users + 1)), m.variable("sent", (blocks, n.num_users))
+    tau, sent = (
+        m.variable("tau", (blocks, n.num_users + 1)),
+        m.variable("sent", (blocks, n.num_users)),
+    )
     level = m.variable("level", (blocks + 1, n.num_users), upper=1e-5)
     m.require("block", tau.sum(1), at_most=1)
     m.require("start", level[0], equal_to=0)
-    m.require("state", level[1:], equal_to=level[:-1] + jnp.outer(tau[:, 0], n.p_avg * harvest) - sent)
+    m.require(
+        "state", level[1:], equal_to=level[:-1] + jnp.outer(tau[:, 0], n.p_avg * harvest) - sent
+    )
     m.require("causal", sent, at_most=level[:-1])
     return rate(tau[:, 1:], gain[None] * sent).sum()
 
@@ -123,7 +140,12 @@ def running_sums(m, n, blocks=6):
     m.require("block", tau.sum(1), at_most=1)
     m.require("p_peak", energy, at_most=n.p_peak * tau[:, 0])
     m.require("p_avg", energy.sum(), at_most=blocks * n.p_avg)
-    m.require("battery", jnp.cumsum(fading * jnp.outer(energy, harvest) - sent, 0), at_least=0, at_most=1e-5)
+    m.require(
+        "battery",
+        jnp.cumsum(fading * jnp.outer(energy, harvest) - sent, 0),
+        at_least=0,
+        at_most=1e-5,
+    )
     return rate(tau[:, 1:], fading * gain[None] * sent).sum()
 
 
@@ -143,21 +165,27 @@ def least_power(m, n):
 def least_energy(m, n):
     time = m.variable("time", n.num_users)
     m.require("deadline", time.sum(), at_most=0.1)
-    return -jnp.sum(time * (2 ** (1e5 * n.weights / (1e6 * time)) - 1) * n.noise / n.uplink + 1e-7 * time)
+    return -jnp.sum(
+        time * (2 ** (1e5 * n.weights / (1e6 * time)) - 1) * n.noise / n.uplink + 1e-7 * time
+    )
 
 
 def joules_per_bit(m, n):
     """With circuits at the access point that run whatever it does."""
     (harvest, gain), tau = gains(n), m.variable("tau", n.num_users + 1)
     m.require("block", tau.sum(), at_most=1)
-    return -(n.p_avg * tau[0] + 0.1) / (1e6 * rate(tau[1:], gain * harvest * n.p_avg * tau[0]).sum())
+    return -(n.p_avg * tau[0] + 0.1) / (
+        1e6 * rate(tau[1:], gain * harvest * n.p_avg * tau[0]).sum()
+    )
 
 
 def scale_free(m, n):
     """Bits per joule without a least rate: every multiple of an optimum is one."""
     (harvest, gain), tau = gains(n), m.variable("tau", n.num_users + 1)
     m.require("block", tau.sum(), at_most=1)
-    return rate(tau[1:], gain * harvest * n.p_avg * tau[0]).sum() / (n.p_avg * tau[0] + 0.1 * tau.sum())
+    return rate(tau[1:], gain * harvest * n.p_avg * tau[0]).sum() / (
+        n.p_avg * tau[0] + 0.1 * tau.sum()
+    )
 
 
 def bits_per_joule(m, n):
@@ -197,6 +225,21 @@ def geometric(m, n):
     return n.weights @ (received - jnp.log(n.noise + others))
 
 
+GAINS = np.array([[1.0, 2.0, 4.0], [0.1, 3.0, 5.0], [2.0, 2.0, 2.0], [0.0, 1.0, 9.0]])
+
+
+def water_pouring(m, data):
+    """The smallest model, on a dict of data. ``water_level`` solves it."""
+    power = m.variable("power", len(data["gain"]))
+    m.require("budget", power.sum(), at_most=data["power"])
+    return m.report("rates", jnp.log1p(data["gain"] * power)).sum()
+
+
+def water_level(gains, power):
+    floors = np.sort(1 / np.maximum(gains, 1e-9))
+    return ((power + floors.cumsum(-1)) / np.arange(1, floors.shape[-1] + 1)).min(-1)
+
+
 CIRCUITS = {"circuit_power": 1e-8, "stored_energy": 1e-7}
 RECIPES = {
     "noma": (wpcn.maximize, 10, {"circuit_power": 1e-10}),
@@ -221,7 +264,9 @@ def case(name, count, seed=0, dtype=np.float64):
     """A function from a network to its result, and draws for it."""
     if name in RECIPES:
         door, users, fields = RECIPES[name]
-        return functools.partial(door, getattr(recipes, name)), draws(count, users, seed, dtype, **fields)
+        return functools.partial(door, getattr(recipes, name)), draws(
+            count, users, seed, dtype, **fields
+        )
     users = 3 if name in ("states", "running_sums") else 5
     return functools.partial(wpcn.maximize, globals()[name]), draws(count, users, seed, dtype)
 

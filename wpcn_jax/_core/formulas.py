@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 FORMULAS: dict[str, Callable[..., Any]] = {}
-"""By the name under which the guarded function is traced. Each takes the leaves of its arguments."""
+"""By the name that the guarded function is traced under. Each takes its arguments' leaves."""
 
 
 def guarding(formula: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -101,7 +101,9 @@ def factorise(matrix: Array, panel: int | None = None) -> tuple[Array, Array]:
     noise = jnp.finfo(matrix.dtype).eps * diagonal(matrix)
     count = max(round(size / panel), 1) if panel else 1
 
-    def eliminate(start: int, stop: int, k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(
+        start: int, stop: int, k: Array, state: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
         done, inverses = state
         factors = stored(done[:stop, k] * inverses[:stop])
         row = stored(less_rows(matrix[k, start:], done[:stop, start:], factors))

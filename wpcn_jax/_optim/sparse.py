@@ -63,7 +63,7 @@ class Segments:
         places, counts = ranks(owners, size)
         width, self._rest = int(counts.max(initial=0)), None
         if width > WRITTEN_OUT and width * size > PADDING * max(len(owners), size):
-            narrow = max(-(-len(owners) // np.count_nonzero(counts)), WRITTEN_OUT)
+            narrow = max(-(-len(owners) // int(np.count_nonzero(counts))), WRITTEN_OUT)
             width = min(narrow, -(-width // 2))
             pieces = -(-counts // width)
             self._rest = Segments(np.repeat(np.arange(size), pieces), size)
@@ -96,14 +96,16 @@ class Segments:
         elif unrolling_pays():
             later = [x[1:] if x.dtype == bool else x[1:].astype(np.int32) for x in rows]
             first = terms(*(x[0] for x in rows))
-            total = jax.lax.scan(lambda y, x: (merge(y, terms(*x)), None), first, later, unroll=UNROLLED)[0]
+            total = jax.lax.scan(
+                lambda y, x: (merge(y, terms(*x)), None), first, later, unroll=UNROLLED
+            )[0]
         else:
             total = jax.tree.map(lambda x: _ALONG_AXIS[combine](x, 0), terms(*rows))
         if self._rest is None:
             return stored(total)
         leaves, structure = jax.tree.flatten(stored(total))
         found = self._rest.reduce(combine, lambda *x: x, *((x, None) for x in leaves))
-        return structure.unflatten(found)
+        return jax.tree.unflatten(structure, found)
 
     def sum(self, *factors: tuple[Array, Any]) -> Array:
         """Over each segment, of the factors' products."""
@@ -136,7 +138,9 @@ class Pattern:
         """A block, and which entries lie in it."""
         down, across = range(self.shape[0])[rows], range(self.shape[1])[columns]
         inside = (down.start <= self.rows) & (self.rows < down.stop)
-        kept = np.flatnonzero(inside & (across.start <= self.columns) & (self.columns < across.stop))
+        kept = np.flatnonzero(
+            inside & (across.start <= self.columns) & (self.columns < across.stop)
+        )
         places = self.rows[kept] - down.start, self.columns[kept] - across.start
         return type(self)(*places, (len(down), len(across))), kept
 

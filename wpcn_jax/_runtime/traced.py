@@ -100,7 +100,7 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, list[A
 
 
 def describe(value: Any) -> str:
-    """A digest that differs whenever ``value``, as an operation's setting, may mean another thing."""
+    """A digest that differs whenever an operation's setting may mean another thing."""
     description = _Description()
     description.add(value)
     return description.digest()

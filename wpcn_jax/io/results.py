@@ -17,6 +17,7 @@ import numpy as np
 from .._core.arguments import is_jax_array
 from .._core.fork import refuse_if_forked
 from .._core.status import Status
+from . import model_results
 from .atomic import PathLike, check_writable
 from .channels import MAX_BYTES, MAX_GAINS, Channels, InputError
 from .containers import with_variables
@@ -38,13 +39,14 @@ from .writing import (
 
 if TYPE_CHECKING:
     from .. import offloading
+    from .._models.custom.result import Result
     from .._physics.solution import Solution
 
 _KIND = "a wpcn result"
 _COLUMN = {"rates": "rate"}
 _LABELS = ("draw", "slot", "user")
 _SUM_RATE, _OFFLOADING = "results", "offloading-results"
-_FORMATS = (f"wpcn-{_SUM_RATE}", f"wpcn-{_OFFLOADING}")
+_FORMATS = (f"wpcn-{_SUM_RATE}", f"wpcn-{_OFFLOADING}", f"wpcn-{model_results.KIND}")
 _SCORES = ("given_offload", "given_value", "given_loss")
 
 
@@ -58,6 +60,7 @@ class Results:
         version: of the package that wrote the file.
         draws: each draw's label.
         users: ``(draws, K)`` the name of each slot's user; empty where a draw has fewer users.
+            A model of one's own has no slots, so its K is 0.
         scores: of a choice that was compared with the optimum: ``given_offload``, its
             ``given_value``, and ``given_loss``, the share of the optimum that it misses.
     """
@@ -159,7 +162,7 @@ def _covariance_for(path: PathLike, solution: Any, padding: np.ndarray) -> np.nd
 
 def save_results(
     path: PathLike,
-    solution: "Solution | offloading.Solution",
+    solution: "Solution | offloading.Solution | Result",
     *,
     settings: Mapping[str, Any] | None = None,
     channels: Channels | None = None,
@@ -169,8 +172,8 @@ def save_results(
 
     Args:
         path: the file; never the one that ``channels`` came from.
-        solution: of ``solve`` or ``offloading.solve``, of any batch shape. A ``.csv`` file
-            cannot hold its ``covariance``, which is then left out with a warning.
+        solution: of ``solve``, ``offloading.solve``, ``maximize`` or ``minimize``, of any batch
+            shape. A ``.csv`` file cannot hold a ``covariance``, which is left out with a warning.
         settings: numbers, text and lists to record with it.
         channels: what ``load`` returned, for the names of draws and users. The entries that pad
             a smaller draw are 0 in arrays, and have no row in a table.
@@ -181,6 +184,10 @@ def save_results(
     if is_jax_array(solution.status):
         refuse_if_forked()
     check_writable(path, suffixes=SUFFIXES, inputs=[channels.source] if channels else [])
+    if hasattr(solution, "prices"):
+        if given is not None:
+            raise TypeError("given and solution must both come from offloading.solve")
+        return model_results.save(path, solution, settings or {}, channels)
     fields = {name: np.asarray(x) for name, x in vars(solution).items() if name != "covariance"}
     fields |= {} if given is None else _scores(given, solution)
     batch, users = fields["status"].shape, fields["rates"].shape[-1]
@@ -257,6 +264,8 @@ def _read_csv(path: Path) -> _Contents:
         reader = csv.DictReader(file)
         first = next(reader, {})
         about = _read_metadata(path, (first.get("metadata") or "").replace(";", ","))
+        if model_results.is_one(about):
+            return model_results.from_rows(path, about, itertools.chain([first], reader))
         *batch, users = about["shape"]
         count = math.prod(batch)
         fields = {
@@ -305,7 +314,7 @@ def _read_arrays(path: Path) -> _Contents:
     *batch, users = about["shape"]
     count = math.prod(batch)
     index = arrays.get("user_index", np.broadcast_to(np.arange(users), (count, users)))
-    names = np.array([*arrays["user"].tolist(), ""], object)[index]
+    names = np.array([*(arrays["user"].tolist() if users else []), ""], object)[index]
     draws = arrays["draw"].tolist() if "draw" in arrays else [str(n) for n in range(count)]
     return about, arrays, draws, names
 
@@ -314,6 +323,21 @@ def _solution_type(name: str) -> Any:
     """Only a file that needs the offloading solver's class imports that solver."""
     module = ".offloading" if name == f"wpcn-{_OFFLOADING}" else "._solution"
     return importlib.import_module(module, "wpcn_jax").Solution
+
+
+def _restore(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Any, dict[str, Any]]:
+    """The solution, and any scores."""
+    *batch, users = about["shape"]
+    fields: dict[str, Any] = {
+        name: arrays[name].astype(dtype).reshape(batch + [users + axis - 1] * (axis > 0))
+        for name, (dtype, axis) in about["fields"].items()
+    }
+    if "covariance" in about:
+        dtype, antennas = about["covariance"]
+        shape = (*batch, users + 1, antennas, antennas)
+        fields["covariance"] = arrays["covariance"].astype(dtype, copy=False).reshape(shape)
+    scores = {name: fields.pop(name) for name in _SCORES if name in fields}
+    return _solution_type(about["format"])(**fields), scores
 
 
 def load_results(path: PathLike) -> Results:
@@ -329,17 +353,10 @@ def load_results(path: PathLike) -> Results:
         with damage(file, _KIND):
             read = _read_csv if file.suffix.lower() == ".csv" else _read_arrays
             about, arrays, draws, names = read(file)
-            *batch, users = about["shape"]
-            fields: dict[str, Any] = {
-                name: arrays[name].astype(dtype).reshape(batch + [users + axis - 1] * (axis > 0))
-                for name, (dtype, axis) in about["fields"].items()
-            }
-            if "covariance" in about:
-                dtype, antennas = about["covariance"]
-                shape = (*batch, users + 1, antennas, antennas)
-                fields["covariance"] = arrays["covariance"].astype(dtype, copy=False).reshape(shape)
-            scores = {name: fields.pop(name) for name in _SCORES if name in fields}
-            solution = _solution_type(about["format"])(**fields)
+            if model_results.is_one(about):
+                solution, scores = model_results.restore(about, arrays), dict[str, Any]()
+            else:
+                solution, scores = _restore(about, arrays)
     finally:
         csv.field_size_limit(limit)
     return Results(

@@ -11,7 +11,8 @@ except ModuleNotFoundError as error:
         name="torch",
     ) from None
 
-from ._solution import OffloadingSolution, Solution
+from ._models import maximize, minimize
+from ._solution import OffloadingSolution, Result, Solution
 from ._solve import offload, solve
 
-__all__ = ["OffloadingSolution", "Solution", "offload", "solve"]
+__all__ = ["OffloadingSolution", "Result", "Solution", "maximize", "minimize", "offload", "solve"]

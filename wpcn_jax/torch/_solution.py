@@ -6,14 +6,17 @@ import torch
 
 from .. import offloading
 from .._core.status import Status
+from .._models.custom.result import Result as ArrayResult
 from .._physics.solution import Solution as ArraySolution
 
 if TYPE_CHECKING:
     _SumRate = Any  # The fields are no JAX arrays here.
     _Offloading = Any
+    _Result = Any
 else:
     _SumRate = ArraySolution
     _Offloading = offloading.Solution
+    _Result = ArrayResult
 
 
 class _OnTensors:
@@ -28,7 +31,12 @@ class _OnTensors:
         return self.status == Status.OPTIMAL.value
 
     def _mapped(self, function: Any) -> dict[str, Any]:
-        return {name: function(x) if torch.is_tensor(x) else x for name, x in vars(self).items()}
+        def each(x: Any) -> Any:
+            if isinstance(x, dict):
+                return {name: each(y) for name, y in x.items()}
+            return function(x) if torch.is_tensor(x) else x
+
+        return each(vars(self))
 
     def __getitem__(self, index: Any) -> Self:
         """The draws that ``index`` picks along the batch axes."""
@@ -65,3 +73,20 @@ class OffloadingSolution(_OnTensors, _Offloading):
     """``wpcn_jax.offloading.Solution`` with a tensor for each of its attributes."""
 
     _arrays = offloading.Solution
+
+
+class Result(_OnTensors, _Result):
+    """``wpcn_jax.Result`` with a tensor for each of its arrays."""
+
+    _arrays = ArrayResult
+
+    def __getitem__(self, index: Any) -> Any:
+        """A variable or a report by its name; or else the draws that ``index`` picks."""
+        pick: Any = ArrayResult if isinstance(index, str) else _OnTensors
+        return pick.__getitem__(self, index)
+
+    def check(self, local: bool = False) -> Self:
+        """Return ``self`` if every draw is optimal, or with ``local`` at least locally so."""
+        if not self.ok.all():
+            self.numpy().check(local)
+        return self

@@ -6,7 +6,6 @@ linear ones. Every atom is a perspective already, so s only takes the place of t
 
 import collections
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,7 +15,17 @@ import numpy as np
 from ..._optim.convex.atoms import Family
 from ..._optim.convex.program import Program
 from ..._optim.sparse import Pattern
-from .coefficients import MINUS, ONE, ZERO, Coefficient, Evaluator, multiplied, power, product, scaled
+from .coefficients import (
+    MINUS,
+    ONE,
+    ZERO,
+    Coefficient,
+    Evaluator,
+    multiplied,
+    power,
+    product,
+    scaled,
+)
 from .expressions import Algebra, Expression, constant_term, is_constant
 from .interpreter import Interpreter
 from .recognition import UNIT, Atom, Form, Recogniser, Unproven, Variable, constant_form
@@ -79,7 +88,9 @@ class Canonical:
 
 def _denominator(terms: Expression) -> int | None:
     """The one node that every term is divided by."""
-    shared = set.intersection(*({x for x, y in own if y == -1} for own in terms)) if terms else set()
+    shared = (
+        set.intersection(*({x for x, y in own if y == -1} for own in terms)) if terms else set()
+    )
     return max(shared, default=None)
 
 
@@ -103,7 +114,9 @@ class _Assembly:
     def objective(self, x: Expression) -> None:
         failures: list[Unproven] = []
         number = _denominator(x)
-        linear = number is not None and all(self.algebra.is_linear(multiplied(y, ((number, 1),))) for y in x)
+        linear = number is not None and all(
+            self.algebra.is_linear(multiplied(y, ((number, 1),))) for y in x
+        )
         if not linear or list(x) == [((number, -1),)]:
             with self.recogniser.attempt(failures):
                 return self.rows.append(Row(self.recogniser.form(x), -1))
@@ -163,7 +176,9 @@ class _Assembly:
                 fitting = [x for x in holding[first] if x[first][0] * form[first][0] > 0]
                 for row in sorted(fitting, key=lambda x: len(x.keys() ^ form.keys()))[:HINTS]:
                     factor = product(form[first], power(row[first], -1))
-                    hints.append((index, self.symbols.difference(form, scaled(row, factor)), factor))
+                    hints.append(
+                        (index, self.symbols.difference(form, scaled(row, factor)), factor)
+                    )
         return hints
 
     def _is_free(self, number: int) -> bool:
@@ -174,6 +189,7 @@ class _Assembly:
         if self.normalisation:
             self.rows.append(self.normalisation)
             for number, column in enumerate(self.columns[1 : self.own + 1], 1):
+                assert isinstance(column, Variable)
                 for limit, sign in ((column.lower, ONE), (column.upper, MINUS)):
                     if limit[0] and math.isfinite(limit[0]):
                         row = self.symbols.difference({number: ONE}, constant_form(limit))
@@ -185,7 +201,7 @@ class _Assembly:
         atoms.sort(key=lambda x: columns[x].family == Family.EXP)
         if len(variables) > MAX_COLUMNS:
             raise ModelError(
-                f"the model's minima and nested functions bring it to {len(variables):,} variables, "
+                f"minima and nested functions bring the model to {len(variables):,} variables, "
                 f"and the limit for those is {MAX_COLUMNS:,}"
             )
         place = {x: i for i, x in enumerate([0, *variables, *atoms])}
@@ -198,7 +214,9 @@ class _Assembly:
         }
         rows = self.rows + [Row(y, owner=x) for x in variables for y in columns[x].rows]
         defined = [(x, y) for x in variables for y in columns[x].definitions]
-        conditions = list({tuple(x.items()): (x, y) for x, y in self.recogniser.conditions}.values())
+        conditions = list(
+            {tuple(x.items()): (x, y) for x, y in self.recogniser.conditions}.values()
+        )
 
         # Each form, with its owner and its origin.
         forms = [(x.form, x.owner, columns[x.owner].origin if x.owner else -1) for x in rows]
@@ -208,7 +226,7 @@ class _Assembly:
         hints = self._hints(dict(list(enumerate(x for x, *_ in forms))[len(rows) :]))
         forms += [(x, 0, -1) for _, x, _ in hints] + [(constant_form(x), 0, -1) for *_, x in hints]
 
-        defining = collections.defaultdict(tuple, {x: (x, columns[x].within) for x in variables})
+        defining = {x: (x, columns[x].within) for x in variables}
         lengths = [len(x) for x, *_ in forms]
         shape = len(forms), len(place)
         places = np.array([place[y] for x, *_ in forms for y in x], int)
@@ -221,7 +239,7 @@ class _Assembly:
             stated=np.array([x.stated for x in rows]),
             argument=np.array([arguments.get(x.owner, -1) for x in rows]),
             owners=np.array([place[x] for _, x, _ in forms]),
-            plain=np.array([y in defining[x] for form, x, _ in forms for y in form], bool),
+            plain=np.array([y in defining.get(x, ()) for form, x, _ in forms for y in form], bool),
             own=self.own,
             capped=any((columns[x].lower, columns[x].upper) != (ZERO, INFINITY) for x in variables),
             defined=np.array([place[x] - 1 for x, _ in defined], int),
@@ -272,13 +290,17 @@ def _depth(columns: dict[int, Any]) -> int:
 def _homogeneous(program: Program, normalisation: int) -> Program:
     forms = program.forms
     scaled_by_s = (forms.columns == 0) & (forms.rows != normalisation)
-    pattern = Pattern(forms.rows, np.where(scaled_by_s, program.variables, forms.columns), forms.shape)
+    pattern = Pattern(
+        forms.rows, np.where(scaled_by_s, program.variables, forms.columns), forms.shape
+    )
     stated = program.stated | (np.arange(program.rows) == normalisation)
     return dataclasses.replace(program, forms=pattern, stated=stated)
 
 
-def canonical(statement: Statement, reader: Interpreter, inputs: Sequence[Any], sense: int) -> Canonical:
-    """Read the model, with these ``Known`` inputs. ``sense`` is −1 to minimise. Raises ``Unproven``."""
+def canonical(
+    statement: Statement, reader: Interpreter, inputs: Sequence[Any], sense: int
+) -> Canonical:
+    """From ``Known`` inputs. ``sense`` is −1 to minimise. It may raise ``Unproven``."""
     algebra, unknowns, count = reader.algebra, [], 0
     for shape in (x.shape for x in statement.variables):
         numbers = range(count + 1, (count := count + math.prod(shape)) + 1)
@@ -300,9 +322,14 @@ def canonical(statement: Statement, reader: Interpreter, inputs: Sequence[Any], 
                 f"{declared.place}: a limit of {declared.name!r} depends on an unknown; state it "
                 "with m.require"
             )
-        variables += [Variable(-1, 0, (), (), *map(constant_term, x)) for x in zip(*ends, strict=True)]
+        variables += [
+            Variable(-1, lower=constant_term(x), upper=constant_term(y))
+            for x, y in zip(*ends, strict=True)
+        ]
 
-    assembly = _Assembly(algebra, variables, 4 * float(np.finfo(traced.jaxpr.invars[-1].aval.dtype).eps))
+    assembly = _Assembly(
+        algebra, variables, 4 * float(np.finfo(traced.jaxpr.invars[-1].aval.dtype).eps)
+    )
     assembly.objective(scaled(flat(found.objective, ())[0], (float(sense), ())))
     sides = [(i, x.shape, y) for i, x in enumerate(statement.limits) for y in x.sides]
     for (number, shape, side), pair in zip(sides, found.limits, strict=True):

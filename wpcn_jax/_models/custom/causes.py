@@ -13,12 +13,17 @@ from .statement import Statement
 _UNPROVEN = "the model is not proven convex: "
 WORDS = {
     "missing": "the data has a NaN",
-    "inexact": "an integer in the data or the model is too large for this float type; pass it as a float, or use float64",
-    "no point": "no point was found that meets the limits and has a finite objective, and no proof that there is none",
+    "inexact": "an integer in the data or the model is too large for this float type; pass it as a "
+    "float, or use float64",
+    "no point": "no point was found that meets the limits and has a finite objective, and no proof "
+    "that there is none",
     "multipliers": "the limits cannot be met together",
     "shape": _UNPROVEN + "no rule fits {operation}",
-    "curved": _UNPROVEN + "{operation} curves the wrong way in this draw, as it does where a sign is wrong",
-    "negative": _UNPROVEN + "{operation} needs an argument of at least 0, which the ranges and the linear limits do not show",
+    "curved": _UNPROVEN
+    + "{operation} curves the wrong way in this draw, as it does where a sign is wrong",
+    "negative": _UNPROVEN
+    + "{operation} needs an argument of at least 0, which the ranges and the linear limits "
+    "do not show",
     "turning": _UNPROVEN + "{operation} is not monotone in what is nested in it",
     "overflow": "a coefficient of {operation} is NaN, infinite or too small for this float type",
     "undefined": "a coefficient of {limit} is NaN, infinite or too small for this float type",
@@ -48,7 +53,10 @@ class Causes:
         if (found := reading.canonical) is None:
             self._add("shape", [reading.obstacle])
             return
-        program, sizes = found.program, [math.prod(x.shape) for x in reading.request.statement.variables]
+        program, sizes = (
+            found.program,
+            [math.prod(x.shape) for x in reading.request.statement.variables],
+        )
         forms, columns = program.forms, found.origins["columns"]
         self._add("curved", columns[forms.columns])
         self._add("negative", found.origins["forms"])
@@ -56,7 +64,9 @@ class Causes:
         self._add("unreachable", found.limits[: program.rows])
         self._add("undefined", found.limits)
         self._add("overflow", found.origins["forms"])
-        by_form = np.where(found.origins["forms"] < 0, self.codes["undefined"], self.codes["overflow"])
+        by_form = np.where(
+            found.origins["forms"] < 0, self.codes["undefined"], self.codes["overflow"]
+        )
         self.codes["undefined"] = by_form[forms.rows]
         for kind in ("range", "reversed", "squeezed", "runaway"):
             self._add(kind, np.repeat(np.arange(len(sizes)), sizes))

@@ -66,7 +66,9 @@ class Data:
             )
         self.batch, self.networks = next(iter(drawn.values()), ()), tuple(networks)
         self.dtype = common_dtype([x[0] for x in given], [x[1] for x in given])
-        self.leaves = [at_shape(x, self.batch + x.shape[rank:], self._type_of(x)) for _, x, rank in given]
+        self.leaves = [
+            at_shape(x, self.batch + x.shape[rank:], self._type_of(x)) for _, x, rank in given
+        ]
 
     def _type_of(self, array: Any) -> np.dtype:
         if array.dtype.kind in "iu":  # An integer that int32 would wrap is flagged as a float is.
@@ -82,4 +84,4 @@ class Data:
     def rebuild(self, leaves: Sequence[Any]) -> Any:
         rest = iter(leaves)
         parts = [x if _is_fixed(x) else jax.tree.map(lambda _: next(rest), x) for x in self._parts]
-        return self._structure.unflatten(parts)
+        return jax.tree.unflatten(self._structure, parts)

@@ -4,23 +4,22 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from ..._optim.certificate import has_allocation
-from ..._optim.convex.planes import Problem, scaled_problem
-from ..._optim.convex.sensitivity import Sensitivity, iterate_of, unknowns_of
 from ..._optim.convex.kkt import Scaled
+from ..._optim.convex.planes import scaled_problem
+from ..._optim.convex.sensitivity import Sensitivity, iterate_of, unknowns_of
 from ..._optim.implicit import Conditions, Linear
 from ..._physics.fields import mask_draws
-from .model import Custom, Inputs, Point, pieces
+from .stated import Inputs, Point, Stated
 
 
 @dataclasses.dataclass(frozen=True)
 class ModelConditions(Conditions):
     """The data is the inputs, and the active set is the point, which holds all that is fixed."""
 
-    model: Custom
+    model: Stated
     symmetric = True
 
     def data(self, inputs: Inputs, solution: dict[str, Array]) -> Inputs:
@@ -49,9 +48,15 @@ class ModelConditions(Conditions):
         x, prices, _ = model.unscaled(active.scaling, at.x, at.dual)
         outputs = model.evaluate(data, x + active.offset)
         point = jax.tree.map(lambda x: x.astype(unknowns.dtype), active._replace(at=at))
-        return {"arrays": outputs.unknowns + outputs.reports, "prices": model.by_limit(prices), "point": point}
+        return {
+            "arrays": outputs.unknowns + outputs.reports,
+            "prices": model.by_limit(prices),
+            "point": point,
+        }
 
-    def envelope(self, active: Point, data: Inputs, moved: Inputs, point: Point, solution: Any) -> Array:
+    def envelope(
+        self, active: Point, data: Inputs, moved: Inputs, point: Point, solution: Any
+    ) -> Array:
         unknowns = self.unknowns(data, point)
         slope = jax.jvp(lambda x: self._at(active, x).lagrangian(unknowns), (data,), (moved,))[1]
         return self.model.reading.request.sense * slope / active.scaling.factor[0]

@@ -5,7 +5,7 @@ an unknown, a sum, or a function of expressions, and is made once. So the order 
 was typed does not matter: t·(x/t) is x, and the t of a perspective is known again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from .coefficients import (
@@ -192,7 +192,7 @@ class Algebra:
             total = self.multiply(total, x)
         return total
 
-    def dot(self, left: Sequence[Expression], right: Sequence[Expression]) -> Expression:
+    def dot(self, left: Iterable[Expression], right: Iterable[Expression]) -> Expression:
         return self.add(*(self.multiply(x, y) for x, y in zip(left, right, strict=True) if x and y))
 
     def opaque(self) -> Expression:

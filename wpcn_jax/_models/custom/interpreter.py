@@ -33,7 +33,7 @@ def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -
     return np.broadcast_to(np.expand_dims(x, new), shape)
 
 
-def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any, **_: Any) -> Any:
+def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any, **_: Any) -> Any:
     return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
 
 
@@ -303,15 +303,17 @@ class Interpreter:
             blocks = jax.jacfwd(linear)({i: jnp.zeros(x.shape, x.dtype) for i, x in real.items()})
             return [jnp.hstack([blocks[i].reshape(result.size, x.size) for i, x in real.items()])]
 
-        key = "matrix", describe((equation.primitive.name, sorted(equation.params.items())))
-        key = *key, *indices, *(x.shape for x in avals)
+        settings = describe((equation.primitive.name, sorted(equation.params.items())))
+        key = "matrix", settings, *indices, *(x.shape for x in avals)
         aval = result.update(shape=(result.size, len(terms)))
         (matrix,) = self._made.setdefault(key, derived(matrix_of, indices, [aval]))
         self.structural |= matrix.inputs
         if matrix.inputs:
             if aval.size > MOST_SELECTIONS:
                 raise TooLarge
-            return [_array((self.algebra.dot(x, terms) for x in self.entries(matrix)), result.shape)]
+            return [
+                _array((self.algebra.dot(x, terms) for x in self.entries(matrix)), result.shape)
+            ]
 
         def row(weights: np.ndarray) -> Expression:
             used = np.flatnonzero(weights)

@@ -12,7 +12,10 @@ from ..._core.jax_internals import frames_of, opened, source_of
 
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
 _RECIPES = _PACKAGE + "recipes"
-_LIBRARIES = (_PACKAGE, *(os.path.join(os.path.dirname(jax.__path__[0]), x, "") for x in ("jax", "numpy")))
+_LIBRARIES = (
+    _PACKAGE,
+    *(os.path.join(os.path.dirname(jax.__path__[0]), x, "") for x in ("jax", "numpy")),
+)
 _CONTEXTLIB = os.path.join(sysconfig.get_path("stdlib"), "contextlib.py")
 _WORDS = {
     "mul": "the product",
@@ -21,6 +24,9 @@ _WORDS = {
     "integer_pow": "the power",
     "pow": "the power",
     "select_n": "the where",
+    "table": "the Table, which must be concave,",
+    "reduce_min": "the min",
+    "reduce_max": "the max",
     "scan": "the loop",
     "while": "the loop",
     "custom_jvp_call": "the custom_jvp",

@@ -63,7 +63,9 @@ def _read(request: Request) -> Reading:
         if isinstance(value := request.values.get(index), int):
             inputs.append(inputs[value])
         else:
-            inputs.append(Known(x.aval, frozenset([index])) if value is None else reader.fixed(value, x.aval))
+            inputs.append(
+                Known(x.aval, frozenset([index])) if value is None else reader.fixed(value, x.aval)
+            )
     found, obstacle = None, None
     try:
         found = canonical(statement, reader, inputs, request.sense)
@@ -86,8 +88,12 @@ def read(statement: Statement, constants: Sequence[Any], sense: int) -> Reading:
     while reading.canonical is None or (even and not values):
         first: dict[Any, int] = {}
         equal = {i: first.setdefault((x.dtype, x.tobytes()), i) for i, x in literals.items()}
-        known = [x for x in reading.structural if x < len(constants) and not is_traced(constants[x])]
-        more = {x: y for x, y in equal.items() if x != y} | {x: np.array(constants[x]) for x in known}
+        known = [
+            x for x in reading.structural if x < len(constants) and not is_traced(constants[x])
+        ]
+        more = {x: y for x, y in equal.items() if x != y} | {
+            x: np.array(constants[x]) for x in known
+        }
         more |= {x: y for x, y in values.items() if isinstance(y, np.ndarray)}
         if (fixed := describe(sorted(more.items()))) == reading.request.fixed or not more:
             break

@@ -6,7 +6,7 @@ Only shapes are matched here. Whether the signs make a model convex is settled f
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._optim.convex.atoms import Family
 from .coefficients import (
@@ -103,7 +103,7 @@ class Recogniser:
 
     def _merged_logs(self, x: Expression) -> Expression:
         """t·log(a) − t·log(t) as t·log(a/t), since the first term alone is not concave."""
-        algebra, logs = self.algebra, {}
+        algebra, logs = self.algebra, dict[tuple, list[tuple[Powers, Node]]]()
         for monomial, coefficient in x.items():
             for node, rest in self._splits(monomial) if len(monomial) == 2 else ():
                 if node.kind == "log":
@@ -115,8 +115,8 @@ class Recogniser:
                     for above, other in [y for y in others if y[0] in x][-1:]:
                         algebra.origin = other.origin
                         ratio = algebra.log(algebra.divide(other.arguments[0], node.arguments[0]))
-                        rest = {y: z for y, z in x.items() if y not in (above, below)}
-                        x = algebra.add(rest, scaled(algebra.times(ratio, t), x[above]))
+                        left = {y: z for y, z in x.items() if y not in (above, below)}
+                        x = algebra.add(left, scaled(algebra.times(ratio, t), x[above]))
         return x
 
     def _splits(self, monomial: Powers) -> Iterator[tuple[Node, Powers]]:
@@ -168,7 +168,9 @@ class Recogniser:
             rows = tuple(self.symbols.difference(x, own) for x in forms)
             return self._add(Variable(origin, 1, forms, rows))
         if node.kind in ("exp", "expm1"):
-            return self._exp(t, self.form(argument, times), ONE if node.kind == "expm1" else ZERO, origin)
+            return self._exp(
+                t, self.form(argument, times), ONE if node.kind == "expm1" else ZERO, origin
+            )
         if node.kind == "cbrt":  # Unlike a power, it is defined below 0.
             self.conditions.append((x := self.form(argument, times), origin))
             return self._atom(Family.POWER, t, x, (1 / 3, ()), origin)
@@ -184,7 +186,10 @@ class Recogniser:
         if terms := algebra.exponentials(argument):  # The least w with Σ c·exp(u − w) ≤ 1.
             forms = [(c, self.form(u, times)) for c, u in terms]
             own = self._add(Variable(origin, -1))
-            parts = [scaled(self._exp(t, self.symbols.difference(u, own), ZERO, origin, min(own)), c) for c, u in forms]
+            parts = [
+                scaled(self._exp(t, self.symbols.difference(u, own), ZERO, origin, min(own)), c)
+                for c, u in forms
+            ]
             return self._with_row(own, self.symbols.difference(t, self.symbols.combined(*parts)))
         coefficient, monomial = algebra.factored(argument)
         if len(argument) == 1 and times and times[0] in monomial:  # As in entropy.
@@ -192,11 +197,16 @@ class Recogniser:
         factors = self._factors(multiplied(monomial, times)) if len(argument) == 1 else []
         if not times and [x for _, x in factors] not in ([], [1]):
             with self.attempt([]):  # The logarithm of a product is a sum.
-                forms = [(self.form(x), y) for x, y in factors]
-                if all(y > 0 for _, y in forms) or all(y < 0 for _, y in forms):
-                    self.conditions += [(x, origin) for x, _ in forms]
-                    logs = [scaled(self._atom(Family.LOG, t, x, ZERO, origin), (y, ())) for x, y in forms]
-                    return self.symbols.combined(constant_form(self.symbols.log(coefficient)), *logs)
+                bases = [(self.form(x), y) for x, y in factors]
+                if all(y > 0 for _, y in bases) or all(y < 0 for _, y in bases):
+                    self.conditions += [(x, origin) for x, _ in bases]
+                    logs = [
+                        scaled(self._atom(Family.LOG, t, x, ZERO, origin), (y, ()))
+                        for x, y in bases
+                    ]
+                    return self.symbols.combined(
+                        constant_form(self.symbols.log(coefficient)), *logs
+                    )
         rest = {own: y for own, y in argument.items() if own}
         return self._atom(Family.LOG, t, self.form(rest, times), constant_term(argument), origin)
 
@@ -213,16 +223,23 @@ class Recogniser:
     def _squares(self, x: Expression) -> list[tuple[Coefficient, Expression]]:
         """The c and u of a sum of terms c·u² that are all added; or else nothing."""
         if all(y[0] > 0 and all(z % 2 == 0 for _, z in own) for own, y in x.items()):
-            return [(y, self.algebra.term(ONE, tuple((a, b // 2) for a, b in own))) for own, y in x.items()]
+            return [
+                (y, self.algebra.term(ONE, tuple((a, b // 2) for a, b in own)))
+                for own, y in x.items()
+            ]
         return []
 
     def _norm(self, squares: Sequence[tuple[Coefficient, Form]], origin: int) -> Form:
         """The least w with Σ c·u²/w ≤ w."""
         own = self._add(Variable(origin, -1, lower=ZERO))
-        parts = [scaled(self._atom(Family.SQUARE, own, u, ZERO, origin, own), c) for c, u in squares]
+        parts = [
+            scaled(self._atom(Family.SQUARE, own, u, ZERO, origin, own), c) for c, u in squares
+        ]
         return self._with_row(own, self.symbols.difference(own, self.symbols.combined(*parts)))
 
-    def _split_off(self, whole: Form, part: Form, other: Form) -> tuple[Coefficient, Coefficient] | None:
+    def _split_off(
+        self, whole: Form, part: Form, other: Form
+    ) -> tuple[Coefficient, Coefficient] | None:
         """α and β with ``whole`` = α·``part`` + β·``other``."""
 
         def share(of: Form, known: Form, columns: set[int]) -> Coefficient:
@@ -293,7 +310,9 @@ class Recogniser:
         exponents = [x for _, x in factors if x]
         degree, positive = sum(exponents), sum(x > 0 for x in exponents)
         concave = positive == len(exponents) and degree <= 1 + self.rounding
-        if not exponents or not (concave or positive == 0 or (positive == 1 and degree >= 1 - self.rounding)):
+        if not exponents or not (
+            concave or positive == 0 or (positive == 1 and degree >= 1 - self.rounding)
+        ):
             return None
         rooted = any(x.kind == "power" for x, _ in self._nodes(monomial))
         self.conditions += [(x, origin) for x, y in factors if rooted or y < 0 or y % 2]
@@ -321,7 +340,13 @@ class Recogniser:
         return self._atom(Family.POWER, t, x, (exponent, ()), origin)
 
     def _atom(
-        self, family: Family, t: Form, x: Form, parameter: Coefficient, origin: int, plain: Form | None = None
+        self,
+        family: Family,
+        t: Form,
+        x: Form,
+        parameter: Coefficient,
+        origin: int,
+        plain: Form | None = None,
     ) -> Form:
         """A curved argument becomes a variable, unless it is the ``plain`` one being defined."""
         key = family, frozen(t), frozen(x), parameter
@@ -333,7 +358,7 @@ class Recogniser:
             self._atoms[key] = self._add(Atom(family, t, x, parameter, origin))
         return self._atoms[key]
 
-    def _argument(self, form: Form, origin: int, **limits: Coefficient) -> Form:
+    def _argument(self, form: Form, origin: int, **limits: Any) -> Form:
         self.conditions += [(form, origin)] * bool(limits)
         row = self.symbols.difference(form, self._next())
         return self._add(Variable(origin, 0, (form,), (row,), **limits))
@@ -347,7 +372,8 @@ class Recogniser:
         return own
 
     def _with_row(self, own: Form, row: Form) -> Form:
-        self.columns[min(own)] = self.columns[min(own)]._replace(rows=(row,))  # type: ignore[call-arg]
+        column: Any = self.columns[min(own)]
+        self.columns[min(own)] = column._replace(rows=(row,))
         return own
 
 

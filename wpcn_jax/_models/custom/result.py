@@ -59,11 +59,16 @@ class Result(Certified):
 
     def _cause(self, status: Status) -> str:
         fault = self.fault.item()
-        cause = FAULTS[fault] if fault < FIRST_MODEL_CAUSE else self.causes[fault - FIRST_MODEL_CAUSE]
+        cause = (
+            FAULTS[fault] if fault < FIRST_MODEL_CAUSE else self.causes[fault - FIRST_MODEL_CAUSE]
+        )
         if status not in (Status.OPTIMAL, Status.GAP):
             return cause
         value, bound, gap = (x.item() for x in (self.value, self.bound, self.gap))
-        return f"value {value:.9g}, bound {bound:.9g}, relative gap {gap:.2g}" + f"; {cause}" * bool(cause)
+        return (
+            f"value {value:.9g}, bound {bound:.9g}, relative gap {gap:.2g}"
+            + f"; {cause}" * bool(cause)
+        )
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         children = [*(vars(self)[x] for x in NUMBERS), *self.arrays.values(), *self.prices.values()]

@@ -7,22 +7,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core.arguments import as_real_array
+from ..._core.arguments import as_count, as_real_array
 from ..._core.fork import refuse_if_forked
 from ..._optim.certificate import default_tolerance
 from ..._physics.solution import check_tolerance
 from ..._runtime import primitive
 from .causes import in_words
 from .data import Data, at_shape
-from .model import Custom, Draw
+from .model import Custom
 from .reading import read
 from .result import Result
+from .stated import Draw
 from .statement import Builder, Statement, state
 
 Function = Callable[[Builder, Any], Any]
 
 
-def maximize(model: Function, data: Any = None, *, tol: Any = None, init: Any = None) -> Result:
+def maximize(
+    model: Function,
+    data: Any = None,
+    *,
+    tol: Any = None,
+    max_nodes: int = 10_000,
+    starts: int = 1,
+    init: Any = None,
+    key: Any = None,
+) -> Result:
     """Find the global maximum of a convex model in every draw, with a certificate.
 
     It works under ``jit``, ``vmap`` and ``scan``, and has derivatives of any order in ``data`` and
@@ -36,28 +46,44 @@ def maximize(model: Function, data: Any = None, *, tol: Any = None, init: Any = 
         tol: the relative gap to certify; 1e-6 in float64 and 1e-4 in float32 by default.
         init: starting values by name, or an earlier result. They rarely save a step, but give a
             scale to a variable that has no range.
+        max_nodes, starts, key: limits on a search, which a convex model does not need.
 
     Returns:
         A ``Result`` in the widest float type of ``data``. A draw that is invalid, infeasible or not
         proven convex is flagged in ``status`` and affects no other.
     """
-    return _optimum(1, model, data, tol, init)
+    return _optimum(1, model, data, tol, max_nodes, starts, init)
 
 
-def minimize(model: Function, data: Any = None, *, tol: Any = None, init: Any = None) -> Result:
+def minimize(
+    model: Function,
+    data: Any = None,
+    *,
+    tol: Any = None,
+    max_nodes: int = 10_000,
+    starts: int = 1,
+    init: Any = None,
+    key: Any = None,
+) -> Result:
     """As ``maximize``, for the minimum. The ``bound`` is then a lower one."""
-    return _optimum(-1, model, data, tol, init)
+    return _optimum(-1, model, data, tol, max_nodes, starts, init)
 
 
-def _optimum(sense: int, model: Function, data: Any, tol: Any, init: Any) -> Result:
+def _optimum(
+    sense: int, model: Function, data: Any, tol: Any, max_nodes: int, starts: int, init: Any
+) -> Result:
     refuse_if_forked()
     if not callable(model):
         raise TypeError(f"model must be a function (m, data); got {type(model).__name__}")
+    as_count("max_nodes", max_nodes, 1)
+    as_count("starts", starts, 1)
     given = Data(data)
     tol = default_tolerance(given.dtype) if tol is None else check_tolerance(tol)
     statement, constants = state(model, given.rebuild, given.one_draw, given.dtype)
     if any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in constants):
-        raise TypeError("a model cannot use a random key; draw the numbers first, and pass them as data")
+        raise TypeError(
+            "a model cannot use a random key; draw the numbers first, and pass them as data"
+        )
     reading = read(statement, constants, sense)
     solver = Custom(reading, given.networks)
     tol = at_shape(as_real_array("tol", tol), given.batch, given.dtype)
@@ -81,13 +107,19 @@ def _guess(init: Any, statement: Statement, data: Data) -> list[Any]:
     if isinstance(init, Result):
         init = {name: x for name, x in init.arrays.items() if name in names}
     if not isinstance(init, Mapping):
-        raise TypeError(f"init must be a dict of values by name, or a Result; got {type(init).__name__}")
+        raise TypeError(
+            f"init must be a dict of values by name, or a Result; got {type(init).__name__}"
+        )
     for name in init.keys() - set(names):
         raise ValueError(f"init has {name!r}, but the variables are {', '.join(map(repr, names))}")
     guess = []
     for name, own, *_ in statement.variables:
         array, shape = as_real_array(f"init[{name!r}]", init.get(name, np.nan)), data.batch + own
-        if array.ndim > len(shape) or any(x not in (1, y) for x, y in zip(array.shape[::-1], shape[::-1], strict=False)):
-            raise ValueError(f"init[{name!r}] has shape {array.shape}, which does not broadcast to {shape}")
+        if array.ndim > len(shape) or any(
+            x not in (1, y) for x, y in zip(array.shape[::-1], shape[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"init[{name!r}] has shape {array.shape}, which does not broadcast to {shape}"
+            )
         guess.append(at_shape(array, shape, data.dtype))
     return guess

@@ -63,7 +63,10 @@ class Builder:
 
     def _declare(self, name: Any, shape: Any, taken: Sequence[Declared]) -> Declared:
         if trace_state() != self._trace:
-            raise _error(f"{name!r} is declared inside jit, vmap or a JAX loop, or after the model has returned; declare it in the model itself")
+            raise _error(
+                f"{name!r} is declared inside jit, vmap or a JAX loop, or after the model "
+                "has returned; declare it in the model itself"
+            )
         if not isinstance(name, str) or not name:
             raise _error(f"the first argument must be a name; got {name!r}")
         for earlier in (x for x in taken if x.name == name):
@@ -74,17 +77,24 @@ class Builder:
         array = as_real_array(name, value)
         return array if array.dtype == self._dtype else array.astype(self._dtype)
 
-    def variable(self, name: str, shape: Any = (), *, lower: Any = 0, upper: Any = math.inf) -> Array:
+    def variable(
+        self, name: str, shape: Any = (), *, lower: Any = 0, upper: Any = math.inf
+    ) -> Array:
         """Real unknowns of this shape, between limits that may depend on the data."""
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         shape = tuple(as_count(f"the shape of {name!r}", x, 0) for x in sizes)
         declared = self._declare(name, shape, self._variables + self._reports)
         if (count := sum(math.prod(x.shape) for x in [*self._variables, declared])) > MAX_VARIABLES:
-            raise _error(f"with {name!r} the model has {count:,} variables, and the limit is {MAX_VARIABLES:,}; a sparse solver, such as CVXPY's, suits it better")
+            raise _error(
+                f"with {name!r} the model has {count:,} variables, and the limit is "
+                f"{MAX_VARIABLES:,}; a sparse solver, such as CVXPY's, suits it better"
+            )
         low, high = self._array("lower", lower), self._array("upper", upper)
         for word, limit in (("lower", low), ("upper", high)):
             if _common_shape(shape, limit.shape) != shape:
-                raise _error(f"{name!r} has shape {shape}, but its {word} limit has shape {limit.shape}")
+                raise _error(
+                    f"{name!r} has shape {shape}, but its {word} limit has shape {limit.shape}"
+                )
         _check_order(name, low, high)
         usual = [type(x) in (int, float) and x == y for x, y in ((lower, 0), (upper, math.inf))]
         self._outputs.ranges.append((None if usual[0] else low, None if usual[1] else high))
@@ -93,20 +103,31 @@ class Builder:
         return self._outputs.unknowns[-1]
 
     def require(
-        self, name: str, value: Any, *, at_most: Any = None, at_least: Any = None, equal_to: Any = None
+        self,
+        name: str,
+        value: Any,
+        *,
+        at_most: Any = None,
+        at_least: Any = None,
+        equal_to: Any = None,
     ) -> None:
         """Limit ``value``, entry by entry. Either side may hold unknowns."""
         given = zip(SIDES, (at_most, at_least, equal_to), strict=True)
         limits = {word: self._array(word, x) for word, x in given if x is not None}
         if not limits or ("equal_to" in limits and len(limits) > 1):
             raise _error(f"the limit {name!r} needs at_most, at_least or both, or else equal_to")
-        if getattr(value, "dtype", type(value)) == bool:
-            raise _error(f"the limit {name!r} is a comparison; write require({name!r}, x, at_most=y)")
+        if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
+            raise _error(
+                f"the limit {name!r} is a comparison; write require({name!r}, x, at_most=y)"
+            )
         value = self._array(f"the value of {name!r}", value)
         shapes = [value.shape, *(x.shape for x in limits.values())]
         if (shape := _common_shape(*shapes)) is None:
             found = " and ".join(f"{word} {x.shape}" for word, x in limits.items())
-            raise _error(f"the shapes of the limit {name!r} do not fit: its value has {value.shape}, and {found}")
+            raise _error(
+                f"the shapes of the limit {name!r} do not fit: its value has "
+                f"{value.shape}, and {found}"
+            )
         if len(limits) == 2:
             _check_order(name, limits["at_least"], limits["at_most"])
         declared = self._declare(name, shape, self._limits)
@@ -118,7 +139,9 @@ class Builder:
         array = jnp.asarray(value)
         self._reports.append(self._declare(name, array.shape, self._variables + self._reports))
         complex_type = np.result_type(self._dtype, np.complex64)
-        self._outputs.reports.append(array.astype(complex_type if jnp.iscomplexobj(array) else self._dtype))
+        self._outputs.reports.append(
+            array.astype(complex_type if jnp.iscomplexobj(array) else self._dtype)
+        )
         return value
 
 
@@ -146,11 +169,19 @@ def _naming_the_line() -> Iterator[None]:
         yield
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
-            f"{place_of_error(error)}: a Python if, while, min or max needs the value of an unknown or of the data, which a model does not have while it is traced; use jnp.minimum, jnp.maximum, or for data jnp.where"
+            f"{place_of_error(error)}: a Python if, while, min or max needs the value of "
+            "an unknown or of the data, which a model does not have while it is traced; "
+            "use jnp.minimum, jnp.maximum, or for data jnp.where"
         ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError) as error:
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    ) as error:
         raise TypeError(
-            f"{place_of_error(error)}: this needs the value of an unknown or of the data, which a model does not have while it is traced; use jax.numpy in place of math and numpy"
+            f"{place_of_error(error)}: this needs the value of an unknown or of the data, "
+            "which a model does not have while it is traced; use jax.numpy in place of "
+            "math and numpy"
         ) from error
     except (TypeError, ValueError) as error:
         if type(error) not in (TypeError, ValueError):
@@ -181,9 +212,19 @@ def state(
         name = getattr(getattr(model, "func", model), "__name__", "the model")
         if not sum(x.size for x in m._outputs.unknowns):
             raise ValueError(f"{name} declares no variable; call m.variable")
-        if objective is None or isinstance(objective, tuple | list | dict) or jnp.size(objective) != 1:
-            found = f"shape {objective.shape}" if hasattr(objective, "shape") else type(objective).__name__
-            raise ValueError(f"{name} must return its objective, one number for one draw; got {found}")
+        if (
+            objective is None
+            or isinstance(objective, tuple | list | dict)
+            or jnp.size(objective) != 1
+        ):
+            found = (
+                f"shape {objective.shape}"
+                if hasattr(objective, "shape")
+                else type(objective).__name__
+            )
+            raise ValueError(
+                f"{name} must return its objective, one number for one draw; got {found}"
+            )
         return m._outputs._replace(objective=m._array("the objective", objective).reshape(()))
 
     traced, constants = trace(whole, *leaves)

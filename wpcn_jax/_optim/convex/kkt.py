@@ -12,7 +12,6 @@ usual primal-dual scaling. Eliminating all but x leaves the normal equations B�
 term on λ caps the weights W, which keeps those equations solvable and lets them hold equalities.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,18 +25,14 @@ from .planes import Problem, atoms_of, planes, structure_of, with_one
 from .program import Program
 from .scaling import Scaling
 
-import os
-def K(name, default):
-    return float(os.environ.get(name, default))
-
 PROXIMAL, PROXIMAL_EQUALITY = 0.5, 0.7
-"""A limit counts as no tighter than eps to this power of its terms. An equality must be the stiffer,
+"""A limit counts as no tighter than eps to this power of its terms. An equality must be stiffer,
 or it could not move variables that inequalities hold."""
 EASING = 0.01
 """A limit that no point meets strictly is eased by this many times μ, so that the path exists."""
 LEAST_SLOPE = 0.01
 """The share of an atom's slope that one step leaves."""
-BOUNDARY_SHARES = K("B0", 1e-4), 0.01
+BOUNDARY_SHARES = 1e-4, 0.01
 """The least and the most that a step leaves of the way to a boundary. It follows the error."""
 RESIDUAL_SHARE = 0.1
 """The complementarity gap stays above this share of the residuals, or the steps would jam."""
@@ -78,28 +73,30 @@ class Scaled:
     def parts(self, limits: Array, absent: float = 0) -> tuple[Array, Array, Any]:
         """Those of the rows, of the lower bounds, and of the upper bounds or else ``absent``."""
         rows, n = self.program.rows - 1, self.program.variables
-        return limits[:rows], limits[rows : rows + n], limits[rows + n :] if self.program.capped else absent
+        return (
+            limits[:rows],
+            limits[rows : rows + n],
+            limits[rows + n :] if self.program.capped else absent,
+        )
 
     def bounds(self, x: Array) -> Array:
         """The room that they leave."""
         return self.program.sides(x, -x) - self.problem.barrier
 
     def moved(self, at: Iterate, direction: Iterate, length: Array) -> Iterate:
-        """An atom's slope moves along a line, as a multiplier does."""
-        atoms, following = self.atoms, Iterate(*(x + length * y for x, y in zip(at, direction, strict=True)))
-        change, ratio = jnp.maximum(length * direction.ratio, LEAST_SLOPE - 1), at.ratio
-
-        def by_power() -> Array:
-            growth = jnp.where(atoms.degree == 0, 0, jnp.expm1(jnp.log1p(change) / atoms.degree))
-            return ratio + atoms.base(ratio) * growth
-
-        def by_square() -> Array:
-            """Its slope has no edge to stop it, so it may not pass the true ratio."""
-            true = following.base / following.t
-            return jnp.clip(following.ratio, jnp.minimum(true, ratio), jnp.maximum(true, ratio))
-
-        found = atoms.cases(by_power, log=lambda: ratio - atoms.base(ratio) * change / (1 + change), square=by_square)
-        return following._replace(ratio=found)
+        """An atom's slope moves along a line, as a multiplier does, but not past the true one."""
+        following = Iterate(*(x + length * y for x, y in zip(at, direction, strict=True)))
+        atoms, old, true = self.atoms, at.ratio, following.base / following.t - self.atoms.shift
+        change = jnp.maximum(length * direction.ratio, LEAST_SLOPE - 1)
+        growth = atoms.cases(
+            lambda: jnp.where(atoms.degree == 0, 0, jnp.expm1(jnp.log1p(change) / atoms.degree)),
+            log=lambda: -change / (1 + change),
+            square=lambda: length * direction.ratio,
+        )
+        ratio = old + atoms.base(old) * growth
+        return following._replace(
+            ratio=jnp.clip(ratio, jnp.minimum(true, old), jnp.maximum(true, old))
+        )
 
 
 class System:
@@ -116,13 +113,15 @@ class System:
 
     def __init__(self, scaled: Scaled, accuracy: Array, at: Iterate) -> None:
         self.scaled, self.at, self.degree = scaled, at, scaled.degree
-        structure, problem, atoms, rows = scaled.structure, scaled.problem, scaled.atoms, scaled.program.rows
+        structure, problem, atoms = scaled.structure, scaled.problem, scaled.atoms
         self.entries, (intercept, slope, self.bend) = planes(scaled.program, problem, at.ratio)
         self.of_rows = stored(self.entries[: len(structure.rows.rows)])
         dual, lower, upper = scaled.parts(at.dual)
         columns, multipliers = with_one(at.x), with_one(dual)
         self.planar, self.terms = structure.rows.times(self.of_rows, columns, with_magnitude)
-        self.stationarity = stored(structure.rows.transposed_times(self.of_rows, multipliers)[1:] + lower - upper)
+        self.stationarity = stored(
+            structure.rows.transposed_times(self.of_rows, multipliers)[1:] + lower - upper
+        )
         self.worth = structure.mixing.transposed_times(problem.mixing, multipliers)
         room = stored(jnp.concatenate([self.planar[1:], scaled.bounds(at.x)]))
         self.primal = stored(room - jnp.where(scaled.paired, at.slack, 0))
@@ -134,7 +133,9 @@ class System:
         excess = jnp.where(t > 0, t * (atoms.value(x / t) - intercept) - slope * x, np.nan)
         self.true = self.planar + structure.mixing.times(problem.mixing, stored(excess), absorbing)
         apart = atoms.base(at.ratio) * at.t / at.base
-        secant = atoms.cases(lambda: apart ** ((1 - atoms.degree) / 2), log=lambda: apart, square=lambda: 1)
+        secant = atoms.cases(
+            lambda: apart ** ((1 - atoms.degree) / 2), log=lambda: apart, square=lambda: 1
+        )
         self.turning = stored(secant / at.t)
         self.by_atom = stored(jnp.abs(self.worth * self.bend) * self.turning)
 
@@ -145,7 +146,9 @@ class System:
         misses = self.stationarity * reach, at.dual * self.primal, self.by_atom * self.mismatch**2
         self.residual = sum(total(jnp.abs(y)) for y in misses)
         self.final_gap = accuracy * self.size / 4
-        self.least_gap = jnp.minimum(jnp.maximum(self.final_gap, RESIDUAL_SHARE * self.residual), self.gap)
+        self.least_gap = jnp.minimum(
+            jnp.maximum(self.final_gap, RESIDUAL_SHARE * self.residual), self.gap
+        )
         self.error = (self.gap + self.residual) / self.size
         self.boundary_fraction = 1 - jnp.clip(self.error, *BOUNDARY_SHARES)
 
@@ -172,12 +175,21 @@ class System:
         return dual, stored(slack)
 
     def solve(self, right: Array, limits: Array, atoms: Array) -> tuple[Array, Array, Array, Array]:
-        """dx with BᵀWB·dx = ``right`` + Bᵀ(``limits``, ``atoms``); the limits' change; dt and dx."""
+        """dx with BᵀWB·dx = ``right`` + Bᵀ(``limits``, ``atoms``), and its limits, t and x."""
         structure, (rows, lower, upper) = self.scaled.structure, self.scaled.parts(limits)
         shift = with_one(jnp.concatenate([rows, atoms]), 0)
-        step = self._solve(stored(right + lower - upper + structure.matrix.transposed_times(self.entries, shift)[1:]))
+        step = self._solve(
+            stored(
+                right + lower - upper + structure.matrix.transposed_times(self.entries, shift)[1:]
+            )
+        )
         columns = with_one(step, 0)
-        change = jnp.concatenate([structure.rows.times(self.of_rows, columns)[1:], self.scaled.program.sides(step, -step)])
+        change = jnp.concatenate(
+            [
+                structure.rows.times(self.of_rows, columns)[1:],
+                self.scaled.program.sides(step, -step),
+            ]
+        )
         t, x = self._arguments(columns)
         return step, stored(change), t, x
 
@@ -196,7 +208,9 @@ class System:
         by_slack = jnp.where(paired, primal + change + (slack - at.slack) * by_dual / dual, 0)
         turn = self.mismatch + (x - at.ratio * t) / atoms.base(at.ratio)
         arguments = t + self.arguments[0] - at.t, x + atoms.shift * t + self.arguments[1] - at.base
-        return stored(Iterate(step, by_slack, by_dual, atoms.degree * self.turning * turn, *arguments))
+        return stored(
+            Iterate(step, by_slack, by_dual, atoms.degree * self.turning * turn, *arguments)
+        )
 
     def max_step(self, direction: Iterate, exact: bool = False) -> Array:
         at, scaled = self.at, self.scaled

@@ -47,7 +47,9 @@ class Structure:
         rows_of = np.r_[self.linear.rows, self.mixing.rows[mixed], rows + atom]
         columns = np.r_[self.linear.columns, arguments.columns[argument], arguments.columns]
         self.matrix, self.sums = Pattern.merged(rows_of, columns, (rows + count, width))
-        self.terms = np.r_[np.arange(len(linear)), len(linear) + argument, len(linear) + np.arange(len(atom))]
+        self.terms = np.r_[
+            np.arange(len(linear)), len(linear) + argument, len(linear) + np.arange(len(atom))
+        ]
         by_row = 1 + mixed + len(mixing) * (arguments.rows[argument] >= count)
         self.weights = np.r_[0 * linear, by_row, 1 + 2 * len(mixing) + arguments.rows]
 
@@ -90,14 +92,19 @@ def scaled_problem(program: Program, numbers: Numbers, scaling: Scaling) -> Prob
 
     def part(kept: np.ndarray) -> Array:
         row, column = take_rows(by_row, forms.rows[kept]), take_rows(by_column, forms.columns[kept])
-        return jnp.where((row != 0) & (column != 0), take_rows(numbers.entries, kept), 0) * column * row
+        return (
+            jnp.where((row != 0) & (column != 0), take_rows(numbers.entries, kept), 0)
+            * column
+            * row
+        )
 
     own = program.sides(numbers.lower, -numbers.upper)
     stated = scaling.stated & jnp.isfinite(scaling.barrier)
     own = jnp.where(stated, own, 0) / program.sides(scaling.size, scaling.size)
     parameter = active_atoms(program, numbers.parameter, scaling.active).parameter
     barrier = jnp.where(stated, own, jnp.where(scaling.barrier > -np.inf, scaling.barrier, 0))
-    return stored(Problem(*map(part, structure_of(program).entries), parameter, barrier))
+    linear, mixing, arguments = map(part, structure_of(program).entries)
+    return stored(Problem(linear, mixing, arguments, parameter, barrier))
 
 
 def atoms_of(program: Program, problem: Problem) -> Atoms:
@@ -109,9 +116,13 @@ def planes(program: Program, problem: Problem, ratio: Array) -> tuple[Array, tup
     structure, atoms = structure_of(program), atoms_of(program, problem)
     tangent, inverse = stored(atoms.tangent(ratio)), 1 / atoms.base(ratio)
     by_row = [problem.mixing * take_rows(x, structure.mixing.columns) for x in tangent[:2]]
-    weights = jnp.concatenate([jnp.ones_like(problem.barrier[:1]), *by_row, -ratio * inverse, inverse])
+    weights = jnp.concatenate(
+        [jnp.ones_like(problem.barrier[:1]), *by_row, -ratio * inverse, inverse]
+    )
     terms = jnp.concatenate([problem.linear, problem.arguments])
-    return structure.sums.sum((terms, structure.terms), (stored(weights), structure.weights)), tangent
+    return structure.sums.sum(
+        (terms, structure.terms), (stored(weights), structure.weights)
+    ), tangent
 
 
 def with_one(x: Array, one: float = 1) -> Array:

@@ -85,7 +85,9 @@ class Program:
         """Where each kind of form lies."""
         atoms, hints = len(self.families), len(self.hinted)
         names = "rows", "t", "x", "definitions", "conditions", "hints", "factors"
-        ends = np.cumsum([0, self.rows, atoms, atoms, len(self.defined), self.conditions, hints, hints])
+        ends = np.cumsum(
+            [0, self.rows, atoms, atoms, len(self.defined), self.conditions, hints, hints]
+        )
         return {name: slice(*ends[i : i + 2].tolist()) for i, name in enumerate(names)}
 
     @property

@@ -67,7 +67,12 @@ def _argument_directions(program: Program, numbers: Numbers, ranges: Ranges) -> 
 
 def prove(program: Program, numbers: Numbers, ranges: Ranges) -> Proof:
     """For every draw."""
-    forms, spans, atoms, entries = program.forms, program.spans, program.atoms(numbers), numbers.entries
+    forms, spans, atoms, entries = (
+        program.forms,
+        program.spans,
+        program.atoms(numbers),
+        numbers.entries,
+    )
     used = _used(program, entries)
     needed = take_rows(used, program.owners)
     directions = _argument_directions(program, numbers, ranges)
@@ -85,7 +90,9 @@ def prove(program: Program, numbers: Numbers, ranges: Ranges) -> Proof:
     fixed = np.r_[0, program.curvatures].astype(entries.dtype)[:, None]
     curvature = jnp.concatenate([fixed + jnp.zeros_like(entries[:1]), atoms.curvature])
     bend = jnp.sign(entries) * take_rows(curvature, forms.columns) * take_rows(directions, row)
-    curved = (in_row & ~program.plain)[:, None] & ((bend < 0) | (program.equal[row, None] & (bend > 0)))
+    curved = (in_row & ~program.plain)[:, None] & (
+        (bend < 0) | (program.equal[row, None] & (bend > 0))
+    )
     solved = (forms.rows < spans["x"].stop)[:, None] & take_rows(needed, forms.rows)
     undefined = solved & ~jnp.isfinite(entries) & ~unlimited
 
@@ -94,4 +101,6 @@ def prove(program: Program, numbers: Numbers, ranges: Ranges) -> Proof:
     q, powers = atoms.parameter, (program.families == Family.POWER)[:, None]
     around = ((spans["x"].start, len(kinds) - spans["x"].stop), (0, 0))
     signed = np.isin(kinds, ("t", "conditions")) | jnp.pad(powers & ~((q > 0) & (q < 1)), around)
-    return Proof(directions, used, undefined, curved, needed & signed & ~(ranges.least >= 0), turning)
+    return Proof(
+        directions, used, undefined, curved, needed & signed & ~(ranges.least >= 0), turning
+    )

@@ -62,14 +62,22 @@ def _implied(program: Program, entries: Array, ends: tuple, sums: tuple) -> tupl
     for sign, own, (total, size, others) in ((1, ends[1], sums[3:]), (-1, ends[0], sums[:3])):
         kept = kept if sign > 0 else kept[program.equal[forms.rows[kept]]]
         rows, entry, term = forms.rows[kept], sign * take_rows(entries, kept), take_rows(own, kept)
-        rest = sign * (take_rows(total, rows) - _finite(term)) + ROUNDING * eps * take_rows(size, rows)
-        usable = (take_rows(others, rows) == jnp.isinf(term).astype(term.dtype)) & jnp.isfinite(entry)
+        rest = sign * (take_rows(total, rows) - _finite(term)) + ROUNDING * eps * take_rows(
+            size, rows
+        )
+        usable = (take_rows(others, rows) == jnp.isinf(term).astype(term.dtype)) & jnp.isfinite(
+            entry
+        )
         limit = -rest / entry
         lower = jnp.where(usable & (entry > 0), limit, -np.inf)
-        found.append((forms.columns[kept] - 1, lower, jnp.where(usable & (entry < 0), limit, np.inf)))
+        found.append(
+            (forms.columns[kept] - 1, lower, jnp.where(usable & (entry < 0), limit, np.inf))
+        )
     owners, lower, upper = zip(*found, strict=True)
     both = [(stored(jnp.concatenate(x)), None) for x in (lower, upper)]
-    lower, upper = Segments(np.concatenate(owners), n).reduce(jnp.maximum, lambda x, y: (x, -y), *both)
+    lower, upper = Segments(np.concatenate(owners), n).reduce(
+        jnp.maximum, lambda x, y: (x, -y), *both
+    )
     return lower, -upper
 
 
@@ -89,21 +97,30 @@ def tighten(program: Program, numbers: Numbers, skip: Array) -> Ranges:
         most = stored(jnp.where(sums[5] > 0, np.inf, sums[3]))
         if len(program.hinted):
             hints = jnp.where(least[spans["factors"]] >= 0, least[spans["hints"]], -np.inf)
-            hinted = Segments(program.hinted, len(least)).reduce(jnp.maximum, lambda x: x, (hints, None))
+            hinted = Segments(program.hinted, len(least)).reduce(
+                jnp.maximum, lambda x: x, (hints, None)
+            )
             least = jnp.maximum(least, hinted)
         least = stored(least)
         lower, upper = _implied(program, numbers.entries, ends, sums)
         if len(program.defined):
             definitions = [(x[spans["definitions"]], None) for x in (least, most)]
             low, high = Segments(program.defined, n).reduce(jnp.minimum, lambda *x: x, *definitions)
-            lower, upper = jnp.fmax(lower, jnp.where(low < np.inf, low, -np.inf)), jnp.fmin(upper, high)
-        low, high = program.atoms(numbers).ranges(*((least[spans[x]], most[spans[x]]) for x in "tx"))
+            lower, upper = (
+                jnp.fmax(lower, jnp.where(low < np.inf, low, -np.inf)),
+                jnp.fmin(upper, high),
+            )
+        low, high = program.atoms(numbers).ranges(
+            *((least[spans[x]], most[spans[x]]) for x in "tx")
+        )
         lower = stored(jnp.fmax(last.lower, jnp.concatenate([one, lower, low])))
         upper = stored(jnp.fmin(last.upper, jnp.concatenate([one, upper, high])))
         moved = (upper - lower < PROGRESS * (last.upper - last.lower)) & (lower <= upper)
         for new, old in ((lower, last.lower), (upper, last.upper)):
             moved |= (jnp.isfinite(new) & jnp.isinf(old)) | (jnp.sign(new) != jnp.sign(old))
-        return Ranges(lower, upper, least, most, sums[4]), ~stored(moved[: None if feeds_back else 1 + n]).any(0)
+        return Ranges(lower, upper, least, most, sums[4]), ~stored(
+            moved[: None if feeds_back else 1 + n]
+        ).any(0)
 
     unknown, blank = numbers.parameter * 0, jnp.zeros((forms.shape[0], len(skip)), one.dtype)
     lower = jnp.concatenate([one, numbers.lower, jnp.full_like(unknown, -np.inf)])
@@ -117,12 +134,16 @@ def objective_bound(program: Program, numbers: Numbers, ranges: Ranges) -> Array
     row, kept = program.forms.part(slice(1), slice(None))
     ends = ((x, row.columns) for x in ranges[:2])
     rounding = SIGN_ROUNDING * float(jnp.finfo(ranges.most.dtype).eps)
-    return row.by_row.reduce(jnp.add, lambda *x: raised(_ends(*x)[1], rounding), (numbers.entries, kept), *ends)[0]
+    return row.by_row.reduce(
+        jnp.add, lambda *x: raised(_ends(*x)[1], rounding), (numbers.entries, kept), *ends
+    )[0]
 
 
 def is_empty(program: Program, ranges: Ranges) -> Array:
     """For each row, whether it alone is proven to be out of reach."""
     rows, eps = program.spans["rows"], float(jnp.finfo(ranges.most.dtype).eps)
     margin = SIGN_ROUNDING * eps * ranges.magnitude[rows]
-    missed = (ranges.most[rows] < -margin) | (program.equal[:, None] & (ranges.least[rows] > margin))
+    missed = (ranges.most[rows] < -margin) | (
+        program.equal[:, None] & (ranges.least[rows] > margin)
+    )
     return program.stated[:, None] & missed

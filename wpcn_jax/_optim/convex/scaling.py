@@ -73,7 +73,9 @@ def _sizes(program: Program, numbers: Numbers, known: Array, skip: Array) -> Arr
 
     def one_pass(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
         columns, wanted = state
-        sizes = forms.by_row.reduce(jnp.maximum, jnp.multiply, (entries, None), (columns, forms.columns))
+        sizes = forms.by_row.reduce(
+            jnp.maximum, jnp.multiply, (entries, None), (columns, forms.columns)
+        )
         t, x, own = sizes[spans["t"]], sizes[spans["x"]], wanted[1 + n :]
         ratio = jnp.where(shift > 0, shift, 1)
         ratio = jnp.where((t > 0) & (own > 0) & (exponent != 0), (own / t) ** (1 / exponent), ratio)
@@ -117,7 +119,10 @@ def scale(
     n, spans, eps = program.variables, program.spans, float(jnp.finfo(directions.dtype).eps)
     # An auxiliary variable that nothing needs has no row, and any range will do.
     idle = ~used[1 : 1 + n] & (np.arange(n) >= program.own)[:, None]
-    lower, upper = jnp.where(idle, 0, ranges.lower[1 : 1 + n]), jnp.where(idle, 1, ranges.upper[1 : 1 + n])
+    lower, upper = (
+        jnp.where(idle, 0, ranges.lower[1 : 1 + n]),
+        jnp.where(idle, 1, ranges.upper[1 : 1 + n]),
+    )
     width, extent = upper - lower, jnp.maximum(jnp.abs(lower), jnp.abs(upper))
     pinned = (width < np.inf) & (width <= PINNED * eps * extent)
     known = jnp.where(width < np.inf, jnp.where(pinned, extent, width), 0)
@@ -125,7 +130,9 @@ def scale(
     if guess is not None:
         known = jnp.where((width == np.inf) & jnp.isfinite(guess), jnp.abs(guess - end), known)
     known = stored(known)
-    size = jax.lax.cond((known > 0).all(), lambda: known, lambda: _sizes(program, numbers, known, skip))
+    size = jax.lax.cond(
+        (known > 0).all(), lambda: known, lambda: _sizes(program, numbers, known, skip)
+    )
     size = stored(jnp.where(width < np.inf, size, jnp.maximum(size, jnp.abs(end))))
     away = jnp.where(lower > -np.inf, size, jnp.where(upper < np.inf, -size, 0))
     x = end + jnp.where(width < np.inf, width / 2, away)
@@ -164,19 +171,27 @@ def _at_start(
     def at(rows: slice, values: Array, spreads: Array) -> tuple[Array, Array]:
         forms, kept = program.forms.part(rows, slice(len(values)))
         factors = (numbers.entries, kept), (values, forms.columns), (spreads, forms.columns)
-        return forms.by_row.reduce(jnp.add, lambda a, y, z: (a * y, with_magnitude(a, z)[1]), *factors)
+        return forms.by_row.reduce(
+            jnp.add, lambda a, y, z: (a * y, with_magnitude(a, z)[1]), *factors
+        )
 
     values, spreads = jnp.concatenate([one, x]), jnp.concatenate([0 * one, size])
     found = at(slice(spans["t"].start, spans["x"].stop), values, spreads)
     (t, above), (t_spread, spread) = ((y[:count], y[len(active) :][:count]) for y in found)
     t = jnp.where(active[:count], jnp.maximum(t, LEAST_ARGUMENT * t_spread), 1)
     least = jnp.where(above + atoms.shift * t > 0, 0, LEAST_ARGUMENT * (spread + jnp.abs(above)))
-    base = jnp.maximum(above + atoms.shift * t, jnp.maximum(least, INSIDE * LEAST_ARGUMENT * spread))
-    base = jnp.where(active[:count], atoms.cases(lambda: base, square=lambda: above), atoms.shift + 1)
+    base = jnp.maximum(
+        above + atoms.shift * t, jnp.maximum(least, INSIDE * LEAST_ARGUMENT * spread)
+    )
+    base = jnp.where(
+        active[:count], atoms.cases(lambda: base, square=lambda: above), atoms.shift + 1
+    )
     ratio = base / t - atoms.shift
     intercept, slope, _ = atoms.tangent(ratio)
     reach = jnp.abs(intercept) * t_spread + jnp.abs(slope) * spread
     reach = atoms.cases(lambda: reach, square=lambda: reach + spread * spread / t)
     value, reach = (jnp.where(active[:count], y, 0) for y in (t * atoms.value(ratio), reach))
-    value, magnitude = at(spans["rows"], jnp.concatenate([values, value]), jnp.concatenate([spreads, reach]))
+    value, magnitude = at(
+        spans["rows"], jnp.concatenate([values, value]), jnp.concatenate([spreads, reach])
+    )
     return t, base, value, magnitude

@@ -52,10 +52,14 @@ class Sensitivity:
         dual, lower, upper = scaled.parts(jnp.where(scaled.present, at.dual, 0))
         gradient = structure.rows.transposed_times(entries, with_one(dual))
         growth = jnp.where(paired, at.dual, 1) / jnp.where(paired, fixed.dual, 1)
-        room = jnp.where(scaled.present, values[1:] - jnp.where(paired, fixed.slack, 0) / growth, at.dual)
+        room = jnp.where(
+            scaled.present, values[1:] - jnp.where(paired, fixed.slack, 0) / growth, at.dual
+        )
         stiffness = structure.mixing.transposed_times(scaled.problem.mixing, with_one(dual)) * bend
         base = scaled.atoms.base(at.ratio)
-        turning = jnp.where(stiffness != 0, stiffness / base * (mismatch - self.mismatch / base), at.ratio)
+        turning = jnp.where(
+            stiffness != 0, stiffness / base * (mismatch - self.mismatch / base), at.ratio
+        )
         return jnp.concatenate([gradient[1:] + lower - upper, room, turning])
 
     def inverse(self) -> tuple[Linear, int]:

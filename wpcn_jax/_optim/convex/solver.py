@@ -1,7 +1,7 @@
 """Follows a program's central path, and proves a bound from the multipliers on the way.
 
-For any λ ≥ 0 and any ratios r, the Lagrangian λᵀB(1, x) is linear in x, and is at least the objective
-at every feasible point. Its maximum over the variables' ranges is the bound, which so needs no
+For any λ ≥ 0 and any ratios r, the Lagrangian λᵀB(1, x) is linear in x, and at every feasible
+point at least the objective. Its maximum over the variables' ranges is the bound, which so needs no
 convergence. Without the objective, a maximum below 0 proves that nothing is feasible.
 """
 
@@ -16,13 +16,13 @@ from ..._runtime.kernels import stored
 from ..interior_point import follow_path
 from ..loops import Progress, first_reason, select
 from ..sparse import with_magnitude
-from .kkt import Iterate, Scaled, System, total, K
+from .kkt import Iterate, Scaled, System, total
 from .planes import with_one
 from .scaling import Start
 
 MAX_STEPS = 150
 """Ordinary draws take 10 to 30."""
-FIRST_GAP = K("G0", 1.0)
+FIRST_GAP = 1.0
 """The complementarity gap at the start, in the objective's unit: about how much that can change."""
 ROUNDING = 2
 """Units in the last place of its terms by which a sum in the bound may be off."""
@@ -30,8 +30,8 @@ LARGEST = 1e4
 """Over eps, the size in its own unit at which a variable is given up for unbounded."""
 DRIFTED = 10.0
 """A slack of so many times its row's unit belongs to a variable that is drifting off."""
-PATIENCE = 6
-"""Steps without progress after which an iterate that is near enough stays."""
+PATIENCE = 5, 20
+"""Steps without progress that end a draw near its optimum: with a certificate, and without."""
 
 
 def feasibility(dtype: Any) -> float:
@@ -41,7 +41,7 @@ def feasibility(dtype: Any) -> float:
 
 def accuracy(tol: Array) -> Array:
     """The relative gap that is aimed at. Prices and slopes need more than the value does."""
-    return jnp.minimum(tol / 4, K("ACC", 1e-10) if tol.dtype == np.float64 else 2e-5)
+    return jnp.minimum(tol / 4, 1e-10 if tol.dtype == np.float64 else 2e-5)
 
 
 class Found(NamedTuple):
@@ -106,12 +106,16 @@ class _Recording(System):
         """A limit that is eased holds once the variables are clipped to their ranges."""
         scaled, share = self.scaled, feasibility(self.true.dtype) / 2
         missed = jnp.where(scaled.program.equal[:, None], jnp.abs(self.true), -self.true)[1:]
-        unit = jnp.maximum(self.terms[1:], scaled.parts(scaled.scaling.pinned)[0].astype(missed.dtype))
-        return (total(jnp.where(missed <= share * unit, 0, jnp.ones_like(unit))) == 0) & jnp.isfinite(self.true[0])
+        unit = jnp.maximum(
+            self.terms[1:], scaled.parts(scaled.scaling.pinned)[0].astype(missed.dtype)
+        )
+        return (
+            total(jnp.where(missed <= share * unit, 0, jnp.ones_like(unit))) == 0
+        ) & jnp.isfinite(self.true[0])
 
     def record(self, best: Best, accepted: Array) -> tuple[Best, Array]:
         at, value = self.at, self.true[0]
-        bound = self._bound((best.bound == np.inf) & (best.stale % 2 == 1))
+        bound = self._bound(best.stale % 2 == 1)
         bound = stored(jnp.where(accepted, jnp.fmin(bound, best.bound), best.bound))
         largest, extent = jnp.finfo(value.dtype).max, stored(jnp.abs(at.x)).max(0)
         error = stored(jnp.where(self._is_feasible(), jnp.fmin(self.error, largest), np.inf))
@@ -119,8 +123,10 @@ class _Recording(System):
         better = stored(accepted & ((error < best.error) | ((best.error == np.inf) & ~broken)))
         gained = (error < best.error / 2) | (best.bound - value > 2 * (bound - value))
         stale = jnp.where(gained, 0, best.stale + 1)
-        converged = (error <= accuracy(self.tol)) & (bound - value <= self.tol / 2 * self.size)
-        stalled = broken | ((stale >= PATIENCE) & (best.error < self.tol))
+        certified = bound - value <= self.tol / 2 * self.size
+        converged = certified & (error <= accuracy(self.tol))
+        patience = jnp.where(certified & (best.error < self.tol), *PATIENCE)
+        stalled = broken | ((stale >= patience) & (best.error < jnp.sqrt(self.tol)))
         found = Found(at, self.mismatch * self.scaled.atoms.base(at.ratio), self.terms)
         last = jnp.where(accepted & (extent < np.inf), at.x, best.last)
         best = Best(*select(better, (found, error), best[:2]), bound, stale, last)
