@@ -225,6 +225,63 @@ def geometric(m, n):
     return n.weights @ (received - jnp.log(n.noise + others))
 
 
+def crowded(m, n):
+    """SINR targets that interference puts out of reach in some draws, with no limit on power."""
+    power = m.variable("power", n.num_users)
+    received = n.uplink * power
+    m.require("sinr", received, at_least=n.weights * (n.noise + 0.2 * (received.sum() - received)))
+    return -power.sum()
+
+
+def greedy(m, n):
+    """Each demand alone is often in reach where all together are not."""
+    rates = paper_rates(m, n)
+    m.require("demand", rates, at_least=0.25 * n.weights)
+    m.require("sum", rates.sum(), at_least=4)
+    return n.weights @ rates
+
+
+def coverage(m, n):
+    """A place within reach of all users."""
+    users = jnp.stack([jnp.log(n.downlink), jnp.log(n.uplink)], 1)
+    place = m.variable("place", 2, lower=-np.inf)
+    m.require("reach", ((place[None] - users) ** 2).sum(1), at_most=6)
+    return place[0]
+
+
+def thrifty(m, n):
+    """Bits per joule with a convex denominator, and a least rate."""
+    power = m.variable("power", n.num_users, upper=1e-6 * n.p_avg)
+    rates = jnp.log2(1 + power * n.uplink / n.noise)
+    m.require("least", rates, at_least=1)
+    m.require("budget", power.sum(), at_most=1e-6 * n.p_avg)
+    return rates.sum() / (1e-7 + power.sum() + 1e6 * (power**2).sum())
+
+
+def wide_times(m, n):
+    """No linear limit narrows these ranges."""
+    (harvest, gain), tau = gains(n), m.variable("tau", n.num_users + 1, upper=1e6)
+    m.require("demand", rate(tau[1:], gain * harvest * 1e3 * n.p_avg * tau[0]), at_least=1)
+    return -tau.sum()
+
+
+def short_slots(m, n):
+    """In its shortest slot, a user would need 2^1000 joules."""
+    time = m.variable("time", n.num_users, lower=1e-4, upper=1e6)
+    bits = m.variable("bits", n.num_users, upper=1e5)
+    m.require("deadline", time.sum(), at_most=0.1)
+    m.require("bits", n.weights @ bits, at_least=2e5)
+    return -jnp.max(wpcn.link_energy(time, bits / 1e6) * n.noise / n.uplink)
+
+
+def priced(m, n):
+    """A profit, with powers that may be a million times what pays."""
+    power = m.variable("power", n.num_users, upper=1e6 * n.p_avg)
+    return 1e7 * jnp.log2(1 + power * n.uplink / n.noise).sum() - 1e8 * (
+        power.sum() + (power**3).sum()
+    )
+
+
 GAINS = np.array([[1.0, 2.0, 4.0], [0.1, 3.0, 5.0], [2.0, 2.0, 2.0], [0.0, 1.0, 9.0]])
 
 
@@ -258,6 +315,8 @@ OTHERS = [
     *(joules_per_bit, scale_free, bits_per_joule, computing, latency, placement, geometric),
 ]
 """All are maximised."""
+SOMETIMES_INFEASIBLE = [demands, crowded, greedy, coverage, thrifty]
+OTHERS += [*SOMETIMES_INFEASIBLE[1:], wide_times, short_slots, priced]
 
 
 def case(name, count, seed=0, dtype=np.float64):

@@ -29,7 +29,7 @@ _ALONG_AXIS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minim
 def take_rows(array: Array, index: Any) -> Array:
     """``array[index]``, for indices that are known to be in range."""
     if isinstance(index, np.ndarray):
-        if index.size == 0:
+        if index.size == 0 or len(array) == 0:
             return jnp.zeros(index.shape + array.shape[1:], array.dtype)
         if index.ndim == 1 and (np.diff(index) == 1).all():
             return jax.lax.slice_in_dim(array, int(index[0]), int(index[-1]) + 1)

@@ -203,5 +203,5 @@ def test_the_links_have_their_limits_in_an_empty_slot():
 
 
 def test_solve_does_not_import_what_models_need():
-    code = "import sys, wpcn_jax as w; w.solve; assert not [x for x in sys.modules if '.custom' in x or '_optim.convex' in x]"
+    code = "import sys, wpcn_jax as w; w.solve; assert not [x for x in sys.modules if '_models.custom' in x or '_optim.convex' in x]"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import exhaustive
-from jax.scipy.special import entr, logsumexp
+from jax.scipy.special import logsumexp, xlogy
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
@@ -78,6 +78,8 @@ def check_random_model(seed, draws=96):
     assert not (proven & bent).any() or is_quasiconcave(first, last, middle, margin)[proven].all()
     best = np.where(np.isfinite(values), values, -np.inf).max((0, 2))
     assert not (best > result.bound + 1e-9 * np.abs(best)).any()
+    # The optimum may be 0, which has no relative gap, or lie at the edge of the domain.
+    assert (result.ok | ~proven | (np.abs(best) < 0.05) | ~np.isfinite(values).all((0, 2))).all()
     return proven.sum(), bent.sum(), result
 
 
@@ -108,7 +110,7 @@ TRAPS = {
     "the loop": lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y * y, x[0]),
     "the sin": lambda x: jnp.sin(9 * x[0]),
     "the sort": lambda x: jnp.sort(x)[1],
-    "the log": lambda x: x[0] * jnp.log(1 + x[0] / x[1]) * x[1],
+    "the quotient": lambda x: x[0] * jnp.log(1 + x[0] / x[1]),
 }
 
 
@@ -118,7 +120,7 @@ def test_a_trap_ends_the_proof_and_is_named_with_its_line(name):
     assert (result.status, result.bound) == (Status.UNDECIDED, np.inf)
     line = TRAPS[name].__code__.co_firstlineno
     assert f"at {__file__}, line {line}" in result.explain()
-    assert name.replace("the log", "the product") in result.explain()
+    assert name in result.explain()
 
 
 def test_signs_and_ranges_are_proven_for_each_draw():
@@ -146,7 +148,7 @@ ORDER = np.array([2, 0, 1])
 TABLE = wpcn.harvesters.Table([0.2, 0.5, 1.0], [0.4, 0.7, 0.8])
 SPELLINGS = {
     "two logs": lambda x: x[0] * jnp.log(x[0] + 3 * x[1]) - x[0] * jnp.log(x[0]) + jnp.cbrt(x[2]),
-    "entropy": lambda x: entr(x).sum() - x[0] * jnp.log(x[0] / x[1]),
+    "entropy": lambda x: -xlogy(x, x).sum() - x[0] * jnp.log(x[0] / x[1]),
     "means": lambda x: x[0] ** 0.3 * x[1] ** 0.7 + jnp.log(jnp.prod(x)) / 9 - 0.01 / (x[1] * x[2]),
     "powers": lambda x: (
         -((x[0] - 0.5) ** 2.0) - (x[1] - 2) ** 4 / 9 - x[2] ** 3 / x[0] + x[2] * (3 - x[2])

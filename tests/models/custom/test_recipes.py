@@ -76,7 +76,10 @@ def test_a_recipe_agrees_with_its_twin_and_meets_its_limits(name):
 def test_other_models_are_certified_untuned(name):
     solve, network = zoo.case(name, DRAWS)
     result = solve(network)
-    assert (result.ok | ((result.status == Status.INFEASIBLE) & (name == "demands"))).all()
+    assert (
+        result.ok
+        | ((result.status == Status.INFEASIBLE) & (solve.args[0] in zoo.SOMETIMES_INFEASIBLE))
+    ).all()
     audit(solve, network, result, 3)
 
 

@@ -34,15 +34,16 @@ def relative(network, seed=0):
     ],
 )
 def test_the_papers_problems_have_the_slopes_and_prices_of_solve(model, protocol, objective):
+    """Under max-min, the rates of users who are not the worst off are not unique."""
     network = moderate().replace(si=0.0)
 
     def ours(n):
         found = wpcn.maximize(model, n)
-        return found.value, found["rates"], found.prices["p_avg"] * n.p_avg
+        return found.value, found["rates"] * (objective == "wsr"), found.prices["p_avg"] * n.p_avg
 
     def theirs(n):
         found = wpcn.solve(n, protocol, objective=objective)
-        return found.value, found.rates, found.p_avg_price * n.p_avg
+        return found.value, found.rates * (objective == "wsr"), found.p_avg_price * n.p_avg
 
     found, expected = (jax.jvp(x, (network,), (relative(network),)) for x in (ours, theirs))
     jax.tree.map(functools.partial(assert_allclose, atol=2e-5, rtol=1e-5), found, expected)

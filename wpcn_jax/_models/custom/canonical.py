@@ -210,9 +210,11 @@ class _Assembly:
             for i, x in enumerate(atoms)
             for side in "tx"
             for y in getattr(columns[x], side)
-            if y > self.own and not columns[y].curvature
+            if columns[x].family != Family.EXP and y > self.own and not columns[y].curvature
         }
-        rows = self.rows + [Row(y, owner=x) for x in variables for y in columns[x].rows]
+        rows = self.rows + [
+            Row(y, stated=_is_norm(columns[x]), owner=x) for x in variables for y in columns[x].rows
+        ]
         defined = [(x, y) for x in variables for y in columns[x].definitions]
         conditions = list(
             {tuple(x.items()): (x, y) for x, y in self.recogniser.conditions}.values()
@@ -241,6 +243,7 @@ class _Assembly:
             owners=np.array([place[x] for _, x, _ in forms]),
             plain=np.array([y in defining.get(x, ()) for form, x, _ in forms for y in form], bool),
             own=self.own,
+            exponential=np.isin(variables, _exponential(columns)),
             capped=any((columns[x].lower, columns[x].upper) != (ZERO, INFINITY) for x in variables),
             defined=np.array([place[x] - 1 for x, _ in defined], int),
             conditions=len(conditions),
@@ -267,10 +270,25 @@ class _Assembly:
         )
 
 
+def _is_norm(column: Variable) -> bool:
+    """Its row holds without a proof, and carries a limit on it back to its arguments."""
+    return column.curvature < 0 and column.lower == ZERO
+
+
 def _forms_of(column: Atom | Variable) -> tuple[Form, ...]:
     if isinstance(column, Atom):
         return column.t, column.x
     return column.definitions + column.rows
+
+
+def _exponential(columns: dict[int, Any]) -> list[int]:
+    """The columns that are made of an exponential. Each is defined by earlier ones."""
+    found: set[int] = set()
+    for number, column in columns.items():
+        forms = _forms_of(column) if isinstance(column, Atom) else column.definitions
+        if getattr(column, "family", None) == Family.EXP or any(found & x.keys() for x in forms):
+            found.add(number)
+    return list(found)
 
 
 def _depth(columns: dict[int, Any]) -> int:

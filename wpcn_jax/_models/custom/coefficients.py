@@ -93,6 +93,7 @@ class Symbols:
         return ZERO if x == ONE else self.symbol("log", x)
 
     def power(self, x: Coefficient, exponent: float) -> Coefficient:
+        """Of |x|, unless the exponent is whole."""
         if x == ONE or float(exponent).is_integer():
             return power(x, int(exponent))
         return self.symbol("power", x, (exponent, ()))
@@ -167,7 +168,7 @@ class Evaluator:
             elif kind == "log":
                 found = _flat_unless_finite(jnp.log, terms)
             else:
-                found = _flat_unless_finite(jnp.power, terms[::2], terms[1::2])
+                found = _flat_unless_finite(jnp.power, jnp.abs(terms[::2]), terms[1::2])
             places |= {x: len(pool) + i for i, x in enumerate(numbers)}
             pool = stored(jnp.concatenate([pool, found]))
         return _products(pool, places, self._wanted)

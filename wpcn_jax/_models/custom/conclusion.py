@@ -42,7 +42,7 @@ def conclude(
 ) -> dict[str, Any]:
     """The value and the limits are those of the model's own function, not of the program."""
     found, sense, tol = model.canonical, model.reading.request.sense, inputs[0].tol
-    at, mismatch, terms = best.found
+    at, mismatch, terms, _ = best.found
     rows, info = found.solved.rows, jnp.finfo(tol.dtype)
     near = (at.slack < at.dual)[rows - 1 :]
     lower, upper = near[: len(at.x)], near[len(at.x) :] if found.solved.capped else False
@@ -82,6 +82,8 @@ def conclude(
         jnp.where(snap, snapped, x),
     )
 
+    beaten = feasible & (criterion.gap(bound, value, one) > tol)  # By the model's own rounding.
+    bound = jnp.where(beaten, np.inf, bound)
     empty = ~feasible & (bound == -np.inf)
     refusal = first_of(
         verdict.refusal,
@@ -89,7 +91,7 @@ def conclude(
     )
     gap, status = judge(criterion, value, bound, one, tol, 0 * verdict.fault, refusal)
     endless = jnp.isinf(jnp.where(at.x > 0, scaling.upper, scaling.lower))[: len(x)]
-    far = jnp.where(endless & (bound == np.inf), jnp.abs(best.last[: len(x)]), 0)
+    far = jnp.where(endless & (bound == np.inf) & feasible, jnp.abs(best.last[: len(x)]), 0)
     fault = first_of(
         verdict.fault,
         model.code("runaway", (far >= far.max(0)) & (far > RUNAWAY)),

@@ -67,7 +67,6 @@ _LIBRARY: dict[str, Callable[..., Any]] = {
     "logaddexp2": lambda x, y: jnp.log2(jnp.exp2(x) + jnp.exp2(y)),
     "xlogy": lambda x, y: x * jnp.log(y),
     "xlog1py": lambda x, y: x * jnp.log1p(y),
-    "entr": lambda x: -x * jnp.log(x),
     "_xlogx": lambda x: x * jnp.log(x),
     "rel_entr": lambda x, y: x * jnp.log(x / y),
     "_rel_entr": lambda x, y: x * jnp.log(x / y),

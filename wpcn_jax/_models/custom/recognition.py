@@ -200,13 +200,13 @@ class Recogniser:
                 bases = [(self.form(x), y) for x, y in factors]
                 if all(y > 0 for _, y in bases) or all(y < 0 for _, y in bases):
                     self.conditions += [(x, origin) for x, _ in bases]
+                    self.conditions.append((constant_form(coefficient), origin))
+                    own = self.symbols.log(self.symbols.symbol("power", coefficient, ONE))
                     logs = [
                         scaled(self._atom(Family.LOG, t, x, ZERO, origin), (y, ()))
                         for x, y in bases
                     ]
-                    return self.symbols.combined(
-                        constant_form(self.symbols.log(coefficient)), *logs
-                    )
+                    return self.symbols.combined(constant_form(own), *logs)
         rest = {own: y for own, y in argument.items() if own}
         return self._atom(Family.LOG, t, self.form(rest, times), constant_term(argument), origin)
 
@@ -303,6 +303,7 @@ class Recogniser:
         for x, exponent in self._factors(monomial):
             if set(x) == {()}:
                 number = product(number, self.symbols.power(x[()], exponent))
+                self.conditions.append((constant_form(x[()]), origin))
             elif x == {monomial: ONE}:
                 return None
             else:

@@ -40,12 +40,13 @@ class Atoms(NamedTuple):
         """For each atom, the case of its family. Those that no atom needs are not traced."""
         masks = {name: self.families == Family[name.upper()] for name in own}
         rest = ~np.logical_or.reduce([*masks.values(), self.families < 0])
-        found = other() if rest.any() or not len(rest) else None
+        dtype = self.parameter.dtype
+        found = jnp.asarray(other(), dtype) if rest.any() or not len(rest) else None
         for name, mask in masks.items():
             if mask.any():
-                value = own[name]()
+                value = jnp.asarray(own[name](), dtype)
                 found = value if found is None else jnp.where(mask[:, None], value, found)
-        return jnp.broadcast_to(jnp.asarray(found, self.parameter.dtype), self.parameter.shape)
+        return jnp.broadcast_to(jnp.asarray(found), self.parameter.shape)
 
     def _of(self, family: Family, x: Array) -> Array:
         """``x``, or 1 for other families, whose NaNs would spoil a derivative."""

@@ -32,10 +32,14 @@ EASING = 0.01
 """A limit that no point meets strictly is eased by this many times μ, so that the path exists."""
 LEAST_SLOPE = 0.01
 """The share of an atom's slope that one step leaves."""
+LEAST_RATIO = 0.1
+"""Likewise of its true u, where the slope is infinite at 0. No plane holds over a larger fall."""
 BOUNDARY_SHARES = 1e-4, 0.01
 """The least and the most that a step leaves of the way to a boundary. It follows the error."""
 RESIDUAL_SHARE = 0.1
 """The complementarity gap stays above this share of the residuals, or the steps would jam."""
+GAP_GROWTH = 10.0
+"""The most that one step may raise it by, to get there."""
 
 
 class Iterate(NamedTuple):
@@ -146,9 +150,8 @@ class System:
         misses = self.stationarity * reach, at.dual * self.primal, self.by_atom * self.mismatch**2
         self.residual = sum(total(jnp.abs(y)) for y in misses)
         self.final_gap = accuracy * self.size / 4
-        self.least_gap = jnp.minimum(
-            jnp.maximum(self.final_gap, RESIDUAL_SHARE * self.residual), self.gap
-        )
+        behind = jnp.minimum(RESIDUAL_SHARE * self.residual, GAP_GROWTH * self.gap)
+        self.least_gap = jnp.maximum(jnp.minimum(self.final_gap, self.gap), behind)
         self.error = (self.gap + self.residual) / self.size
         self.boundary_fraction = 1 - jnp.clip(self.error, *BOUNDARY_SHARES)
 
@@ -213,10 +216,11 @@ class System:
         )
 
     def max_step(self, direction: Iterate, exact: bool = False) -> Array:
-        at, scaled = self.at, self.scaled
+        at, scaled, atoms = self.at, self.scaled, self.scaled.atoms
         positive = [at.slack, jnp.where(scaled.paired, at.dual, 0)]
         changes = [direction.slack, direction.dual]
         if scaled.program.solved:
-            positive += [at.t, scaled.atoms.cases(lambda: at.base, square=lambda: 0)]
-            changes += [direction.t, direction.base]
+            kept = jnp.where(atoms.degree < 0, LEAST_RATIO, jnp.zeros_like(at.t))
+            positive += [at.t, atoms.cases(lambda: (1 - kept) * at.base, square=lambda: 0)]
+            changes += [direction.t, direction.base - kept * at.base / at.t * direction.t]
         return orthant_step(positive, changes)

@@ -127,4 +127,4 @@ def planes(program: Program, problem: Problem, ratio: Array) -> tuple[Array, tup
 
 def with_one(x: Array, one: float = 1) -> Array:
     """The columns 1 and x."""
-    return stored(jnp.concatenate([jnp.full_like(x[:1], one), x]))
+    return stored(jnp.concatenate([jnp.full((1, x.shape[1]), one, x.dtype), x]))

@@ -44,6 +44,7 @@ class Program:
         plain: for each entry, whether it is in a row that defines its variable. There the variable
             is only itself, and has no curvature.
         own: the number of variables that are not auxiliary. They come first.
+        exponential: whether each variable stands for something with an exponential in it.
         capped: whether a barrier needs upper bounds. Not if every variable is only at least 0.
         defined: for each definition, the variable that is the least of its definitions.
         conditions: the number of forms that must be proven to be at least 0.
@@ -61,6 +62,7 @@ class Program:
     owners: np.ndarray
     plain: np.ndarray
     own: int
+    exponential: np.ndarray
     capped: bool
     defined: np.ndarray
     conditions: int

@@ -54,7 +54,10 @@ def _used(program: Program, entries: Array) -> Array:
 def _argument_directions(program: Program, numbers: Numbers, ranges: Ranges) -> Array:
     """1 where a variable may be below the argument that it stands for, −1 above, 0 for neither."""
     atoms, x = program.atoms(numbers), program.spans["x"]
-    c, sign = atoms.parameter, jnp.where(ranges.least[x] >= 0, -1, ranges.most[x] <= 0)
+    c, sign = (
+        atoms.parameter,
+        jnp.where(ranges.least[x] >= 0, -1, jnp.where(ranges.most[x] <= 0, 1, 0)),
+    )
     by_t = atoms.cases(
         lambda: 1,
         log=lambda: c >= 1,
@@ -88,7 +91,7 @@ def prove(program: Program, numbers: Numbers, ranges: Ranges) -> Proof:
     directions = jnp.where(needed[spans["rows"]] & ~absent, directions, 0)
 
     fixed = np.r_[0, program.curvatures].astype(entries.dtype)[:, None]
-    curvature = jnp.concatenate([fixed + jnp.zeros_like(entries[:1]), atoms.curvature])
+    curvature = jnp.concatenate([fixed + jnp.zeros_like(numbers.lower[:1]), atoms.curvature])
     bend = jnp.sign(entries) * take_rows(curvature, forms.columns) * take_rows(directions, row)
     curved = (in_row & ~program.plain)[:, None] & (
         (bend < 0) | (program.equal[row, None] & (bend > 0))

@@ -10,6 +10,7 @@ from ..._runtime.kernels import stored
 from ..certificate import raised
 from ..loops import iterate
 from ..sparse import Segments, absorbing, take_rows
+from .atoms import Family
 from .program import Numbers, Program
 
 PASSES = 8
@@ -53,32 +54,38 @@ def _sum_of(low: Array, high: Array) -> tuple[Array, ...]:
     return tuple(x for end in ends for x in end)
 
 
-def _implied(program: Program, entries: Array, ends: tuple, sums: tuple) -> tuple[Array, Array]:
-    """The limits that each stated row puts on each of its variables, given the others' ranges."""
-    forms, n, eps = program.forms, program.variables, float(jnp.finfo(entries.dtype).eps)
-    inside = (forms.rows < program.rows) & (forms.columns > 0) & (forms.columns <= n)
-    kept = np.flatnonzero(inside & program.stated[np.where(inside, forms.rows, 0)])
+def _implied(
+    program: Program, entries: Array, ends: tuple, sums: tuple, radius: Array | None
+) -> tuple[Array, Array]:
+    """The limits that each stated row puts on each of its columns, given the others' ranges.
+
+    The argument of a square counts as such a row too, on both sides: it is within its ``radius``.
+    """
+    forms, eps = program.forms, float(jnp.finfo(entries.dtype).eps)
+    stated, two_sided = np.zeros((2, forms.shape[0]), bool)
+    stated[: program.rows], two_sided[: program.rows] = program.stated, program.equal
+    squares = np.zeros_like(stated)
+    squares[program.spans["x"]] = (program.families == Family.SQUARE) & (radius is not None)
+    wanted = forms.columns <= (program.variables if radius is None else forms.shape[1])
     found = []
     for sign, own, (total, size, others) in ((1, ends[1], sums[3:]), (-1, ends[0], sums[:3])):
-        kept = kept if sign > 0 else kept[program.equal[forms.rows[kept]]]
+        chosen = squares | (stated & (two_sided | (sign > 0)))
+        kept = np.flatnonzero(chosen[forms.rows] & (forms.columns > 0) & wanted)
         rows, entry, term = forms.rows[kept], sign * take_rows(entries, kept), take_rows(own, kept)
-        rest = sign * (take_rows(total, rows) - _finite(term)) + ROUNDING * eps * take_rows(
-            size, rows
-        )
-        usable = (take_rows(others, rows) == jnp.isinf(term).astype(term.dtype)) & jnp.isfinite(
-            entry
-        )
-        limit = -rest / entry
-        lower = jnp.where(usable & (entry > 0), limit, -np.inf)
-        found.append(
-            (forms.columns[kept] - 1, lower, jnp.where(usable & (entry < 0), limit, np.inf))
-        )
-    owners, lower, upper = zip(*found, strict=True)
-    both = [(stored(jnp.concatenate(x)), None) for x in (lower, upper)]
-    lower, upper = Segments(np.concatenate(owners), n).reduce(
-        jnp.maximum, lambda x, y: (x, -y), *both
-    )
-    return lower, -upper
+        rest = sign * (take_rows(total, rows) - _finite(term))
+        rest += ROUNDING * eps * take_rows(size, rows)
+        if radius is not None:
+            atom = np.where(squares[rows], rows - program.spans["x"].start, 0)
+            rest += jnp.where(squares[rows, None], take_rows(radius, atom), 0)
+        alone = take_rows(others, rows) == jnp.isinf(term).astype(term.dtype)
+        limit = jnp.where(alone & jnp.isfinite(entry), rest / jnp.abs(entry), np.inf)
+        by_side = (jnp.where(x, limit, np.inf) for x in (entry > 0, entry < 0))
+        found.append((forms.columns[kept], *by_side))
+    owners, *sides = zip(*found, strict=True)
+    both = [(stored(jnp.concatenate(x)), None) for x in sides]
+    columns = Segments(np.concatenate(owners), forms.shape[1])
+    below, above = columns.reduce(jnp.minimum, lambda *x: x, *both)
+    return -below, above
 
 
 def tighten(program: Program, numbers: Numbers, skip: Array) -> Ranges:
@@ -102,23 +109,26 @@ def tighten(program: Program, numbers: Numbers, skip: Array) -> Ranges:
             )
             least = jnp.maximum(least, hinted)
         least = stored(least)
-        lower, upper = _implied(program, numbers.entries, ends, sums)
+        t, x = ((least[spans[y]], most[spans[y]]) for y in "tx")
+        radius = None
+        if feeds_back and Family.SQUARE in program.families:
+            radius = raised(jnp.sqrt(last.upper[1 + n :] * t[1]), ROUNDING * eps)
+            radius = jnp.where((t[0] >= 0) & (radius >= 0), radius, np.inf)
+        implied = _implied(program, numbers.entries, ends, sums, radius)
+        low, high = last.lower[1 : 1 + n], last.upper[1 : 1 + n]
         if len(program.defined):
-            definitions = [(x[spans["definitions"]], None) for x in (least, most)]
-            low, high = Segments(program.defined, n).reduce(jnp.minimum, lambda *x: x, *definitions)
-            lower, upper = (
-                jnp.fmax(lower, jnp.where(low < np.inf, low, -np.inf)),
-                jnp.fmin(upper, high),
-            )
-        low, high = program.atoms(numbers).ranges(
-            *((least[spans[x]], most[spans[x]]) for x in "tx")
-        )
-        lower = stored(jnp.fmax(last.lower, jnp.concatenate([one, lower, low])))
-        upper = stored(jnp.fmin(last.upper, jnp.concatenate([one, upper, high])))
-        moved = (upper - lower < PROGRESS * (last.upper - last.lower)) & (lower <= upper)
+            definitions = [(y[spans["definitions"]], None) for y in (least, most)]
+            low, high = Segments(program.defined, n).reduce(jnp.minimum, lambda *y: y, *definitions)
+            low = jnp.where(low < np.inf, low, -np.inf)
+        atoms = program.atoms(numbers).ranges(t, x)
+        lower, upper = (jnp.concatenate([one, *y]) for y in zip((low, high), atoms, strict=True))
+        lower = stored(jnp.fmax(jnp.fmax(last.lower, implied[0]), stored(lower)))
+        upper = stored(jnp.fmin(jnp.fmin(last.upper, implied[1]), stored(upper)))
+        moved = upper - lower < PROGRESS * (last.upper - last.lower)
+        crossed = stored((lower > upper)[: 1 + program.own]).any(0)
         for new, old in ((lower, last.lower), (upper, last.upper)):
             moved |= (jnp.isfinite(new) & jnp.isinf(old)) | (jnp.sign(new) != jnp.sign(old))
-        return Ranges(lower, upper, least, most, sums[4]), ~stored(
+        return Ranges(lower, upper, least, most, sums[4]), crossed | ~stored(
             moved[: None if feeds_back else 1 + n]
         ).any(0)
 

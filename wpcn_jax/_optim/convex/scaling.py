@@ -18,6 +18,8 @@ PASSES = 12
 """In which a size may travel from form to form. A variable that none reaches gets 1."""
 PINNED = 64
 """Units in the last place within which a range is one point."""
+WIDEST = 100.0
+"""Times its size, the widest range in whose centre an exponential starts."""
 LEAST_SLACK = 0.3
 """Of a row's terms, at the start."""
 LEAST_ARGUMENT = 0.1
@@ -106,6 +108,37 @@ def active_atoms(program: Program, parameter: Array, active: Array) -> Atoms:
     return Atoms(program.families[:count], jnp.where(active[:count], parameter[:count], 1))
 
 
+def _first_point(
+    program: Program, numbers: Numbers, lower: Array, upper: Array, guess: Array | None, skip: Array
+) -> tuple[Array, Array, Array]:
+    """The variables, their sizes, and which of their ranges are points.
+
+    The start is the centre of a range. But an exponential's range can be astronomical, and then
+    counts as endless.
+    """
+    width, extent = upper - lower, jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+    pinned = (width < np.inf) & (width <= PINNED * float(jnp.finfo(width.dtype).eps) * extent)
+    usual, rising = ~program.exponential[:, None], jnp.abs(lower) <= jnp.abs(upper)
+    end = jnp.where(rising, lower, upper)
+    end = jnp.where(jnp.isfinite(end), end, 0)
+    known = jnp.where(pinned, extent, jnp.where(usual & (width < np.inf), width, 0))
+    if guess is not None:
+        known = jnp.where((width == np.inf) & jnp.isfinite(guess), jnp.abs(guess - end), known)
+    known = stored(known)
+    size = jax.lax.cond(
+        (known > 0).all(), lambda: known, lambda: _sizes(program, numbers, known, skip)
+    )
+    size = jnp.maximum(size, jnp.abs(end))
+    centred = (width < np.inf) & (usual | (width <= WIDEST * size))
+    size = stored(jnp.where(centred & ~pinned, width, size))
+    away = jnp.where(jnp.isinf(lower) & jnp.isinf(upper), 0, jnp.where(rising, size, -size))
+    x = jnp.where(centred, lower + width / 2, end + away)
+    if guess is not None:
+        inside = INSIDE * jnp.minimum(size, width)
+        x = jnp.where(jnp.isfinite(guess), jnp.clip(guess, lower + inside, upper - inside), x)
+    return x, size, pinned
+
+
 def scale(
     program: Program,
     numbers: Numbers,
@@ -119,33 +152,16 @@ def scale(
     n, spans, eps = program.variables, program.spans, float(jnp.finfo(directions.dtype).eps)
     # An auxiliary variable that nothing needs has no row, and any range will do.
     idle = ~used[1 : 1 + n] & (np.arange(n) >= program.own)[:, None]
-    lower, upper = (
-        jnp.where(idle, 0, ranges.lower[1 : 1 + n]),
-        jnp.where(idle, 1, ranges.upper[1 : 1 + n]),
-    )
-    width, extent = upper - lower, jnp.maximum(jnp.abs(lower), jnp.abs(upper))
-    pinned = (width < np.inf) & (width <= PINNED * eps * extent)
-    known = jnp.where(width < np.inf, jnp.where(pinned, extent, width), 0)
-    end = jnp.where(lower > -np.inf, lower, jnp.where(upper < np.inf, upper, 0))
-    if guess is not None:
-        known = jnp.where((width == np.inf) & jnp.isfinite(guess), jnp.abs(guess - end), known)
-    known = stored(known)
-    size = jax.lax.cond(
-        (known > 0).all(), lambda: known, lambda: _sizes(program, numbers, known, skip)
-    )
-    size = stored(jnp.where(width < np.inf, size, jnp.maximum(size, jnp.abs(end))))
-    away = jnp.where(lower > -np.inf, size, jnp.where(upper < np.inf, -size, 0))
-    x = end + jnp.where(width < np.inf, width / 2, away)
-    if guess is not None:
-        inside = INSIDE * jnp.minimum(size, width)
-        x = jnp.where(jnp.isfinite(guess), jnp.clip(guess, lower + inside, upper - inside), x)
-
+    lower = jnp.where(idle, 0, ranges.lower[1 : 1 + n])
+    upper = jnp.where(idle, 1, ranges.upper[1 : 1 + n])
+    x, size, pinned = _first_point(program, numbers, lower, upper, guess, skip)
     active = _active(program, numbers, ranges, used)
     t, base, value, magnitude = _at_start(program, numbers, active, x, size)
     value, rows = value * directions, spans["rows"]
     unit = magnitude + jnp.where(np.arange(program.rows)[:, None] > 0, jnp.abs(value), 0)
     present = (directions != 0) & (magnitude > 0)
-    factor = jnp.where(present, directions / unit, np.arange(program.rows)[:, None] == 0)
+    factor = jnp.where(present, directions / unit, 0)
+    factor = jnp.where((np.arange(program.rows) == 0)[:, None] & ~present, 1, factor)
     slack = jnp.where(present, jnp.maximum(value, LEAST_SLACK * magnitude) / unit, 1)
     forcing = program.stated[:, None] & (
         ranges.most[rows] <= SIGN_ROUNDING * eps * ranges.magnitude[rows]
@@ -155,6 +171,7 @@ def scale(
     own = program.sides(numbers.lower, -numbers.upper)
     stated, units = (own >= wide) | (not program.capped), program.sides(size, size)
     barrier = jnp.where(stated, own, wide) / units
+    barrier = jnp.where(stated | (barrier > -1 / eps), barrier, -np.inf)
     touching = program.sides(pinned, pinned) & stated
     pinned = jnp.concatenate([forcing[1:], touching])
     scaling = Scaling(size, factor, active, lower / size, upper / size, barrier, stated, pinned)

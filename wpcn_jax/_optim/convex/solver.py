@@ -45,11 +45,12 @@ def accuracy(tol: Array) -> Array:
 
 
 class Found(NamedTuple):
-    """An iterate, its atoms' x − r·t, and the size of its rows' terms."""
+    """An iterate, its atoms' x − r·t, the size of its rows' terms, and its value."""
 
     at: Iterate
     mismatch: Array
     terms: Array
+    value: Array
 
 
 class Best(NamedTuple):
@@ -120,14 +121,20 @@ class _Recording(System):
         largest, extent = jnp.finfo(value.dtype).max, stored(jnp.abs(at.x)).max(0)
         error = stored(jnp.where(self._is_feasible(), jnp.fmin(self.error, largest), np.inf))
         broken = ~(extent < LARGEST / self.scaled.eps) | ~(self.gap < np.inf)
-        better = stored(accepted & ((error < best.error) | ((best.error == np.inf) & ~broken)))
+        # Far from the optimum, or near one of 0, the relative error says little.
+        rough = jnp.minimum(error, best.error) > jnp.sqrt(self.tol)
+        higher = (error < np.inf) & (value > best.found.value)
+        better = jnp.where(
+            best.error == np.inf, ~broken, jnp.where(rough, higher, error < best.error)
+        )
+        better = stored(accepted & better)
         gained = (error < best.error / 2) | (best.bound - value > 2 * (bound - value))
         stale = jnp.where(gained, 0, best.stale + 1)
         certified = bound - value <= self.tol / 2 * self.size
         converged = certified & (error <= accuracy(self.tol))
         patience = jnp.where(certified & (best.error < self.tol), *PATIENCE)
         stalled = broken | ((stale >= patience) & (best.error < jnp.sqrt(self.tol)))
-        found = Found(at, self.mismatch * self.scaled.atoms.base(at.ratio), self.terms)
+        found = Found(at, self.mismatch * self.scaled.atoms.base(at.ratio), self.terms, value)
         last = jnp.where(accepted & (extent < np.inf), at.x, best.last)
         best = Best(*select(better, (found, error), best[:2]), bound, stale, last)
         return best, stored(first_reason(converged, bound == -np.inf, stalled))
@@ -141,7 +148,7 @@ def solve(scaled: Scaled, start: Start, tol: Array, skip: Array) -> tuple[Best, 
     dual = jnp.where(scaled.paired, FIRST_GAP / scaled.degree / slack, 0)
     ratio, never = start.base / start.t - scaled.atoms.shift, jnp.full_like(tol, np.inf)
     first = Iterate(start.x, slack, dual, ratio, start.t, start.base)
-    found = Found(first, jnp.zeros_like(ratio), jnp.zeros_like(scaled.scaling.factor))
+    found = Found(first, jnp.zeros_like(ratio), jnp.zeros_like(scaled.scaling.factor), -never)
     best = Best(found, never, never, jnp.zeros_like(tol, jnp.int32), start.x)
     linearise = functools.partial(_Recording, scaled, tol)
     return follow_path(linearise, scaled.moved, first, best, MAX_STEPS, skip)
