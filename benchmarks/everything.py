@@ -22,6 +22,8 @@ PARTS = (
     "antennas.py processes",
     "offloading.py warm",
     "offloading.py processes",
+    "models.py warm large",
+    "models.py processes",
     "first_answer.py sizes transformed --repeats 1",
     "speed.py transforms",
     "speed.py scaling floor",

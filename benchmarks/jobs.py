@@ -16,7 +16,7 @@ import wpcn_jax as wpcn
 from wpcn_jax._core.configure import available_cores
 
 
-def _network(
+def network_of(
     draws: int, dtype: str = "float64", loopback_db: float = -np.inf, cores: Any = None, **more: Any
 ) -> Any:
     wpcn.configure(cores=cores, float64=dtype == "float64", cache=False)
@@ -47,20 +47,20 @@ def describe() -> str:
 
 def snr(draws: int) -> np.ndarray:
     """The draws as the peers take them."""
-    n = _network(draws)
+    n = network_of(draws)
     scale = n.p_avg / (n.noise * n.snr_gap)
     return np.asarray(n.downlink * n.uplink * n.efficiency * scale[:, None])
 
 
 def optimize(draws: int, protocol: str, method: str, **setting: Any) -> Timing:
     """A gradient solver at its defaults, which includes the exact solver's bound."""
-    network = _network(draws, **setting)
+    network = network_of(draws, **setting)
     return _time_solver(lambda n: wpcn.optimize(n, protocol, method=method), network, exact=False)
 
 
 def solve(draws: int, protocol: str, objective: str = "wsr", **setting: Any) -> Timing:
     """A plain call."""
-    network = _network(draws, **setting)
+    network = network_of(draws, **setting)
     return _time_solver(lambda n: wpcn.solve(n, protocol, objective=objective), network)
 
 
@@ -68,14 +68,14 @@ def vmapped(draws: int, protocol: str, **setting: Any) -> Timing:
     """The same draws through ``jax.vmap``, with no ``jit`` around it."""
     import jax
 
-    return _time_solver(jax.vmap(lambda n: wpcn.solve(n, protocol)), _network(draws, **setting))
+    return _time_solver(jax.vmap(lambda n: wpcn.solve(n, protocol)), network_of(draws, **setting))
 
 
 def one_at_a_time(draws: int) -> Timing:
     """A call per draw, with its value read back."""
     import jax
 
-    network = jax.device_get(_network(draws))
+    network = jax.device_get(network_of(draws))
     singles = np.empty(draws, object)
     for index in range(draws):
         singles[index] = jax.device_put(network[index])
@@ -90,7 +90,7 @@ def gradient(draws: int, protocol: str = "fd", of_value: bool = False, **setting
     """The solve and a gradient in the log gains, through the allocation or of the value."""
     import jax
 
-    network = _network(draws, **setting)
+    network = network_of(draws, **setting)
     # Under jit, solve follows the placement of its inputs.
     devices = jax.devices()[: math.gcd(draws, jax.device_count())]
     if len(devices) > 1:
@@ -112,12 +112,12 @@ def gradient(draws: int, protocol: str = "fd", of_value: bool = False, **setting
 
 def baseline(draws: int, name: str, **setting: Any) -> Timing:
     """One of the paper's algorithms, batched and compiled."""
-    return _time_solver(getattr(wpcn.baselines, name), _network(draws, **setting), exact=False)
+    return _time_solver(getattr(wpcn.baselines, name), network_of(draws, **setting), exact=False)
 
 
 def with_hard_draw(draws: int) -> tuple[Timing, Timing, int]:
     """Finite SI without and with one draw of nearly identical users, and that draw's nodes."""
-    plain = _network(draws, loopback_db=-60)
+    plain = network_of(draws, loopback_db=-60)
     gains = 2e-5 * (1 + 1e-3 * np.arange(plain.num_users))
     hard = plain.replace(
         downlink=plain.downlink.at[0].set(gains), uplink=plain.uplink.at[0].set(gains)
@@ -128,7 +128,7 @@ def with_hard_draw(draws: int) -> tuple[Timing, Timing, int]:
 
 def large(draws: int, protocol: str, **setting: Any) -> tuple[float, float]:
     """One warm call's microseconds per draw, and the process's peak memory in GB, data included."""
-    network = _network(draws, **setting)
+    network = network_of(draws, **setting)
     wpcn.solve(network[: draws // 10], protocol)  # Enough to be compiled for large calls.
     began = time.perf_counter()
     wpcn.solve(network, protocol).check()
@@ -159,7 +159,7 @@ def floor(protocol: str, draws: int = 12, **setting: Any) -> tuple[float, float]
     """
     import jax
 
-    network, counts = _network(draws, **setting), collections.Counter()
+    network, counts = network_of(draws, **setting), collections.Counter()
 
     def counting(name: str) -> Any:
         function = getattr(jax.numpy, name)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from cases import DRAWS, USERS, moderate, on_host
+from zoo import water_pouring
 
 import wpcn_jax as wpcn
 
@@ -75,6 +76,10 @@ DIFFERENTIABLE = {
     "offloading": lambda a: wpcn.offloading.solve(
         rebuilt(a), cycles_per_bit=a["efficiency"], capacitance=a["weights"], partial=True
     ),
+    "maximize": lambda a: wpcn.maximize(water_pouring, {"gain": a["weights"], "power": a["p_avg"]}),
+    "link_rate": lambda a: wpcn.link_rate(a["tau"], a["energy"]),
+    "link_energy": lambda a: wpcn.link_energy(a["efficiency"], a["weights"]),
+    "perspective": lambda a: wpcn.perspective(jnp.sqrt, a["tau"], a["energy"]),
     "harvester": lambda a: wpcn.harvesters.Rational(a["weights"], a["efficiency"])(a["downlink"]),
     "rates, real devices": lambda a: wpcn.rates(_with_devices(a), *allocation(a), "hd"),
     "rates": lambda a: wpcn.rates(rebuilt(a), *allocation(a), "split"),

@@ -100,6 +100,21 @@ def test_ranges_that_are_points_or_empty_and_a_formula_at_its_limit():
     assert "the lower limit of the variable 't'" in result.explain(2)
 
 
+@pytest.mark.exhaustive
+def test_variables_without_any_limit_are_certified_or_blamed():
+    dice = np.random.default_rng(0)
+    matrix, targets = dice.normal(size=(8, 3)), dice.normal(size=(50, 8))
+
+    def model(m, target):
+        return ((matrix @ m.variable("x", 3, lower=-np.inf) - target) ** 2).sum()
+
+    result = wpcn.minimize(model, targets).check()
+    assert_allclose(result["x"], np.linalg.lstsq(matrix, targets.T)[0].T, atol=1e-9)
+    endless = wpcn.minimize(lambda m, _: m.variable("y") + m.variable("x", lower=-np.inf))
+    assert (endless.status, endless.bound) == (Status.GAP, -np.inf)
+    assert "the variable 'x'" in endless.explain()
+
+
 def test_new_values_compile_nothing_and_an_edited_model_is_never_stale(monkeypatch):
     weights, function = np.array([1.0, 2.0]), jnp.log
 

@@ -25,6 +25,7 @@ _WORDS = {
     "pow": "the power",
     "select_n": "the where",
     "table": "the Table, which must be concave,",
+    "rectified": "the harvester",
     "reduce_min": "the min",
     "reduce_max": "the max",
     "scan": "the loop",

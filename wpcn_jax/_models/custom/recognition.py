@@ -127,8 +127,9 @@ class Recogniser:
 
     def _monomial(self, monomial: Powers) -> Form:
         if monomial not in self._forms:
-            count = len(self.conditions)
+            count, outer = len(self.conditions), self.algebra.origin
             self._forms[monomial] = self._match(monomial), self.conditions[count:]
+            self.algebra.origin = outer
         else:
             self.conditions += self._forms[monomial][1]
         return self._forms[monomial][0]

@@ -17,7 +17,7 @@ from ..._runtime.traced import Traced, trace
 from .places import caller, place_of_error
 
 MAX_VARIABLES = 3000
-"""Each step factorises a dense matrix of this order, which takes about half a second a draw."""
+"""Each step factorises a dense matrix of this order, so that a draw takes tens of seconds."""
 SIDES = {"at_most": -1, "at_least": 1, "equal_to": 0}
 """The sign of the value in a row that must be at least 0; 0 for an equality."""
 

@@ -118,7 +118,8 @@ class System:
     def __init__(self, scaled: Scaled, accuracy: Array, at: Iterate) -> None:
         self.scaled, self.at, self.degree = scaled, at, scaled.degree
         structure, problem, atoms = scaled.structure, scaled.problem, scaled.atoms
-        self.entries, (intercept, slope, self.bend) = planes(scaled.program, problem, at.ratio)
+        self.entries, self.sizes, tangent = planes(scaled.program, problem, at.ratio)
+        intercept, slope, self.bend = tangent
         self.of_rows = stored(self.entries[: len(structure.rows.rows)])
         dual, lower, upper = scaled.parts(at.dual)
         columns, multipliers = with_one(at.x), with_one(dual)
@@ -159,7 +160,10 @@ class System:
         self.by_limit = stored(self.softened[0] / self.softened[1])
         weights, lower, upper = scaled.parts(self.by_limit)
         weights = with_one(jnp.concatenate([weights, self.by_atom]), 0)
-        self._solve = structure.normal.solver(self.entries, weights, lower + upper)
+        diagonal = lower + upper
+        if scaled.program.capped:  # A variable that nothing holds must be seen to run away.
+            diagonal = jnp.where(diagonal > 0, diagonal, scaled.eps / (1 + at.x * at.x))
+        self._solve = structure.normal.solver(self.entries, weights, diagonal)
 
     def _arguments(self, columns: Array) -> list[Array]:
         scaled = self.scaled
@@ -197,7 +201,8 @@ class System:
         return step, stored(change), t, x
 
     def complementarity(self, at: Iterate) -> Array:
-        return total(jnp.where(self.scaled.paired, at.slack * at.dual, 0))
+        tiny = float(jnp.finfo(at.x.dtype).tiny)  # For a program without inequalities.
+        return total(jnp.where(self.scaled.paired, at.slack * at.dual, 0)) + tiny
 
     def direction(self, barrier: Array | None, affine: Any = None, weight: Any = None) -> Iterate:
         at, atoms, paired = self.at, self.scaled.atoms, self.scaled.paired

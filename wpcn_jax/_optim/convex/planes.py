@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._runtime.kernels import stored
-from ..sparse import Pattern, Segments, joined, take_rows
+from ..sparse import Pattern, Segments, joined, take_rows, with_magnitude
 from .atoms import Atoms
 from .normal import NormalEquations
 from .program import Numbers, Program
@@ -111,8 +111,8 @@ def atoms_of(program: Program, problem: Problem) -> Atoms:
     return Atoms(program.families[: program.solved], problem.parameter)
 
 
-def planes(program: Program, problem: Problem, ratio: Array) -> tuple[Array, tuple[Array, ...]]:
-    """The entries of B, and the atoms' ``tangent``."""
+def planes(program: Program, problem: Problem, ratio: Array) -> tuple[Array, Array, tuple]:
+    """The entries of B, the size of their terms, and the atoms' ``tangent``."""
     structure, atoms = structure_of(program), atoms_of(program, problem)
     tangent, inverse = stored(atoms.tangent(ratio)), 1 / atoms.base(ratio)
     by_row = [problem.mixing * take_rows(x, structure.mixing.columns) for x in tangent[:2]]
@@ -120,9 +120,8 @@ def planes(program: Program, problem: Problem, ratio: Array) -> tuple[Array, tup
         [jnp.ones_like(problem.barrier[:1]), *by_row, -ratio * inverse, inverse]
     )
     terms = jnp.concatenate([problem.linear, problem.arguments])
-    return structure.sums.sum(
-        (terms, structure.terms), (stored(weights), structure.weights)
-    ), tangent
+    factors = (terms, structure.terms), (stored(weights), structure.weights)
+    return *structure.sums.reduce(jnp.add, with_magnitude, *factors), tangent
 
 
 def with_one(x: Array, one: float = 1) -> Array:

@@ -37,7 +37,7 @@ class Sensitivity:
     def _rows(self, at: Iterate) -> tuple[Array, Array, Array, Array]:
         """The entries of B, the objective and the limits, the atoms' rows, and u²·f″."""
         scaled, rows = self.scaled, self.scaled.program.rows
-        entries, (*_, bend) = planes(scaled.program, scaled.problem, at.ratio)
+        entries, _, (*_, bend) = planes(scaled.program, scaled.problem, at.ratio)
         planar = scaled.structure.matrix.times(entries, with_one(at.x))
         return entries, jnp.concatenate([planar[:rows], scaled.bounds(at.x)]), planar[rows:], bend
 

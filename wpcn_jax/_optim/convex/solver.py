@@ -26,6 +26,8 @@ FIRST_GAP = 1.0
 """The complementarity gap at the start, in the objective's unit: about how much that can change."""
 ROUNDING = 2
 """Units in the last place of its terms by which a sum in the bound may be off."""
+ENDLESS = 4
+"""Times that, what a slope may be along an endless range and count as 0."""
 LARGEST = 1e4
 """Over eps, the size in its own unit at which a variable is given up for unbounded."""
 DRIFTED = 10.0
@@ -78,8 +80,7 @@ class _Recording(System):
         error, x, scaling = ROUNDING * self.scaled.eps * terms, self.at.x, self.scaled.scaling
 
         def gain(slope: Array, reach: Array) -> Array:
-            # On an endless range, a slope that is no more than rounding counts as 0.
-            endless = jnp.where(slope <= error, -np.inf, np.inf)
+            endless = jnp.where(slope <= ENDLESS * error, -np.inf, np.inf)
             return jnp.where(reach < np.inf, slope * reach + error * jnp.abs(reach), endless)
 
         most = jnp.maximum(gain(gradient, scaling.upper - x), gain(-gradient, x - scaling.lower))
@@ -94,7 +95,8 @@ class _Recording(System):
         scaled, structure = self.scaled, self.scaled.structure
         dual, slack = (scaled.parts(x)[0] for x in (self.at.dual, self.at.slack))
         multipliers = with_one(jnp.where(purified & (slack > DRIFTED), 0, dual))
-        found = structure.rows.transposed_times(self.of_rows, multipliers, with_magnitude)
+        factors = (self.entries, None), (self.sizes, None), (multipliers, structure.rows.rows)
+        found = structure.rows.by_column.reduce(jnp.add, lambda x, y, z: (x * z, y * jnp.abs(z)), *factors)
         gradient, terms = (x[1:] for x in found)
         rounding = ROUNDING * scaled.eps * jnp.abs(multipliers) * self.terms
         lagrangian = total(multipliers * self.planar + rounding)
