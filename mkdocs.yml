@@ -12,6 +12,7 @@ nav:
       - Real devices: real-devices.md
       - Antennas: antennas.md
       - Offloading: offloading.md
+      - A model of your own: own-models.md
   - Library:
       - Derivatives: derivatives.md
       - Fairness: fairness.md

@@ -111,7 +111,9 @@ def empty() -> str:
     return tempfile.mkdtemp(dir=".")
 
 
-def beside_peer(scripts: dict[str, tuple[str, str]], slower: float, repeats: int, later: float = 1) -> None:
+def beside_peer(
+    scripts: dict[str, tuple[str, str]], slower: float, repeats: int, later: float = 1
+) -> None:
     """Time scripts beside CVXPY's process. They may be ``slower`` times as slow, then ``later``."""
     limits, times = {"empty cache": 1 / slower, "later": 1 / later}, collections.defaultdict(list)
     for _ in range(repeats):

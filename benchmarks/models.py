@@ -91,7 +91,9 @@ def _one_large_draw() -> tuple[list[float], float]:
     fading = np.random.default_rng(SEED).exponential(size=(100, 5))
     for draw in range(4):
         began = time.perf_counter()
-        wpcn.maximize(functools.partial(wpcn.recipes.batteries, fading=fading), network[draw]).check()
+        wpcn.maximize(
+            functools.partial(wpcn.recipes.batteries, fading=fading), network[draw]
+        ).check()
         seconds.append(time.perf_counter() - began)
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 

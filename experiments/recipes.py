@@ -32,13 +32,21 @@ class Study(NamedTuple):
 
 STUDIES = {
     "noma": Study(10, "p_avg", np.geomspace(0.01, 10, 10), POWER),
-    "energy_efficiency": Study(10, "station_power", np.geomspace(0.01, 10, 10), "station_power (W)", "bit/Hz/J"),
+    "energy_efficiency": Study(
+        10, "station_power", np.geomspace(0.01, 10, 10), "station_power (W)", "bit/Hz/J"
+    ),
     "batteries": Study(3, "capacity", np.geomspace(1e-8, 1e-4, 9), "capacity (J)"),
     "least_time": Study(5, "p_avg", np.geomspace(0.1, 10, 9), POWER, "time (s)", True),
-    "backscatter": Study(5, "reflected_rate", np.geomspace(0.1, 10, 9), "reflected_rate (bit/s/Hz)"),
-    "cooperation": Study(2, "between", np.geomspace(1e-7, 1e-2, 11), "between", f"lower rate ({style.RATE_UNIT})"),
+    "backscatter": Study(
+        5, "reflected_rate", np.geomspace(0.1, 10, 9), "reflected_rate (bit/s/Hz)"
+    ),
+    "cooperation": Study(
+        2, "between", np.geomspace(1e-7, 1e-2, 11), "between", f"lower rate ({style.RATE_UNIT})"
+    ),
     "beacons": Study(6, "p_avg", np.geomspace(0.01, 10, 10), POWER),
-    "offloading_energy": Study(5, "server_cycles", np.geomspace(1e7, 4e8, 9), "server_cycles", "energy (J)", True),
+    "offloading_energy": Study(
+        5, "server_cycles", np.geomspace(1e7, 4e8, 9), "server_cycles", "energy (J)", True
+    ),
 }
 
 
@@ -47,7 +55,11 @@ def mean_optimum(name: str, study: Study, value: float, draws: int) -> float:
     in_scenario = study.varied == "p_avg"
     network = wpcn.scenarios.paper(draws, study.users, **setting if in_scenario else {})
     door = wpcn.minimize if study.minimised else wpcn.maximize
-    return float(door(model if in_scenario else functools.partial(model, **setting), network).check().value.mean())
+    return float(
+        door(model if in_scenario else functools.partial(model, **setting), network)
+        .check()
+        .value.mean()
+    )
 
 
 def main() -> None:

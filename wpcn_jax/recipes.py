@@ -3,11 +3,12 @@
 Each is a function ``(m, network, **constants)`` in SI units, for a block of one second. Set a
 constant with ``functools.partial``; it may be an array with an entry for each user, and is
 differentiable. A recipe reads only the fields that its docstring names, besides the gains,
-``noise``, ``snr_gap`` and ``efficiency``. The access point never sends while a user does.
+``noise``, ``snr_gap`` and ``efficiency``.
 """
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,21 +49,21 @@ def _or(field: Any, default: Any) -> Any:
 def noma(m: Any, network: Network) -> Array:
     """Maximise the weighted sum rate when all users send at once, after harvesting.
 
-    The receiver cancels each user that it has decoded, and decodes the heaviest last.
+    The receiver cancels each user that it has decoded, and decodes the heaviest last. The prices of
+    "harvest" run from the heaviest user to the lightest; "sent" and "rates" are in the usual order.
     It reads ``p_avg``, ``p_peak``, ``weights``, ``circuit_power`` and ``stored_energy``.
     """
-    harvest, gain = _gains(network, "circuit_power", "stored_energy")
-    tau, sent = m.variable("tau", 2), m.variable("sent", network.num_users)
-    m.require("block", tau.sum(), at_most=1)
-    available = harvest * _radiate(m, network, tau[0]) + _or(network.stored_energy, 0)
-    m.require("harvest", sent + _or(network.circuit_power, 0) * tau[1], at_most=available)
     order = jnp.argsort(-network.weights)
-    rank = jnp.argsort(order)
-    # Row k of the mask picks the users that are decoded no sooner than the k-th heaviest.
-    mask = rank[None, :] <= jnp.arange(network.num_users)[:, None]
-    together = link_rate(tau[1], mask.astype(gain.dtype) @ (gain * sent))
-    m.report("rates", jnp.diff(together, prepend=0)[rank])
-    return -jnp.diff(network.weights[order], append=0) @ together
+    users = jax.tree.map(lambda x: x[order] if x.ndim else x, network)
+    harvest, gain = _gains(users, "circuit_power", "stored_energy")
+    tau, sent = m.variable("tau", 2), m.variable("sent_by_weight", users.num_users)
+    m.require("block", tau.sum(), at_most=1)
+    available = harvest * _radiate(m, users, tau[0]) + _or(users.stored_energy, 0)
+    m.require("harvest", sent + _or(users.circuit_power, 0) * tau[1], at_most=available)
+    together, back = link_rate(tau[1], jnp.cumsum(gain * sent)), jnp.argsort(order)
+    m.report("sent", sent[back])
+    m.report("rates", jnp.diff(together, prepend=0)[back])
+    return -jnp.diff(users.weights, append=0) @ together
 
 
 def energy_efficiency(

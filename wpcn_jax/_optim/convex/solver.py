@@ -96,7 +96,9 @@ class _Recording(System):
         dual, slack = (scaled.parts(x)[0] for x in (self.at.dual, self.at.slack))
         multipliers = with_one(jnp.where(purified & (slack > DRIFTED), 0, dual))
         factors = (self.entries, None), (self.sizes, None), (multipliers, structure.rows.rows)
-        found = structure.rows.by_column.reduce(jnp.add, lambda x, y, z: (x * z, y * jnp.abs(z)), *factors)
+        found = structure.rows.by_column.reduce(
+            jnp.add, lambda x, y, z: (x * z, y * jnp.abs(z)), *factors
+        )
         gradient, terms = (x[1:] for x in found)
         rounding = ROUNDING * scaled.eps * jnp.abs(multipliers) * self.terms
         lagrangian = total(multipliers * self.planar + rounding)
