@@ -101,8 +101,8 @@ def _one_large_draw() -> tuple[list[float], float]:
 def large(_: int) -> None:
     (first, *later), megabytes = isolated(_one_large_draw)
     print(
-        f"\nOne draw of batteries for 5 users over 100 blocks takes {first:.1f} s at first, and then "
-        f"at most {max(later):.1f} s, in {megabytes:,.0f} MB."
+        f"\nOne draw of batteries for 5 users over 100 blocks takes {first:.1f} s at first, "
+        f"and then at most {max(later):.1f} s, in {megabytes:,.0f} MB."
     )
 
 

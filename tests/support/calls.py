@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from cases import DRAWS, USERS, moderate, on_host
-from zoo import water_pouring
+from zoo import half_duplex
 
 import wpcn_jax as wpcn
 
@@ -76,7 +76,7 @@ DIFFERENTIABLE = {
     "offloading": lambda a: wpcn.offloading.solve(
         rebuilt(a), cycles_per_bit=a["efficiency"], capacitance=a["weights"], partial=True
     ),
-    "maximize": lambda a: wpcn.maximize(water_pouring, {"gain": a["weights"], "power": a["p_avg"]}),
+    "maximize": lambda a: wpcn.maximize(half_duplex, network(a)),
     "link_rate": lambda a: wpcn.link_rate(a["tau"], a["energy"]),
     "link_energy": lambda a: wpcn.link_energy(a["efficiency"], a["weights"]),
     "perspective": lambda a: wpcn.perspective(jnp.sqrt, a["tau"], a["energy"]),

@@ -2,14 +2,14 @@
 
 import functools
 import pickle
-import subprocess
-import sys
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import zoo
+from commands import ROOT, run_python
 from numpy.testing import assert_allclose, assert_array_equal
 from zoo import GAINS, water_level, water_pouring
 
@@ -205,6 +205,18 @@ def test_a_result_is_saved_and_loaded_exactly(suffix, tmp_path):
             wpcn.load_results(path)
 
 
+@pytest.mark.parametrize("suffix", [".csv", ".npz", ".mat", ".pickle"])
+def test_a_stored_result_opens_whole(suffix):
+    """These are ``maximize(water_pouring, DATA)`` with a power of −1 in its last draw."""
+    path = ROOT / f"tests/stored/models/pouring{suffix}"
+    result = (
+        pickle.loads(path.read_bytes()) if suffix == ".pickle" else wpcn.load_results(path).solution
+    )
+    assert_allclose(result.prices["budget"][:3], 1 / water_level(GAINS[:3], 2.0), 1e-8)
+    assert_allclose(result["rates"].sum(1), result.value)
+    assert result.explain(3).startswith("INFEASIBLE: the limit 'budget'")
+
+
 def test_the_links_have_their_limits_in_an_empty_slot():
     time, x = np.array([0.0, 0.0, 0.5]), np.array([0.0, 3.0, 1.5])
     assert_allclose(wpcn.link_rate(time, x), [0, 0, 1])
@@ -218,5 +230,6 @@ def test_the_links_have_their_limits_in_an_empty_slot():
 
 
 def test_solve_does_not_import_what_models_need():
-    code = "import sys, wpcn_jax as w; w.solve; assert not [x for x in sys.modules if '_models.custom' in x or '_optim.convex' in x]"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+    modules = run_python("-c", "import sys, wpcn_jax; wpcn_jax.solve; print(*sys.modules)")[0]
+    assert "wpcn_jax._models.solve" in modules
+    assert not re.search(r"_models\.custom|_optim\.convex|recipes", modules)

@@ -110,7 +110,7 @@ TRAPS = {
     "the loop": lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y * y, x[0]),
     "the sin": lambda x: jnp.sin(9 * x[0]),
     "the sort": lambda x: jnp.sort(x)[1],
-    "the quotient": lambda x: x[0] * jnp.log(1 + x[0] / x[1]),
+    "the quotient": lambda x: jnp.log(1 + x[0] / x[1]),
 }
 
 
@@ -142,6 +142,40 @@ def test_signs_and_ranges_are_proven_for_each_draw():
     assert (np.asarray(result.bound[1:]) == np.inf).all()
     for index, words in enumerate(["curves the wrong way", "at least 0", "not monotone"], 1):
         assert words in result.explain(index)
+
+
+def test_a_guard_against_nan_is_a_where_like_any_other():
+    def model(m, _):
+        level = jnp.log(m.variable("x", upper=1) - 0.5)
+        return jnp.where(jnp.isfinite(level), level, 0)
+
+    assert wpcn.maximize(model).status == Status.UNDECIDED
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "limit",
+    [lambda x, y: (x + y - 4) / x - 0.5, lambda x, y: jnp.log(x * y) - 0.5],
+    ids=["ratio", "log"],
+)
+def test_a_limit_does_not_prove_the_signs_that_its_rewriting_needs(limit):
+    """Both hold at x = y = −2, but not as they would be rewritten for x, y ≥ 0."""
+
+    def model(m, _):
+        x, y = m.variable("x", 2, lower=-2, upper=1)
+        m.require("limit", limit(x, y), at_least=0)
+        return x
+
+    result = wpcn.minimize(model)
+    assert (result.status, result.bound) == (Status.UNDECIDED, -np.inf)
+
+
+@pytest.mark.exhaustive
+def test_an_index_out_of_range_has_its_fill_value():
+    def model(m, index):
+        return m.variable("x", 2, upper=1).at[index].get(mode="fill", fill_value=5.0)
+
+    assert_allclose(wpcn.maximize(model, np.array([1, 7])).check().bound, [1, 5], 1e-6)
 
 
 ORDER = np.array([2, 0, 1])

@@ -20,7 +20,7 @@ RECIPES = [x if x in QUICK else exhaustive(x) for x in zoo.RECIPES]
 
 
 class Replay:
-    """Runs a model on one draw's returned point, in numpy, and notes how far its limits are missed."""
+    """Runs a model on one draw's returned point, and notes how far its limits are missed."""
 
     def __init__(self, result):
         self.result, self.misses = result, [0.0]
@@ -138,6 +138,15 @@ def test_a_large_model_agrees_with_its_other_form():
     )
     sums = wpcn.maximize(functools.partial(zoo.running_sums, blocks=40), network)
     assert_allclose(sums.check().value, 40 * charges.check().value, 1e-6)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("name", ["noma", "batteries"])
+def test_optimised_code_is_certified_too(name):
+    solve, network = zoo.case(name, DRAWS)
+    result = solve(network).check()
+    audit(solve, network, result, 3)
+    assert_allclose(result.value[0], getattr(twins, name)(jax.device_get(network[0])), 1e-5)
 
 
 def test_every_recipe_is_short_and_has_a_twin():

@@ -39,11 +39,15 @@ def test_the_papers_problems_have_the_slopes_and_prices_of_solve(model, protocol
 
     def ours(n):
         found = wpcn.maximize(model, n)
-        return found.value, found["rates"] * (objective == "wsr"), found.prices["p_avg"] * n.p_avg
+        return (
+            found.value,
+            found["rates"] * float(objective == "wsr"),
+            found.prices["p_avg"] * n.p_avg,
+        )
 
     def theirs(n):
         found = wpcn.solve(n, protocol, objective=objective)
-        return found.value, found.rates * (objective == "wsr"), found.p_avg_price * n.p_avg
+        return found.value, found.rates * float(objective == "wsr"), found.p_avg_price * n.p_avg
 
     found, expected = (jax.jvp(x, (network,), (relative(network),)) for x in (ours, theirs))
     jax.tree.map(functools.partial(assert_allclose, atol=2e-5, rtol=1e-5), found, expected)
@@ -64,9 +68,9 @@ def test_slopes_match_differences_on_hard_draws(name):
     along, step = relative(network), 1e-4
     at, slope = map(np.asarray, jax.jvp(results, (network,), (along,)))
     after, before = (
-        np.asarray(results(jax.tree.map(lambda x, y: x + h * y, network, along)))
+        np.asarray(results(jax.tree.map(lambda x, y, h=h: x + h * y, network, along)))
         for h in (step, -step)
-    )  # noqa: B023
+    )
     size = np.column_stack([np.abs(at[:, 0]), np.abs(at[:, 1:]).max(1)[:, None] + 0 * at[:, 1:]])
     smooth = (np.abs(after + before - 2 * at) < 1e-3 * step * size).all(1)
     assert smooth.sum() > 180
@@ -90,7 +94,7 @@ def test_a_closed_over_value_has_a_slope_that_a_bad_draw_does_not_spoil():
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives_are_the_closed_forms(outer, inner):
-    """With three users on, the level rises by a third of the power, and the price is its inverse."""
+    """The level rises by a third of the power, and the price is its inverse."""
     level = water_level(GAINS, 2.0)[0]
     assert_allclose(outer(inner(lambda x: best(x).value[0]))(2.0), -1 / (3 * level**2), 1e-6)
     if outer is not inner:

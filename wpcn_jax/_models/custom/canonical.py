@@ -43,6 +43,7 @@ class Row(NamedTuple):
 
     Attributes:
         limit: the number of the model's limit; −1 for the objective, and −2 for any other.
+        stated: whether it holds with no condition. Else it could help to prove its own.
         unit: the column that the model's own row was multiplied by.
         owner: the auxiliary variable that it ties, if any.
     """
@@ -136,7 +137,9 @@ class _Assembly:
         """N/D + c ≥ 0 becomes N + c·d ≥ 0, where the variable d stands for D."""
         failures: list[Unproven] = []
         with self.recogniser.attempt(failures):
-            return self.rows.append(Row(self.recogniser.form(x), number, equal, True))
+            count, form = len(self.recogniser.conditions), self.recogniser.form(x)
+            stated = len(self.recogniser.conditions) == count
+            return self.rows.append(Row(form, number, equal, stated))
         with self.recogniser.attempt(failures):
             level = constant_term(x)
             if level[0] and (found := self._quotient({own: y for own, y in x.items() if own})):
@@ -144,7 +147,7 @@ class _Assembly:
                 sign = math.copysign(1, level[0])
                 row = scaled(self.symbols.difference(below, {own: ONE}), (sign, ()))
                 self.columns.append(Variable(origin, int(sign), (below,), (row,)))
-                return self.rows.append(Row(above | {own: level}, number, equal, True, own))
+                return self.rows.append(Row(above | {own: level}, number, equal, unit=own))
         raise failures[0]
 
     def _reached(self) -> list[int]:

@@ -220,8 +220,6 @@ class Interpreter:
             return [np.broadcast_to(self.entries(x), y.shape) for x, y in pairs]
         if name in _CALLS:
             return self.read(inner, operands, path)
-        if name == "is_finite":  # As it is wherever the model is defined.
-            return [self.fixed(np.ones(avals[0].shape, bool), avals[0])]
         self.algebra.origin = len(self.operations)
         self.operations.append((name, path))
         understood = all(map(_is_real, avals)) and self._rule(equation, operands)
@@ -291,7 +289,9 @@ class Interpreter:
         if not all(isinstance(x, Known) for x in indices):
             return None
         real = {i: x for i, x in enumerate(avals) if _is_real(x)}
-        terms = np.concatenate([self.entries(operands[i]).ravel() for i in real])
+        terms = np.concatenate(
+            [*(self.entries(operands[i]).ravel() for i in real), [constant(ONE)]]
+        )
 
         def matrix_of(*given: Any) -> list[Any]:
             def linear(parts: Mapping[int, Any]) -> Any:
@@ -299,8 +299,10 @@ class Interpreter:
                 whole = [parts[i] if i in parts else next(rest) for i in range(len(avals))]
                 return apply_equation(equation, *whole)[0].ravel()
 
-            blocks = jax.jacfwd(linear)({i: jnp.zeros(x.shape, x.dtype) for i, x in real.items()})
-            return [jnp.hstack([blocks[i].reshape(result.size, x.size) for i, x in real.items()])]
+            zeros = {i: jnp.zeros(x.shape, x.dtype) for i, x in real.items()}
+            blocks = jax.jacfwd(linear)(zeros)
+            columns = [blocks[i].reshape(result.size, x.size) for i, x in real.items()]
+            return [jnp.hstack([*columns, linear(zeros)[:, None]])]  # The last has any fill value.
 
         settings = describe((equation.primitive.name, sorted(equation.params.items())))
         key = "matrix", settings, *indices, *(x.shape for x in avals)

@@ -202,12 +202,12 @@ class Recogniser:
                 if all(y > 0 for _, y in bases) or all(y < 0 for _, y in bases):
                     self.conditions += [(x, origin) for x, _ in bases]
                     self.conditions.append((constant_form(coefficient), origin))
-                    own = self.symbols.log(self.symbols.symbol("power", coefficient, ONE))
+                    level = self.symbols.log(self.symbols.symbol("power", coefficient, ONE))
                     logs = [
                         scaled(self._atom(Family.LOG, t, x, ZERO, origin), (y, ()))
                         for x, y in bases
                     ]
-                    return self.symbols.combined(constant_form(own), *logs)
+                    return self.symbols.combined(constant_form(level), *logs)
         rest = {own: y for own, y in argument.items() if own}
         return self._atom(Family.LOG, t, self.form(rest, times), constant_term(argument), origin)
 

@@ -121,7 +121,8 @@ def planes(program: Program, problem: Problem, ratio: Array) -> tuple[Array, Arr
     )
     terms = jnp.concatenate([problem.linear, problem.arguments])
     factors = (terms, structure.terms), (stored(weights), structure.weights)
-    return *structure.sums.reduce(jnp.add, with_magnitude, *factors), tangent
+    entries, sizes = structure.sums.reduce(jnp.add, with_magnitude, *factors)
+    return entries, sizes, tangent
 
 
 def with_one(x: Array, one: float = 1) -> Array:

@@ -15,7 +15,6 @@ from jax import Array
 from ..._runtime.kernels import stored
 from ..interior_point import follow_path
 from ..loops import Progress, first_reason, select
-from ..sparse import with_magnitude
 from .kkt import Iterate, Scaled, System, total
 from .planes import with_one
 from .scaling import Start
