@@ -48,16 +48,17 @@ WRONG = "models/antennas/test_antennas.py::test_wrong_prices_and_beams_still_bou
 TOP = "models/antennas/test_antennas.py::test_the_bounds_on_eigenvalues_hold_and_are_tight"
 TABLE = "models/devices/test_table_steps.py::"
 SIGNS = "optim/test_branch_and_bound.py::test_the_optimum_is_certified"
-
-# fmt: off
 PROOF, OWN = "_optim/convex/proof.py", "models/custom/test_proof.py::"
 EACH = OWN + "test_signs_and_ranges_are_proven_for_each_draw"
+
+# fmt: off
 GUARDS = [
     Guard("curvature", PROOF, "(bend < 0)", "(bend < -1)", EACH),
     Guard("domain", PROOF, "~(ranges.least >= 0)", "False", EACH),
     Guard("monotone", PROOF, "(directions == 0)", "False", EACH),
     Guard("circular-sign", "_models/custom/canonical.py", "conditions) == count",
-          "conditions) >= 0", OWN + "test_a_limit_does_not_prove_the_signs_that_its_rewriting_needs"),
+          "conditions) >= 0",
+          OWN + "test_a_limit_does_not_prove_the_signs_that_its_rewriting_needs"),
     Guard("evicted-node", TREE, "jnp.maximum(result.bound, dropped)", "result.bound", RUNS_OUT),
     Guard("open-nodes", TREE, "jnp.maximum(closed, still_open), closed", "closed, closed", TINY),
     Guard("unsolved-sibling", TREE, "jnp.maximum(highest, child.sibling_bound)", "highest", TINY),

@@ -110,6 +110,12 @@ def _formula_of(inner: Any) -> Callable[..., Any] | None:
     return _LIBRARY.get(name) if file.startswith(jax.__path__[0]) else FORMULAS.get(name)
 
 
+def _is_logsumexp(inner: Any) -> bool:
+    """Newer JAX gives it a derivative rule, which can be trusted to fit its code."""
+    name, file = source_of(inner)
+    return name == "_logsumexp_impl" and file.startswith(jax.__path__[0])
+
+
 class Interpreter:
     """Reads one model.
 
@@ -218,7 +224,7 @@ class Interpreter:
                 found = self.read(jax.make_jaxpr(formula)(*given), operands, (*path, -1))
             pairs = zip(found, avals, strict=True)
             return [np.broadcast_to(self.entries(x), y.shape) for x, y in pairs]
-        if name in _CALLS:
+        if name in _CALLS or (name == "custom_jvp_call" and _is_logsumexp(inner)):
             return self.read(inner, operands, path)
         self.algebra.origin = len(self.operations)
         self.operations.append((name, path))
