@@ -110,7 +110,7 @@ def factorise(matrix: Array, panel: int | None = None) -> tuple[Array, Array]:
         inverse = jnp.where(row[k - start] > noise[k], 1 / row[k - start], 0)
         corner = k, jnp.full_like(k, start), jnp.zeros_like(k)
         done = jax.lax.dynamic_update_slice(done, jnp.where(rows[start:] > k, row, 0)[None], corner)
-        return done, jnp.where(rows == k, inverse, inverses)
+        return done, jax.lax.dynamic_update_index_in_dim(inverses, inverse, k, 0)
 
     state = jnp.zeros_like(matrix), jnp.zeros_like(noise)
     for ends in itertools.pairwise(size * x // count for x in range(count + 1)):

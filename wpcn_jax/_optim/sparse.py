@@ -18,8 +18,10 @@ from .._runtime.kernels import stored, unrolling_pays
 
 PADDING = 3
 """Times the terms that a table may hold. Longer segments are summed in two stages or more."""
-WRITTEN_OUT = 3
-"""Terms of a sum that are not worth a loop."""
+NARROW = 3
+"""Terms of a sum that are not worth a second stage."""
+WRITTEN_OUT = 5
+"""Those that are not worth a loop. More take longer to compile than they save."""
 UNROLLED = 12
 """Terms that one pass of such a loop adds, in optimised code."""
 _IDENTITY = {jnp.add: 0.0, jnp.maximum: -np.inf, jnp.minimum: np.inf}
@@ -62,8 +64,8 @@ class Segments:
     def __init__(self, owners: np.ndarray, size: int) -> None:
         places, counts = ranks(owners, size)
         width, self._rest = int(counts.max(initial=0)), None
-        if width > WRITTEN_OUT and width * size > PADDING * max(len(owners), size):
-            narrow = max(-(-len(owners) // int(np.count_nonzero(counts))), WRITTEN_OUT)
+        if width > NARROW and width * size > PADDING * max(len(owners), size):
+            narrow = max(-(-len(owners) // int(np.count_nonzero(counts))), NARROW)
             width = min(narrow, -(-width // 2))
             pieces = -(-counts // width)
             self._rest = Segments(np.repeat(np.arange(size), pieces), size)
