@@ -155,7 +155,9 @@ class Pipeline:
             )
             counts = jax.device_put(counts, self._counts)
         parts, waited = {"inputs": Packed(whole, self.job.operands), **grace}, 0.0
-        for stage, program in self._programs:
+        for index, (stage, program) in enumerate(self._programs):
+            for _, coming in self._programs[index + 1 : index + LOADED_AHEAD]:
+                coming.start()
             began, compiled = time.perf_counter(), program.ready()
             waited += time.perf_counter() - began
             parts |= compiled(inputs_of(stage, parts), counts)

@@ -12,11 +12,14 @@ from jax import Array
 from ..._runtime.kernels import on_cpu, stored, unrolling_pays
 from ..linear import factorise, substitute
 from ..sparse import Pattern, Segments, joined, take_rows
+from .schur import Schur, independent_set
 
 SMALL = 32
 """Unknowns up to which a factorisation that is vectorised over draws beats LAPACK's."""
 PANEL = 8
 """Columns that it eliminates in one loop."""
+SPARSE = 0.15
+"""The share of unknowns from which it pays to eliminate them first. That saves 40% of the rest."""
 LONG_ROW = 64
 """Entries from which a row goes into a dense product, since a table of its pairs would be large."""
 GATHERED = 256
@@ -29,24 +32,30 @@ class NormalEquations:
     """For the matrix B of ``pattern``, less its first row and its first column."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.size = size = pattern.shape[1] - 1
+        size = pattern.shape[1] - 1
         entries = np.flatnonzero((pattern.rows > 0) & (pattern.columns > 0))
         rows, columns = pattern.rows[entries], pattern.columns[entries] - 1
         long = np.bincount(rows, minlength=1)[rows] >= LONG_ROW
         self._long_rows, place = np.unique(rows[long], return_inverse=True)
-        self._long = entries[long], place * size + columns[long]
+        self._long_entries, crowded = entries[long], columns[long]
         entries, rows, columns = entries[~long], rows[~long], columns[~long]
         left, right = joined(rows, rows)
         left, right = (x[columns[left] <= columns[right]] for x in (left, right))
         self._pairs, self._rows = (entries[left], entries[right]), pattern.rows
         places = np.r_[columns[left] * size + columns[right], np.arange(size) * (size + 1)]
-        self._places, owners = np.unique(places, return_inverse=True)
-        self._sums = Segments(owners[: len(left)], len(self._places))
-        self._on_diagonal = (self._places % (size + 1) == 0)[:, None]
+        places, owners = np.unique(places, return_inverse=True)
+        self._sums = Segments(owners[: len(left)], len(places))
+        self._diagonal = (places % (size + 1) == 0)[:, None], places // size
+        self._small, self._schur = size <= SMALL, None
+        if not self._small and (chosen := independent_set(places, size, crowded)).mean() >= SPARSE:
+            self._schur = schur = Schur(places, chosen)
+            size, places, crowded = schur.size, schur.places, schur.number[crowded]
+        # From here on, of the matrix that is factorised as a dense one.
+        self._size, self._places, self._long_places = size, places, place * size + crowded
 
     def _square(self, values: Array) -> Array:
         """The matrix that has these values in their places. If it is large, only its upper half."""
-        size = self.size
+        size = self._size
         if size > GATHERED:
             return _spread(values, self._places, size * size).reshape(size, size)
         index = np.full(size * size, len(values))
@@ -58,21 +67,29 @@ class NormalEquations:
         """Factorise. A matrix that rounding leaves indefinite gives a rough solution, not NaN."""
         weighted = stored(entries * take_rows(weights, self._rows))
         values = self._sums.sum((weighted, self._pairs[0]), (entries, self._pairs[1]))
-        values += jnp.where(self._on_diagonal, take_rows(diagonal, self._places // self.size), 0)
-        if self.size <= SMALL:
+        values += jnp.where(self._diagonal[0], take_rows(diagonal, self._diagonal[1]), 0)
+        if self._small:
             factors = factorise(stored(self._square(values)), PANEL if unrolling_pays() else None)
             return functools.partial(substitute, factors)
-        long = take_rows(entries, self._long[0]).T, take_rows(weights, self._long_rows).T
-        factor = _each(self._cholesky, values.T, *long)
-        return lambda right: _each(_substitute, factor, right.T).T
+        long = take_rows(entries, self._long_entries).T, take_rows(weights, self._long_rows).T
 
-    def _cholesky(self, values: Array, entries: Array, weights: Array) -> Array:
-        """Of one draw. It is kept transposed, which is the order in memory that LAPACK has."""
-        size, eps = self.size, float(jnp.finfo(values.dtype).eps)
-        dense = _spread(entries, self._long[1], len(weights) * size).reshape(-1, size)
+        def dense(values: Array, whole: Array) -> Callable[[Array], Array]:
+            noisy = jnp.where((self._places % (self._size + 1) == 0)[:, None], whole, 0)
+            factor = _each(self._cholesky, values.T, noisy.T, *long)
+            return lambda right: _each(_substitute, factor, right.T).T
+
+        return self._schur.solver(stored(values), dense) if self._schur else dense(values, values)
+
+    def _cholesky(self, values: Array, noisy: Array, entries: Array, weights: Array) -> Array:
+        """Of one draw. It is kept transposed, which is the order in memory that LAPACK has.
+
+        ``noisy`` is the diagonal before any elimination, which sets the rounding error.
+        """
+        size, eps = self._size, float(jnp.finfo(values.dtype).eps)
+        dense = _spread(entries, self._long_places, len(weights) * size).reshape(-1, size)
 
         def attempt(shift: Array) -> tuple[Array, Array]:
-            matrix = self._square(jnp.where(self._on_diagonal[:, 0], values * (1 + shift), values))
+            matrix = self._square(values + shift * noisy)
             if len(weights):
                 more = jnp.matmul((dense * weights[:, None]).T, dense, precision="highest")
                 matrix += jnp.where(jnp.eye(size, dtype=bool), more * (1 + shift), more)
