@@ -97,6 +97,19 @@ def test_float32_is_accurate(name):
 
 
 @pytest.mark.exhaustive
+def test_float32_flags_a_point_that_gains_from_missing_a_limit_by_rounding():
+    solve, network = zoo.case("crowded", 1000, 11, np.float32)
+    single, weights = solve(network), np.asarray(network.weights, float)
+    # All targets are met exactly, which is a linear system with this solution.
+    shares = weights / (1 + 0.2 * weights)
+    heard = np.asarray(network.noise, float) / (1 - 0.2 * shares.sum(1))
+    exact = -heard * (shares / np.asarray(network.uplink, float)).sum(1)
+    ok = np.asarray(single.ok)
+    assert ok.sum() > 500
+    assert_allclose(single.value[ok], exact[ok], 1e-4)
+
+
+@pytest.mark.exhaustive
 def test_float32_flags_a_formula_that_it_cannot_evaluate():
     """At a low SNR, log2(1 + x) keeps few digits of x."""
     solve, network = zoo.case("max_min", DRAWS, dtype=np.float32)

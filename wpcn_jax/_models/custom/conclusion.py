@@ -17,19 +17,21 @@ from .statement import Outputs
 
 RUNAWAY = 1e3
 """In its own unit, the size from which a variable without a limit is blamed for a missing bound."""
+MISS_MARGIN = 2
+"""Times its price at which a missed limit enters the gap. The miss has a rounding error too."""
 
 
-def _meets_limits(model: Stated, outputs: Outputs, allowed: Array) -> tuple[Array, Array]:
-    """For each of the model's rows, whether it holds, and whether it is NaN."""
+def _misses(model: Stated, outputs: Outputs) -> Array:
+    """By how much each of the model's rows is missed; below 0 if it has room."""
     sides = [(x.shape, y) for x in model.statement.limits for y in x.sides]
-    missed = [allowed[:0]]
+    missed = [outputs.objective[None][:0]]
     for (shape, side), pair in zip(sides, outputs.limits, strict=True):
         value, limit = (x.reshape((1,) * (len(shape) + 1 - x.ndim) + x.shape) for x in pair)
         miss = jnp.where(
             value == limit, 0, jnp.abs(value - limit) if side == 0 else side * (limit - value)
         )
         missed.append(flattened(jnp.broadcast_to(miss, (*shape, miss.shape[-1]))))
-    return (miss := jnp.concatenate(missed)) <= allowed, jnp.isnan(miss)
+    return jnp.concatenate(missed)
 
 
 def conclude(
@@ -61,9 +63,10 @@ def conclude(
 
     def check(point: Array) -> tuple[Any, ...]:
         outputs = model.evaluate(inputs, point)
-        return outputs.objective, outputs.reports, *_meets_limits(model, outputs, allowed)
+        return outputs.objective, outputs.reports, _misses(model, outputs)
 
-    values, reports, met, unknown = jax.vmap(check)(jnp.stack([x, snapped, beside]))
+    values, reports, misses = jax.vmap(check)(jnp.stack([x, snapped, beside]))
+    met, unknown = misses <= allowed, jnp.isnan(misses)
     undefined = jnp.concatenate([jnp.isnan(flattened(y[0])) for y in (values, *reports)]).any(0)
     undefined = (undefined | unknown[0].any(0)) & (x == 0).any(0)
     limit = jnp.where(jnp.abs(values[2]) < float(info.tiny) ** 0.25, 0, values[2])
@@ -83,7 +86,10 @@ def conclude(
     )
 
     beaten = feasible & (criterion.gap(bound, value, one) > tol)  # By the model's own rounding.
-    bound = jnp.where(beaten, np.inf, bound)
+    # A miss that counts as rounding can still be worth much, so the gap must cover its price.
+    miss = jnp.where(snap, misses[1], jnp.where(unknown[0], misses[2], misses[0]))
+    borrowed = jnp.where(feasible & (miss > 0), miss * jnp.abs(prices), 0).sum(0)
+    bound = jnp.where(beaten, np.inf, bound + MISS_MARGIN * borrowed.astype(tol.dtype))
     empty = ~feasible & (bound == -np.inf)
     refusal = first_of(
         verdict.refusal,
