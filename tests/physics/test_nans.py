@@ -101,6 +101,8 @@ def numbers_of(result):
     result = getattr(result, "solution", result)
     if isinstance(result, wpcn.Solution | wpcn.offloading.Solution):
         result = result.value, result.tau, result.energy, result.rates
+    if isinstance(result, wpcn.Result):
+        result = result.value, result.bound, result.arrays, result.prices
     return sum(jnp.sin(x).sum() for x in jax.tree.leaves(result))
 
 
