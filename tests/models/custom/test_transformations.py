@@ -54,6 +54,24 @@ def test_the_papers_problems_have_the_slopes_and_prices_of_solve(model, protocol
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-8), (np.float32, 2e-4)])
+@pytest.mark.parametrize(("model", "protocol"), [(zoo.full_duplex, "fd"), (zoo.half_duplex, "hd")])
+def test_slopes_in_decibels_stay_accurate_as_a_gain_fades_to_zero(model, protocol, dtype, error):
+    network = wpcn.scenarios.paper(200, 3)
+    gains = np.array(network.downlink)
+    gains[:, 1] *= np.r_[np.logspace(0, -14, 190), np.zeros(10)]
+    network = network.replace(downlink=gains, si=0.0)
+
+    def elasticities(solve, n):
+        return gains * np.asarray(jax.grad(lambda x: jnp.log(solve(x).value).sum())(n).downlink)
+
+    rounded = jax.tree.map(lambda x: np.asarray(x, dtype), network)
+    found = elasticities(functools.partial(wpcn.maximize, model), rounded)
+    expected = elasticities(lambda n: wpcn.solve(n, protocol), network)
+    assert_allclose(found, expected, 0, error, equal_nan=False)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name", ["energy_efficiency", "offloading_energy", "least_power", "rational"]
 )
