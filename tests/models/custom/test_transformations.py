@@ -10,6 +10,7 @@ import zoo
 from cases import assert_fit_for_cuda, exhaustive, moderate
 from commands import run_python
 from numpy.testing import assert_allclose
+from stress_checks import cast
 from zoo import GAINS, water_level, water_pouring
 
 import wpcn_jax as wpcn
@@ -65,8 +66,7 @@ def test_slopes_in_decibels_stay_accurate_as_a_gain_fades_to_zero(model, protoco
     def elasticities(solve, n):
         return gains * np.asarray(jax.grad(lambda x: jnp.log(solve(x).value).sum())(n).downlink)
 
-    rounded = jax.tree.map(lambda x: np.asarray(x, dtype), network)
-    found = elasticities(functools.partial(wpcn.maximize, model), rounded)
+    found = elasticities(functools.partial(wpcn.maximize, model), cast(network, dtype))
     expected = elasticities(lambda n: wpcn.solve(n, protocol), network)
     assert_allclose(found, expected, 0, error, equal_nan=False)
 
@@ -164,6 +164,7 @@ def test_the_accelerators_layout_gives_the_same_and_lowers_for_cuda(name, monkey
 
 SHARDED = """
 import jax, numpy as np, wpcn_jax as wpcn
+from stress_checks import cast
 from zoo import GAINS, water_level, water_pouring
 gain = np.random.default_rng(0).uniform(1, 2, (8, 3)).astype("float32")
 mesh = jax.make_mesh((2,), ("draws",))
