@@ -1,6 +1,7 @@
 """The PyTorch layer, and the bridge below it."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import functools
 import gc
@@ -342,6 +343,24 @@ class TestBridge:
         assert on("cpu", "cuda:1", "cuda:1") == torch.device("cuda:1")
         with pytest.raises(ValueError, match="on cuda:0 and cuda:1; move them"):
             on("cuda:1", "cpu", "cuda:0")
+
+    def test_a_tensor_is_exported_with_its_own_gpu_current(self, torch, monkeypatch):
+        from wpcn_jax.torch import _exchange
+
+        events, export = [], jax.dlpack.from_dlpack
+
+        @contextlib.contextmanager
+        def current(device):
+            events.append(device)
+            yield
+            events.append("restored")
+
+        monkeypatch.setattr(_exchange, "_is_shared_gpu", lambda _: True)
+        monkeypatch.setattr(torch.cuda, "device", current)
+        monkeypatch.setattr(jax.dlpack, "from_dlpack", lambda x: events.append("sent") or export(x))
+        tensor = torch.arange(3.0)
+        assert _exchange.to_jax(tensor).tolist() == [0, 1, 2]
+        assert events == [tensor.device, "sent", "restored"]
 
     def test_backward_frees_the_arrays_of_jax(self, torch):
         def held():

@@ -40,8 +40,11 @@ def to_jax(tensor: torch.Tensor) -> Array:
             "wpcn_jax.torch does not support vectorize=True or is_grads_batched=True; use "
             "torch.func.jacrev, jacfwd or vmap"
         ) from error
+    if shared:
+        with torch.cuda.device(tensor.device):  # PyTorch exports from the current GPU alone.
+            return jax.dlpack.from_dlpack(own)
     # JAX's own import would commit the array to one CPU device, and leave the other cores idle.
-    return jax.dlpack.from_dlpack(own) if shared else jax.device_put(np.from_dlpack(own))
+    return jax.device_put(np.from_dlpack(own))
 
 
 def to_torch(array: Array, device: torch.device) -> torch.Tensor:
