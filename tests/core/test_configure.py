@@ -34,6 +34,7 @@ def test_too_late_it_says_where_to_move_the_call_and_changes_nothing():
         *[("cores", x) for x in (0, -1, 1.5, True, "2")],
         *[("float64", x) for x in ("yes", 64)],
         *[("cache", x) for x in (True, "", 3, "gs://bucket")],
+        *[("memory", x) for x in (4, True, "4GB", float("nan"), float("inf"))],
     ],
 )
 def test_a_bad_setting_is_named(name, value):

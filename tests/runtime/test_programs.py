@@ -1,4 +1,4 @@
-"""The runtime: other models on it, its choice of programs, and the accelerator's layout."""
+"""The runtime: other models on it, and its choice of programs."""
 
 import dataclasses
 
@@ -194,37 +194,3 @@ def test_a_failure_to_compile_reaches_the_caller_and_is_not_remembered(monkeypat
             toys.highest_wave(FREQUENCIES, max_nodes=998)
     found = toys.highest_wave(FREQUENCIES, max_nodes=998)
     assert_allclose(found["value"], highest_on_grid(FREQUENCIES), 1e-6)
-
-
-@pytest.mark.usefixtures("_fresh_accounts")
-@pytest.mark.parametrize(
-    ("protocol", "options"),
-    [
-        ("hd", {}),
-        pytest.param("fd", {}, marks=pytest.mark.exhaustive),
-        pytest.param("split", {}, marks=pytest.mark.exhaustive),
-        pytest.param("fd", {"objective": "max-min"}, marks=pytest.mark.exhaustive),
-        pytest.param("fd", {"min_rates": 0.05}, marks=pytest.mark.exhaustive),
-    ],
-    ids=str,
-)
-def test_the_layout_of_an_accelerator_gives_the_same_optima(protocol, options, monkeypatch):
-    network = jax.tree.map(lambda x: x.reshape(3, 100, *x.shape[1:]), on_host(moderate(draws=300)))
-    expected = on_host(wpcn.solve(network, protocol, **options))
-    monkeypatch.setattr(plain, "layout_for", lambda platform: layout.ACCELERATOR)
-    monkeypatch.setattr(plain, "_on_cpu", None)
-    found = on_host(wpcn.solve(network, protocol, **options))
-    assert protocol != "fd" or found.nodes.max() > 1
-    assert_array_equal(found.status, expected.status)
-    assert_allclose(found.value, expected.value, 1e-6)
-    if not options:
-        assert_allclose(found.tau, expected.tau, atol=1e-7)
-
-
-@pytest.mark.usefixtures("_fresh_accounts")
-def test_an_accelerator_takes_several_blocks_and_a_single_draw(monkeypatch):
-    small = dataclasses.replace(layout.ACCELERATOR, chunk_entries=384, block_entries=384)
-    monkeypatch.setattr(plain, "layout_for", lambda platform: small)
-    grid = highest_on_grid(FREQUENCIES)
-    assert_allclose(toys.highest_wave(FREQUENCIES)["value"], grid, 1e-6)
-    assert_allclose(toys.highest_wave(FREQUENCIES[7])["value"], grid[7], 1e-6)

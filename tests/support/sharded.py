@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import wpcn_jax as wpcn
-from wpcn_jax._runtime import plain
+from wpcn_jax._runtime import layout, plain
 
 COLLECTIVE = re.compile("all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter")
 jax.config.update("jax_enable_x64", True)
@@ -81,3 +81,11 @@ waves = np.random.default_rng(0).uniform(5, 40, (2001, 3))
 at_once = toys.highest_wave(waves)
 plain.GRACE = 2
 assert_allclose(toys.highest_wave(waves)["value"], at_once["value"], 1e-9)
+
+# Several accelerators share blocks equally, whether or not the draws divide evenly.
+plain.layout_for = lambda _: layout.accelerator(2**22)
+for draws in (2000, 2001):
+    found = toys.highest_wave(waves[:draws])["value"]
+    assert len(found.devices()) == 2
+    assert found.sharding.is_fully_replicated == (draws == 2001)
+    assert_allclose(found, np.asarray(at_once["value"])[:draws], 1e-8)

@@ -11,7 +11,7 @@ from jax import Array
 from wpcn_jax._optim.branch_and_bound import Result, Search
 from wpcn_jax._optim.certificate import Criterion, judge, refusal_of, rounded_outwards
 from wpcn_jax._runtime import primitive
-from wpcn_jax._runtime.model import Derivative
+from wpcn_jax._runtime.model import Derivative, Scratch
 from wpcn_jax._runtime.stages import Lockstep, Step
 
 
@@ -93,6 +93,9 @@ class HighestWave:
         number, count = inputs[0][1], jax.ShapeDtypeStruct((), np.int32)
         solution = {"value": number, "bound": number, "status": count, "nodes": count}
         return {"solution": solution, "point": number}
+
+    def scratch(self, inputs):
+        return Scratch(1000, 2000)
 
     def derivatives(self):
         return [Derivative(("value",), _envelope)]

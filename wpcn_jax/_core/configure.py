@@ -5,11 +5,23 @@ import os
 from typing import Any, Literal
 
 _cache: str | Literal[False] | None = None
+_memory: int | None = None
+LEAST_MEMORY = 2**20
+"""Bytes. A smaller budget was surely meant in another unit."""
+
+
+class BudgetError(MemoryError):
+    """One draw needs more of a device's memory than the solvers may use."""
 
 
 def chosen_cache() -> str | Literal[False] | None:
     """What ``configure`` was last given as ``cache``."""
     return _cache
+
+
+def chosen_memory() -> int | None:
+    """What ``configure`` was last given as ``memory``."""
+    return _memory
 
 
 def available_cores() -> int:
@@ -37,6 +49,14 @@ def _cache_folder(cache: Any) -> str | Literal[False]:
     return os.path.abspath(os.path.expanduser(name))
 
 
+def _byte_count(memory: Any) -> int:
+    if not (isinstance(memory, numbers.Real) and LEAST_MEMORY <= float(memory) < 2**63):
+        raise ValueError(
+            f"memory must be a number of bytes of at least 2**20, such as 2e9; got {memory!r}"
+        )
+    return int(float(memory))
+
+
 def _use_cores(count: int) -> None:
     import jax
 
@@ -56,6 +76,7 @@ def configure(
     cores: int | Literal["all"] | None = None,
     float64: bool | None = None,
     cache: str | os.PathLike[str] | Literal[False] | None = None,
+    memory: float | None = None,
 ) -> None:
     """Set up this process. ``None`` leaves a setting as it is, and an error changes none.
 
@@ -63,13 +84,15 @@ def configure(
         cores: ``"all"`` or how many CPU cores share a batch. Each becomes a JAX device.
         float64: switch JAX's 64-bit types on or off.
         cache: the folder that keeps compiled solvers between processes, or ``False`` for none.
+        memory: the bytes of scratch memory that a solver may use on a GPU.
 
     Raises:
         RuntimeError: JAX has already started with another number of CPU devices.
     """
-    global _cache
+    global _cache, _memory
     count = None if cores is None else _core_count(cores)
     folder = _cache if cache is None else _cache_folder(cache)
+    budget = _memory if memory is None else _byte_count(memory)
     if float64 not in (None, True, False):
         raise ValueError(f"float64 must be True or False; got {float64!r}")
     if count is not None:
@@ -78,4 +101,4 @@ def configure(
         import jax
 
         jax.config.update("jax_enable_x64", bool(float64))
-    _cache = folder
+    _cache, _memory = folder, budget

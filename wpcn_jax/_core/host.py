@@ -50,8 +50,11 @@ def is_known(x: Any) -> bool:
 
 
 def is_known_to_be(x: Any, value: float) -> bool:
-    """Whether all of ``x`` is ``value``. What is on an accelerator is not fetched to find out."""
-    return is_known(x) and bool((np.asarray(x) == value).all())
+    """Whether all of ``x`` is ``value``. What is on an accelerator is fetched to find out."""
+    if isinstance(x, jax.core.Tracer) or not getattr(x, "is_fully_addressable", True):
+        return False
+    with jax.transfer_guard("allow"):
+        return bool((np.asarray(x) == value).all())
 
 
 @functools.lru_cache(64)
@@ -64,14 +67,19 @@ def _is_staging() -> bool:
     return not is_eager() and isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
-def numpy_will_do(values: Iterable[Any]) -> bool:
-    """Whether working on ``values`` in numpy gives results of the type and place that JAX would."""
+def are_plain(values: Iterable[Any]) -> bool:
+    """Whether work on ``values`` is done now, and on the default device."""
     return (
-        all(is_known(x) and not getattr(x, "committed", False) for x in values)
-        and default_device().platform == "cpu"
+        not any(isinstance(x, jax.core.Tracer) or getattr(x, "committed", False) for x in values)
         and jax.sharding.get_abstract_mesh().empty
         and not _is_staging()  # Every result would be written into the program as a constant.
     )
+
+
+def numpy_will_do(values: Iterable[Any]) -> bool:
+    """Whether working on ``values`` in numpy gives results of the type and place that JAX would."""
+    values = list(values)
+    return all(map(is_known, values)) and default_device().platform == "cpu" and are_plain(values)
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -120,19 +120,24 @@ class Search:
         share = PRUNING_SHARE * self.criterion.tolerance(problem.tol, value)
         return jnp.where(self.criterion.suffices(value), jnp.inf, raised(value, share))
 
-    def _solve_child(self, problem: Any, result: Result, node: Any, flags: Any) -> dict[str, Any]:
-        (second, busy), root = flags, result.nodes == 0
+    def _expand(self, problem: Any, result: Result, node: Any, second: Array, busy: Array) -> Any:
         cutoff = jnp.maximum(self._good_enough(problem, result.incumbent), result.bound)
         cutoff = jnp.maximum(cutoff, jnp.finfo(cutoff.dtype).min)  # Only a root's is -inf.
-        cutoff = jnp.where(busy, jnp.where(root, -jnp.inf, cutoff), jnp.inf)
-        found, child = self.expand(self.settings, problem, result.incumbent, node, second, cutoff)
+        cutoff = jnp.where(busy, jnp.where(result.nodes == 0, -jnp.inf, cutoff), jnp.inf)
+        return self.expand(self.settings, problem, result.incumbent, node, second, cutoff)
+
+    def _accept(
+        self, problem: Any, result: Result, node: Any, second: Array, solved: Any
+    ) -> dict[str, Any]:
+        """Take in a child of ``node``."""
+        (found, child), root = solved, result.nodes == 0
         better = root | (found.value > result.incumbent.value) | jnp.isnan(result.incumbent.value)
         incumbent = select(better, found, result.incumbent)
         inherited = jnp.fmin(node.bound, jnp.inf)
         bound, good_enough = jnp.fmin(child.bound, inherited), self._good_enough(problem, incumbent)
         grows = child.divisible & (bound > jnp.maximum(good_enough, result.bound))
         closed = jnp.where(grows, result.bound, jnp.maximum(result.bound, bound))
-        last_child = second | root | getattr(node, "only_child", False)
+        last_child = second | _has_one_child(result, node)
         return {
             "result": Result(incumbent, closed, result.nodes + 1),
             "node": child._replace(bound=bound),
@@ -143,16 +148,36 @@ class Search:
             ),
         }
 
+    def _solve_child(self, problem: Any, result: Result, node: Any, flags: Any) -> dict[str, Any]:
+        solved = self._expand(problem, result, node, *flags)
+        return self._accept(problem, result, node, flags[0], solved)
+
+    def _solve_both(self, problem: Any, result: Result, node: Any, flags: Any) -> dict[str, Any]:
+        """The children side by side. The first is then ``"elder"``, unless it is the only one."""
+        no, busy = flags
+        both = busy & ~_has_one_child(result, node) & (result.nodes + 1 < self.max_nodes)
+        given = (problem, result, node, no, busy), (problem, result, node, ~no, both)
+        solved = self._expand(*jax.tree.map(lambda *x: jnp.concatenate(x, -1), *given))
+        halves = (jax.tree.map(lambda x, i=i: jnp.split(x, 2, -1)[i], solved) for i in (0, 1))
+        first = self._accept(problem, result, node, no, next(halves))
+        second = self._accept(problem, first["result"], node, ~no, next(halves))
+        elder = jnp.where(both, first["child"].open_bound, -jnp.inf)
+        return select(both, second, first) | {"elder": first["node"], "elder_bound": elder}
+
     def _advance(
         self, target: Target, lanes: _Lanes, store: _Store, busy: Array
     ) -> tuple[_Lanes, _Store, Array]:
         """Solve a node on every lane, and choose the next. Also says which lanes have finished."""
         flags = pack((lanes.second, busy), store.bounds.dtype)
         given = {"problem": lanes.problem, "result": lanes.result, "node": lanes.node}
-        solved = as_kernel(self._solve_child, {**given, "flags": flags}, target)
+        solve = self._solve_both if target.layout.siblings else self._solve_child
+        solved = as_kernel(solve, {**given, "flags": flags}, target)
         child, result = solved["child"].unpack(), solved["result"].unpack()
         store, dropped = _push(store, child.open_bound, solved["node"].matrix)
         closed = jnp.maximum(result.bound, dropped)
+        if target.layout.siblings:
+            store, dropped = _push(store, solved["elder_bound"].unpack(), solved["elder"].matrix)
+            closed = jnp.maximum(closed, dropped)
 
         highest = store.bounds.max(0)
         still_open = jnp.maximum(highest, child.sibling_bound)
@@ -185,8 +210,9 @@ class Search:
 
     def apply(self, target: Target, parts: Parts, count: Array | int, keep: Sequence[str]) -> Parts:
         draws, rows, dtype = columns(parts), parts["node"].form.rows, parts["node"].matrix.dtype
-        slots = target.layout.slots(target.users, self.max_nodes)
-        width = target.layout.lanes(target.users, draws, slots * (rows + 1))
+        slot_bytes = (rows + 1) * dtype.itemsize
+        slots = target.layout.slots(target.users, self.max_nodes, slot_bytes)
+        width = target.layout.lanes(target.users, draws, slots * slot_bytes)
         queue, waiting = self._queue(parts, count)
 
         def load(place: Array) -> _Lanes:
@@ -230,6 +256,11 @@ class Search:
             marked = parts["grace"].matrix.at[:, still_open].set(POSTPONED, mode="drop")
             written["grace"] = Packed(marked, parts["grace"].form)
         return written
+
+
+def _has_one_child(result: Result, node: Any) -> Array:
+    """An unsolved root counts as its own only child."""
+    return (result.nodes == 0) | getattr(node, "only_child", False)
 
 
 def _push(store: _Store, bound: Array, node: Array) -> tuple[_Store, Array]:

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._runtime.kernels import in_inner_loop
+from .._runtime.kernels import in_inner_loop, on_cpu
 
 State = TypeVar("State")
+
+STRIDE = 2
+"""Light steps between two tests on an accelerator, where each test waits for the host."""
 
 
 class Stop(enum.IntEnum):
@@ -48,6 +51,7 @@ def iterate(
     skip: Array,
     *,
     freeze: bool = True,
+    light: bool = False,
 ) -> tuple[State, Progress]:
     """Repeat ``step(state, done)``, which returns the next state and a ``Stop``, until all stop.
 
@@ -57,7 +61,11 @@ def iterate(
         limit: the most steps.
         skip: the draws that are done from the start.
         freeze: restore the state of draws that are done. Without it the step must keep them.
+        light: a step is a few kernels, so an idle one costs an accelerator less than a test.
+            It then takes whole strides, as many as fit ``limit``.
     """
+    stride = min(STRIDE, limit) if light and not on_cpu() else 1
+    limit -= limit % stride
 
     def body(carry: tuple[State, Array, Progress, Array, Array]) -> tuple:
         last, done, progress, count, _ = carry
@@ -69,10 +77,13 @@ def iterate(
         state, done = select(done, last, state) if freeze else state, done | stop.astype(bool)
         return state, done, progress, count + 1, ~done.all() & (count < limit)
 
+    def several(carry: tuple) -> tuple:
+        return jax.lax.scan(lambda x, _: (body(x), None), carry, length=stride, unroll=True)[0]
+
     skipped = Progress(jnp.zeros_like(skip, jnp.int32), Stop.SKIPPED.value * skip.astype(jnp.int32))
     first = state, skip, skipped, jnp.int32(1), jnp.array(True)
-    state, _, progress, *_ = jax.lax.while_loop(lambda carry: carry[4], body, first)
-    return state, progress
+    last = jax.lax.while_loop(lambda carry: carry[4], body if stride == 1 else several, first)
+    return last[0], last[2]
 
 
 def select(condition: Array, if_true: State, if_false: State) -> State:

@@ -37,6 +37,8 @@ WHOLE_ENTRIES, BULK_ENTRIES = 20_000, 40_000
 """Users times draws from which a training run repays the longer compile of each ``Effort``."""
 SEARCH_BLOCK_ENTRIES = 2**19
 """The least in a block with a tree search, which waits for its hardest draw. About 100 MB."""
+FORWARD_COPIES = 3
+"""A further derivative holds a job's numbers, their tangents, and what its transpose recalls."""
 
 
 class Job:
@@ -48,22 +50,39 @@ class Job:
         operands: their form for one draw. The first is not shared, and has the working float type.
         outputs: likewise.
         portable: whether the ``repr`` means the same in another process.
+        padded: whether a small batch may be padded to many draws. Not where results are large.
+        pads_with_zeros: whether draws of zeros cost it less than copies of a real one.
+        scratch: the most real numbers that a draw holds at once on an accelerator.
     """
 
     operands: Form
     outputs: Sequence[Leaf]
-    portable = True
+    portable = padded = True
+    pads_with_zeros = False
+    scratch: int
 
     def blocks(self, layout: Layout, draws: int, shared: Mask) -> tuple[int, Callable[..., Any]]:
-        """The size of a block, and the function from its operands to a pytree of outputs."""
+        """The size of a block, and the function from its operands to a pytree of outputs.
+
+        That may also be told how many of the first draws are not padding.
+        """
         raise NotImplementedError
+
+    def largest_block(self, layout: Layout) -> int:
+        raise NotImplementedError
+
+    def _fitting(self, layout: Layout, draws: int) -> int:
+        """As many of ``draws`` as fit the layout's memory."""
+        if layout.memory is None:
+            return draws
+        return layout.fitting(draws, self.scratch * self.operands.leaves[0].dtype.itemsize)
 
     def batch_shape(self, operands: Sequence[Any]) -> tuple[int, ...]:
         shape = operands[0].shape
         return shape[: len(shape) - len(self.operands.leaves[0].shape)]
 
     def inline(self, layout: Layout, shared: Mask, operands: Sequence[Array]) -> Any:
-        """As one traced function: what ``jit`` lowers, and what an accelerator runs."""
+        """As one traced function: what ``jit`` lowers."""
         batch, constants = self.batch_shape(operands), chosen(operands, shared)
         if (draws := math.prod(batch)) == 0:
             return [jnp.zeros(batch + leaf.shape, leaf.dtype) for leaf in self.outputs]
@@ -111,25 +130,30 @@ class Staged(Job):
         written = {name: parts[name].form.abstract() for name in self.parts}
         assert_alike(written, {name: x.abstract() for name, x in self.parts.items()}, "its shapes")
 
+    def largest_block(self, layout: Layout) -> int:
+        least = SEARCH_BLOCK_ENTRIES * has_search(self.stages(False))
+        return self._fitting(layout, layout.block(self.users, least))
+
     def blocks(self, layout: Layout, draws: int, shared: Mask) -> tuple[int, Callable[..., Any]]:
         entries = draws * self.users
         effort = Effort(Effort.LOOPS + (entries >= WHOLE_ENTRIES) + (entries >= BULK_ENTRIES))
         target = Target(layout, self.users, effort)
         stages = joined(self.stages(effort is Effort.BULK))
 
-        def on_block(block: list[Array]) -> list[Array]:
+        def on_block(block: list[Array], count: Array | None = None) -> list[Array]:
             size, pairs = len(block[0]), zip(block, shared, strict=True)
             block = [jnp.broadcast_to(x, (size, *x.shape)) if once else x for x, once in pairs]
             inputs = self.operands.structure.unflatten([jnp.moveaxis(x, 0, -1) for x in block])
             parts = {"inputs": pack(inputs, self.operands.leaves[0].dtype)}
+            real = size if count is None else count
             for stage, keep in with_needs(stages, self.parts):
-                parts |= run_stage(stage, target, inputs_of(stage, parts), size, keep)
+                parts |= run_stage(stage, target, inputs_of(stage, parts), real, keep)
             self.check(parts)
             results = jax.tree.leaves([parts[name].unpack() for name in self.parts])
             return [jnp.moveaxis(x, -1, 0) for x in results]
 
-        most = layout.block(self.users, SEARCH_BLOCK_ENTRIES * has_search(stages))
-        unit = layout.chunk(self.users) if layout.cpu else VECTOR
+        most = self.largest_block(layout)
+        unit = layout.chunk(self.users) if layout.cpu else math.gcd(most, VECTOR)
         return even_block(draws, most, unit), on_block
 
 
@@ -148,6 +172,10 @@ class Solve(Staged):
 
     def stages(self, bulk: bool) -> Sequence[Stage]:
         return self.model.stages(bulk)
+
+    @property
+    def scratch(self) -> int:  # type: ignore[override]
+        return self.model.scratch(self.operands.abstract()).solving
 
 
 @functools.lru_cache(256)
@@ -205,6 +233,10 @@ class Derived(Staged):
     def footprint(self) -> int | None:
         return self.job.footprint
 
+    @property
+    def scratch(self) -> int:  # type: ignore[override]
+        return self.job.scratch
+
     @functools.cached_property
     def operands(self) -> Form:  # type: ignore[override]
         return _listed(self.signature()[0])
@@ -221,6 +253,10 @@ class Tangents(Derived):
     job: Solve
     rule: int
     moved: Mask
+
+    @property
+    def scratch(self) -> int:  # type: ignore[override]
+        return self.job.model.scratch(self.job.operands.abstract()).differentiating
 
     @property
     def covers(self) -> Mask:
@@ -256,6 +292,10 @@ class Forward(Derived):
 
     job: Derived
     moved: Mask
+
+    @property
+    def scratch(self) -> int:  # type: ignore[override]
+        return FORWARD_COPIES * self.job.scratch
 
     def signature(self) -> tuple[Sequence[Leaf], Sequence[Leaf]]:
         leaves = self.job.operands.leaves

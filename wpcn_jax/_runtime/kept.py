@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from .._core.host import default_device, jax_setting, numpy_will_do
+from .._core.host import are_plain, default_device, jax_setting
 from . import fingerprint
 from .programs import Program, Recipe
 
@@ -53,7 +53,7 @@ def kept_jit(*static: str) -> Callable[[Function], Function]:
             fixed = tuple((name, given.pop(name)) for name in static if name in given)
             leaves, structure = jax.tree.flatten(given)
             plain = _is_literal(fixed) and _is_data(given) and not jax_setting("jax_disable_jit")
-            if not (plain and numpy_will_do(leaves)):
+            if not (plain and are_plain(leaves)):
                 return jitted(*args, **kwargs)
             types = tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
             where = default_device(), fingerprint.settings()

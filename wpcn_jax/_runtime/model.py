@@ -21,6 +21,16 @@ class Derivative(NamedTuple):
     rule: Callable[..., dict[str, Any]]
 
 
+class Scratch(NamedTuple):
+    """The most real numbers that a draw holds at once on an accelerator, besides a tree's store.
+
+    Each model's formula covers what XLA allots on an H100; ``benchmarks/scratch.py`` compares them.
+    """
+
+    solving: int
+    differentiating: int
+
+
 class Model(Protocol):
     """A frozen dataclass of all that is fixed at compile time. Its ``repr`` names its programs."""
 
@@ -33,6 +43,9 @@ class Model(Protocol):
 
     def shapes(self, inputs: Any) -> dict[str, Any]:
         """Those two parts for one draw. Both it and ``inputs`` hold ``ShapeDtypeStruct``s."""
+
+    def scratch(self, inputs: Any) -> Scratch:
+        """For one draw of these ``ShapeDtypeStruct``s. It sets the size of a block."""
 
     def derivatives(self) -> Sequence[Derivative]:
         """The rules, over disjoint fields. A field that none covers has a zero derivative."""

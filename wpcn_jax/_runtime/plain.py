@@ -18,14 +18,15 @@ import numpy as np
 from jax import Array
 
 from .._core.host import aligned, expecting_nans, jax_setting
-from . import fingerprint, whole
+from . import accelerator, fingerprint
 from .blocks import Pipeline, Tables, block_size
 from .jobs import Mask, Staged
 from .kernels import Effort, setting
-from .layout import CPU, Layout, layout_for
+from .layout import CPU, layout_for
 from .programs import Program, in_background
 from .rowwise import Rowwise
-from .sharding import AXIS, Placement, place
+from .sharding import Placement, place
+from .whole import whole_program
 
 RECOMPILE_SECONDS = 4.0
 """Seconds on slower code after which the faster is compiled: about what compiling it takes."""
@@ -101,37 +102,16 @@ def run(
     with _unwatched() if any(map(jax_setting, _WATCHES)) else contextlib.nullcontext():
         if 0 in batch or jax_setting("jax_disable_jit"):
             return job.inline(layout, shared, [jnp.asarray(x) for x in operands])
+        if not layout.cpu:
+            spread = spread and placement.pays_for(math.prod(batch) * getattr(job, "users", 0))
+            placement = placement if spread else placement.first
+            return accelerator.run(job, shared, placement, layout, operands)
         if isinstance(job, Rowwise):
-            return job.run(layout, shared, placement, operands, meanwhile)
-        repeat: Any = np.broadcast_to if layout.cpu else jnp.broadcast_to
+            return job.run(shared, placement, operands, meanwhile)
         pairs = zip(operands, shared, strict=True)
-        operands = [repeat(x, batch + np.shape(x)) if once else x for x, once in pairs]
+        operands = [np.broadcast_to(x, batch + np.shape(x)) if once else x for x, once in pairs]
         spread = spread and placement.pays_for(math.prod(batch) * job.users)
-        if layout.cpu:
-            return _on_cpu(job, placement, operands, spread)
-        return _on_accelerator(job, placement, layout, operands, spread)
-
-
-def _whole_program(
-    job: Staged, placement: Placement, layout: Layout, batch: tuple[int, ...]
-) -> Program:
-    return whole.whole_program(job, (False,) * len(job.operands.leaves), placement, layout, batch)
-
-
-def _on_accelerator(
-    job: Staged, placement: Placement, layout: Layout, operands: Sequence[Any], spread: bool
-) -> list[Array]:
-    """Nothing is read back or waited for."""
-    batch, placement = job.batch_shape(operands), placement if spread else placement.first
-    devices = len(placement.devices)
-    size = devices * whole.padded_size(job, layout, -(-math.prod(batch) // devices))
-    account = _account(job, placement, size, fingerprint.settings())
-    if account.exact is None:
-        account.exact = (size,), _whole_program(job, placement, layout, (size,))
-    padded = whole.pad(list(operands), len(batch), size)
-    if spread:
-        padded = jax.device_put(padded, placement.sharding(AXIS))
-    return whole.trim(account.exact[1].ready()(padded), batch)
+        return _on_cpu(job, placement, operands, spread)
 
 
 def _on_cpu(
@@ -152,8 +132,7 @@ def _on_cpu(
     choose = functools.partial(_pipeline, account, job, placement, size, draws)
     _fill(Tables.of(given, wanted), account, choose, small)
     if spread:
-        even = batch[:1] != () and batch[0] % devices == 0
-        return jax.device_put(outputs, placement.sharding(*[AXIS] * even))
+        return jax.device_put(outputs, placement.of_results(batch))
     return jax.device_put(outputs, placement.devices[0] if placement.committed else None)
 
 
@@ -213,7 +192,7 @@ def _own_program(
     patience = LOOP_SECONDS if account.small_calls > LOOP_CALLS else RECOMPILE_SECONDS
     if account.small_seconds < patience:
         return None
-    program = _whole_program(job, placement.first, CPU, batch)
+    program = whole_program(job, (False,) * len(job.operands.leaves), placement.first, CPU, batch)
     account.exact = batch, program
     return program
 

@@ -48,6 +48,7 @@ class Task:
             padded with draws of zeros, which should cost it little.
         settings: its ``repr`` names the program.
         entries: the size of one draw, as ``Layout`` counts it.
+        scratch: as for a ``Job``.
         portable: whether that name means the same in another process.
         padded: whether to pad a small batch to a whole block. Not where results are large.
     """
@@ -55,6 +56,7 @@ class Task:
     function: Callable[..., Any]
     settings: Hashable
     entries: int
+    scratch: int
     portable: bool = True
     padded: bool = True
 
@@ -69,6 +71,15 @@ class Rowwise(Job):
     task: Task
     operands: Form
     settings: tuple[Any, ...]
+    pads_with_zeros = True
+
+    @property
+    def padded(self) -> bool:  # type: ignore[override]
+        return self.task.padded
+
+    @property
+    def scratch(self) -> int:  # type: ignore[override]
+        return self.task.scratch
 
     @property
     def portable(self) -> bool:  # type: ignore[override]
@@ -78,11 +89,11 @@ class Rowwise(Job):
     def outputs(self) -> Sequence[Leaf]:  # type: ignore[override]
         return results_of(self).leaves
 
-    def _size(self, layout: Layout) -> int:
-        return max(layout.block_entries // self.task.entries, 1)
+    def largest_block(self, layout: Layout) -> int:
+        return self._fitting(layout, max(layout.block_entries // self.task.entries, 1))
 
     def blocks(self, layout: Layout, draws: int, shared: Mask) -> tuple[int, Callable[..., Any]]:
-        def on_block(block: Sequence[Any]) -> Any:
+        def on_block(block: Sequence[Any], _: Any = None) -> Any:
             rebuild, absent = self.operands.structure.unflatten, [None] * len(block)
             rows, own = rebuild(merged(shared, absent, chosen(block, shared, False)))
             constants = Constants(own, rebuild(merged(shared, chosen(block, shared), absent))[1])
@@ -92,24 +103,19 @@ class Rowwise(Job):
             ):
                 return self.task.function(self.task.settings, layout, rows, constants)
 
-        return even_block(draws, self._size(layout)), on_block
+        return even_block(draws, self.largest_block(layout)), on_block
 
     def run(
-        self,
-        layout: Layout,
-        shared: Mask,
-        placement: Placement,
-        operands: Sequence[Any],
-        meanwhile: Any,
+        self, shared: Mask, placement: Placement, operands: Sequence[Any], meanwhile: Any
     ) -> Any:
-        """On known values. A CPU's devices are dealt the draws in turn, in blocks of one size."""
+        """On a CPU, whose devices are dealt the draws in turn, in blocks of one size."""
         batch, own = self.batch_shape(operands), chosen(operands, shared, False)
-        if not layout.cpu or any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in own):
-            return _program(self, shared, placement.first, layout, batch).ready()(list(operands))
-        draws, devices, size = math.prod(batch), len(placement.devices), self._size(CPU)
+        if any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in own):
+            return _program(self, shared, placement.first, batch).ready()(list(operands))
+        draws, devices, size = math.prod(batch), len(placement.devices), self.largest_block(CPU)
         if not self.task.padded:
             size = min(size, 1 << (-(-draws // devices) - 1).bit_length())
-        program = _program(self, shared, placement, CPU, (size * devices,))
+        program = _program(self, shared, placement, (size * devices,))
         if not program.start()[0].done() and meanwhile is not None:
             meanwhile()
         own = [np.asarray(x).reshape(draws, *x.shape[len(batch) :]) for x in own]
@@ -142,8 +148,5 @@ def results_of(job: Rowwise) -> Form:
 
 
 @functools.lru_cache(LIVE_PROGRAMS)
-def _program(
-    job: Rowwise, shared: Mask, placement: Placement, layout: Layout, batch: Any
-) -> Program:
-    options = cpu_options(Effort.LOOPS, 1) if layout.cpu else None
-    return whole_program(job, shared, placement, layout, batch, options)
+def _program(job: Rowwise, shared: Mask, placement: Placement, batch: Any) -> Program:
+    return whole_program(job, shared, placement, CPU, batch, cpu_options(Effort.LOOPS, 1))

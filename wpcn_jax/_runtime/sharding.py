@@ -42,6 +42,11 @@ class Placement(NamedTuple):
             return jax.sharding.make_single_device_sharding(self.devices[0])
         return NamedSharding(self.mesh, PartitionSpec(*spec))
 
+    def of_results(self, batch: tuple[int, ...]) -> jax.sharding.Sharding:
+        """Divided along the first batch axis if that is even, and else whole on every device."""
+        even = batch[:1] != () and batch[0] % len(self.devices) == 0
+        return self.sharding(*[AXIS] * even)
+
     def on_each(self, function: Callable[..., Any], given: Any, returned: Any) -> Any:
         """``function`` applied shard by shard, with these partition specs."""
         if len(self.devices) == 1:

@@ -8,6 +8,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -46,6 +47,11 @@ class Traced:
         given = [*constants, *jax.tree.leaves(arguments)]
         return self.results.unflatten(eval_jaxpr(self.jaxpr, [], *given))
 
+    @functools.cached_property
+    def numbers(self) -> int:
+        """In its arguments and all that it computes: the most that a call can hold at once."""
+        return sum(math.prod(x.aval.shape) for x in self.jaxpr.invars) + _computed(self.jaxpr)
+
     def with_inputs(self, count: int) -> "Traced":
         """With its first ``count`` results as its last arguments, in place of what made them."""
         jaxpr, made = self.jaxpr, self.jaxpr.outvars[:count]
@@ -63,6 +69,11 @@ class Traced:
         description.add(jax.make_jaxpr(derivative)(*arguments))
         portable = self.portable and description.portable
         return dataclasses.replace(self, digest=description.digest(), portable=portable)
+
+
+def _computed(jaxpr: Any) -> int:
+    shapes = (getattr(x.aval, "shape", ()) for each in jaxpr.eqns for x in each.outvars)
+    return sum(map(math.prod, shapes)) + sum(map(_computed, core.subjaxprs(jaxpr)))
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, list[Any]]:

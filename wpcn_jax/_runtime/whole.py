@@ -1,8 +1,6 @@
 """A plain call as one program, on arrays that stay on their devices."""
 
 import functools
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,15 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from .jobs import Job, Mask, Staged
+from .jobs import Job, Mask
 from .layout import Layout
 from .programs import Program, Recipe
 from .sharding import AXIS, Placement
-
-LEAST_DRAWS = 256
-"""Per device. An accelerator takes no longer for this many than for one."""
-GROWTH = 4
-"""From one padded size to the next, up to a block: a few programs then serve every batch."""
 
 
 def whole_program(
@@ -28,35 +21,26 @@ def whole_program(
     layout: Layout,
     batch: tuple[int, ...],
     options: Any = None,
+    padded: bool = False,
 ) -> Program:
-    """The program for exactly this batch shape."""
+    """The program for exactly this batch shape.
+
+    A ``padded`` one takes a block for each device, and then how many draws of each are real.
+    """
     placed = len(placement.devices) > 1 or placement.committed
-    specs, operands = [PartitionSpec(*[AXIS] * (not once)) for once in shared], []
-    for (shape, dtype), spec in zip(job.operands.leaves, specs, strict=True):
+
+    def typed(shape: tuple[int, ...], dtype: Any, spec: PartitionSpec) -> jax.ShapeDtypeStruct:
         sharding = placement.sharding(*spec) if placed else None
-        operands.append(jax.ShapeDtypeStruct(batch * len(spec) + shape, dtype, sharding=sharding))
-    function = functools.partial(job.inline, layout, shared)
-    function = placement.on_each(function, (specs,), PartitionSpec(AXIS))
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
+
+    def on_block(operands: list[Array], count: Array) -> Any:
+        return job.blocks(layout, len(operands[0]), shared)[1](operands, count[0])
+
+    specs, each = [PartitionSpec(*[AXIS] * (not once)) for once in shared], PartitionSpec(AXIS)
+    pairs = zip(job.operands.leaves, specs, strict=True)
+    given: list[Any] = [[typed(batch * len(spec) + x.shape, x.dtype, spec) for x, spec in pairs]]
+    given += [typed((len(placement.devices),), jnp.int32, each)] * padded
+    function = on_block if padded else functools.partial(job.inline, layout, shared)
+    function = placement.on_each(function, (specs, each)[: len(given)], each)
     name = repr((job, shared, layout))
-    return Program.of(Recipe(name, function, (operands,), placement.devices, options, job.portable))
-
-
-def padded_size(job: Staged, layout: Layout, draws: int) -> int:
-    """The size that ``draws`` on one device are padded to."""
-    size, block = LEAST_DRAWS, layout.block(job.users)
-    while size < min(draws, block):
-        size *= GROWTH
-    return min(size, block) if draws <= block else -(-draws // block) * block
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def pad(arrays: Sequence[Array], rank: int, size: int) -> list[Array]:
-    """Merge ``rank`` batch axes into one of ``size`` draws, by repeating them."""
-    draws = math.prod(arrays[0].shape[:rank])
-    return [x.reshape(draws, *x.shape[rank:])[jnp.arange(size) % draws] for x in arrays]
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def trim(arrays: Sequence[Any], batch: tuple[int, ...]) -> list[Array]:
-    """The inverse of ``pad``."""
-    return [x[: math.prod(batch)].reshape(batch + x.shape[1:]) for x in arrays]
+    return Program.of(Recipe(name, function, (*given,), placement.devices, options, job.portable))

@@ -10,6 +10,9 @@ from .._runtime.rowwise import Task
 from .._runtime.traced import Traced
 from ._feasible import Wedges
 
+LANE_NUMBERS, PATH_NUMBERS = 110, 10
+"""A lane's scratch memory for each slot, and more for each recorded step: see ``Scratch``."""
+
 
 class Plan(NamedTuple):
     """The settings of a search. A user's functions are there as they were traced.
@@ -35,11 +38,14 @@ class Plan(NamedTuple):
         """That of a built-in objective."""
         return self.objective if isinstance(self.objective, str) else None
 
-    def task(self, function: Any, network: Network) -> Task:
-        """``function`` with these settings, on a lane for each start of each draw."""
+    def task(self, function: Any, network: Network, tried: int = 0) -> Task:
+        """``function`` with these settings, on a lane for each start or each point ``tried``."""
         traced = [x for x in (self.objective, *(self.optimizer or ())) if isinstance(x, Traced)]
         entries = self.starts * network.num_users
-        return Task(function, self, entries, all(x.portable for x in traced), not self.record)
+        per_slot = LANE_NUMBERS + PATH_NUMBERS * self.record * self.steps
+        lane = per_slot * (network.num_users + 1) + 2 * sum(x.numbers for x in traced)
+        scratch, portable = max(self.starts, tried) * lane, all(x.portable for x in traced)
+        return Task(function, self, entries, scratch, portable, not self.record)
 
 
 class Read(NamedTuple):

@@ -87,7 +87,7 @@ def search(
     def run(
         function: Any, settings: Plan, rows: Any, constants: Any = (), other: Any = None
     ) -> Any:
-        task = settings.task(function, network)
+        task = settings.task(function, network, _starts.RESCUES * (function is _starts.rescued))
         return primitive.map_rows(task, (network, *rows), constants, len(batch), other)
 
     # Each program is told only what it needs, so that other searches can share it.

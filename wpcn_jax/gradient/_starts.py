@@ -29,6 +29,7 @@ _WEAKEST_ON = {5: 0.1, 6: 0.3, 7: 0.6}
 """These starts radiate in the slots of this share of the users: the weakest, who lose least."""
 _ENERGY_SHARES = (1.0, 0.7, 0.3, 0.1, 1e-2, 1e-3, 1e-5)
 """What is tried of those climbs' energies, for an objective that needs some to be left unspent."""
+RESCUES = FAIR_STARTS * len(_ENERGY_SHARES)
 
 
 def _wedges(network: Network, protocol: str) -> Wedges:

@@ -158,7 +158,7 @@ def test_the_accelerators_layout_gives_the_same_and_lowers_for_cuda(name, monkey
     expected, network = solve(network).value[:4], network[:4]
     slope = jax.jit(jax.grad(lambda n: solve(n)["rates"].sum()))
     assert_fit_for_cuda(jax.export.export(slope, platforms=["cuda"])(network).mlir_module())
-    monkeypatch.setattr(plain, "layout_for", lambda _: layout.ACCELERATOR)
+    monkeypatch.setattr(plain, "layout_for", lambda _: layout.accelerator())
     assert_allclose(solve(network).check().value, expected, 1e-8)
 
 

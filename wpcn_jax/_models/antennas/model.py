@@ -10,6 +10,7 @@ import numpy as np
 from ..._core.host import is_known_to_be
 from ..._physics.network import Network
 from ..._physics.objectives import Objective
+from ..._runtime.model import Scratch
 from ..._runtime.stages import Lockstep, Stage, Step
 from ..devices.model import ENTRIES_PER_USER, DeviceModel
 from ..devices.problem import Normaliser, Task
@@ -72,6 +73,17 @@ class AntennaModel(DeviceModel):
             "solution": shapes["solution"] | {"covariance": covariance},
             "point": shapes["point"]._replace(beams=beams),
         }
+
+    def scratch(self, inputs: Inputs) -> Scratch:
+        """Each slot has a covariance, and a matrix for each user in the span of the channels."""
+        assert inputs.network.antennas is not None
+        (users, antennas), own = inputs.network.antennas.shape, super().scratch(inputs)
+        whole, spanned = self.slots * antennas**2, self.slots * users * min(users, antennas) ** 2
+        channels = 8 * users * antennas
+        return Scratch(
+            own.solving + channels + 16 * whole + 18 * spanned,
+            own.differentiating + channels + 22 * whole + 10 * spanned,
+        )
 
     @property
     def allocation_fields(self) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from ..._core.status import Status
 from ..._optim.convex import kkt, solver
 from ..._optim.convex.normal import SMALL
 from ..._optim.convex.scaling import Scaling, Start
-from ..._runtime.model import Derivative
+from ..._runtime.model import Derivative, Scratch
 from ..._runtime.stages import Lockstep, Stage, Step
 from .conclusion import conclude
 from .derivatives import ModelConditions
@@ -76,6 +76,15 @@ class Custom(Stated):
         scaling = Scaling(*map(real, sizes))
         at = kkt.Iterate(real(n), real(limits), real(limits), atoms, atoms, atoms)
         return {"solution": solution, "point": Point(scaling, at, atoms, real(program.own))}
+
+    def scratch(self, inputs: Inputs) -> Scratch:
+        """The user's own arrays, the program's entries, its vectors and its normal equations."""
+        numbers = 3 * self.statement.traced.numbers
+        if self.reading.canonical is not None:
+            program, entries = self.canonical.program, len(self.canonical.numbers)
+            vectors = program.variables + program.rows + len(program.families)
+            numbers += 12 * entries + 30 * vectors + 5 * self.footprint
+        return Scratch(numbers, numbers)
 
     def derivatives(self) -> Sequence[Derivative]:
         if self.reading.canonical is None:

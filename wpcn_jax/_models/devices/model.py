@@ -11,7 +11,7 @@ from ..._optim.branch_and_bound import Search
 from ..._physics.network import Network
 from ..._physics.objectives import MIN_RATES, PHASE_ONE, Objective
 from ..._physics.solution import ALLOCATION_FIELDS, solution_shapes
-from ..._runtime.model import Derivative
+from ..._runtime.model import Derivative, Scratch
 from ..._runtime.stages import Lockstep, Stage, Step
 from .. import demands
 from ..inputs import Inputs
@@ -96,6 +96,18 @@ class DeviceModel:
             "solution": solution,
             "point": Point(time, slots, Prices(number, number, users, users)),
         }
+
+    def scratch(self, inputs: Inputs) -> Scratch:
+        """Most is in dense systems of the prices, which a fair objective makes twice as wide."""
+        task, curve, slots = self.task, inputs.network.harvester, inputs.network.num_users + 1
+        fair = task.objective.finds_multipliers
+        solving, differentiating = (24, 30) if task.one_price else (230, 170) if fair else (78, 110)
+        points = sum(x.size for x in jax.tree.leaves(curve)) // 2
+        children = 1 if self.max_nodes is None else 2
+        return Scratch(
+            children * (slots * (solving * slots + 400) + 42 * points) // 2,
+            slots * (differentiating * slots + 300 + 10 * points),
+        )
 
     def derivatives(self) -> Sequence[Derivative]:
         conditions = DeviceConditions(self.task, self.protocol, self.normaliser)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._optim.branch_and_bound import Search
 from ..._physics.objectives import WEIGHTED_SUM
 from ..._runtime.kernels import stored
-from ..._runtime.model import Derivative
+from ..._runtime.model import Derivative, Scratch
 from ..._runtime.stages import Lockstep, Stage, Step
 from . import branching
 from .convex import Point
@@ -60,6 +60,10 @@ class OffloadingModel:
             **dict.fromkeys(("status", "fault", "nodes"), jax.ShapeDtypeStruct((), np.int32)),
         }
         return {"solution": solution, "point": Point(number, number)}
+
+    def scratch(self, inputs: Inputs) -> Scratch:
+        slots = inputs.network.num_users + 1
+        return Scratch(110 * slots, 60 * slots)
 
     def derivatives(self) -> Sequence[Derivative]:
         fields = "tau", "energy", "power", "frequency", "rates"

@@ -9,7 +9,7 @@ from ..._optim.branch_and_bound import Search
 from ..._physics.network import Network
 from ..._physics.objectives import MIN_RATES, PHASE_ONE, Objective
 from ..._physics.solution import ALLOCATION_FIELDS, solution_shapes
-from ..._runtime.model import Derivative
+from ..._runtime.model import Derivative, Scratch
 from ..._runtime.stages import Lockstep, Stage, Step, joined
 from .. import demands
 from ..inputs import Inputs
@@ -78,6 +78,14 @@ class PaperModel:
         users, number = solution["rates"], solution["value"]
         own, shared = conditions.unknown_names(self.task)
         return {"solution": solution, "point": ([users] * len(own), [number] * len(shared))}
+
+    def scratch(self, inputs: Inputs) -> Scratch:
+        slots = inputs.network.num_users + 1
+        if self.task.objective.finds_multipliers:
+            return Scratch(210 * slots, 80 * slots)
+        if self.task.protocol.full_duplex:
+            return Scratch(120 * slots, 60 * slots)
+        return Scratch(24 * slots, 40 * slots)
 
     def derivatives(self) -> Sequence[Derivative]:
         return PaperConditions(self.task).derivatives(ALLOCATION_FIELDS)
