@@ -12,6 +12,7 @@ from cases import SHARED
 from commands import call, finish, read_table, start
 
 import wpcn_jax as wpcn
+from wpcn_jax._runtime import layout, plain
 from wpcn_jax.cli import COMMANDS
 from wpcn_jax.sweeps.chunks import draws_per_chunk, local_chunk_size
 
@@ -226,6 +227,13 @@ def test_running_out_of_memory_says_what_to_reduce(line, cure, capsys, monkeypat
     assert status == 2
     assert f"out of memory; reduce {cure}" in err
     assert "Traceback" not in err
+
+
+def test_a_draw_beyond_a_gpu_s_budget_is_refused_with_its_size(capsys, monkeypatch):
+    monkeypatch.setattr(plain, "layout_for", lambda _: layout.accelerator(2**20))
+    status, _, err = call(capsys, "sweep --users 30 --antennas 30 --draws 2")
+    assert status == 2
+    assert "error: one draw of this problem needs about" in err
 
 
 def test_an_unforeseen_error_does_not_claim_that_results_were_written(capsys, monkeypatch):

@@ -16,15 +16,17 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from .._core.configure import BudgetError
 from .._version import __version__
 from ..io import InputError, InputNotice
 from . import runtime
 from .options import Parser
 
-COMMANDS = ("solve", "offload", "compare", "sweep", "generate", "landscape", "reproduce")
+COMMANDS = ("solve", "offload", "compare", "sweep", "generate", "landscape", "reproduce", "check")
 
 _EXAMPLES = """\
 examples:
+  wpcn check
   wpcn compare
   wpcn generate --draws 1000 --out channels.csv
   wpcn solve channels.csv --p-avg 20dBm --p-peak 200mW --noise -100dBm --out results.csv
@@ -103,10 +105,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except Exception as error:
         # Left to Python the status would be 1, which says that results were written.
-        if _is_out_of_memory(error):
+        if _is_out_of_memory(error) and not isinstance(error, BudgetError):
             cure = _SMALLER.get(args.command, "--draws or --users")
             runtime.note(f"error: out of memory; reduce {cure}")
-        elif isinstance(error, ValueError | OSError):
+        elif isinstance(error, ValueError | OSError | BudgetError):
             runtime.note(f"error: {error}")
         else:
             traceback.print_exc()
