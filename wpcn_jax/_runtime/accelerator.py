@@ -22,14 +22,16 @@ LEAST_DRAWS = 256
 """Per device. An accelerator takes no longer for this many than for one."""
 GROWTH = 4
 """From one padded size to the next, up to a block: a few programs then serve every batch."""
+BUSY_SHARE = 1 / 64
+"""Of a full block. Past it the arrays outgrow a GPU's cache, and sizes only double."""
 
 
 def padded_size(job: Job, layout: Layout, draws: int) -> int:
     """The size of a block, if a device has ``draws`` to solve."""
-    size = LEAST_DRAWS if job.padded else 1
+    size, most = LEAST_DRAWS if job.padded else 1, job.largest_block(layout)
     while size < draws:
-        size *= GROWTH
-    return min(size, job.largest_block(layout))
+        size *= GROWTH if job.padded and size < BUSY_SHARE * most else 2
+    return min(size, most)
 
 
 @functools.lru_cache(2 * LIVE_PROGRAMS)
