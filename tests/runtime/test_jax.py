@@ -116,3 +116,35 @@ def test_it_lowers_for_cuda(function, dtype):
     assert_fit_for_cuda(text)
     if function is wpcn.solve:
         assert "tensor<4x1000000x" in text, "a GPU gets the batch whole, not in cache-sized pieces"
+
+
+def _box(m, network):
+    """It has no limit and no atom."""
+    return m.variable("x", 4, upper=network.p_avg).sum()
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+@pytest.mark.parametrize(
+    "solve",
+    [
+        pytest.param(functools.partial(wpcn.maximize, _box), id="own"),
+        pytest.param(
+            lambda n: wpcn.solve(n.replace(circuit_power=1e-6)),
+            id="devices",
+            marks=pytest.mark.exhaustive,
+        ),
+    ],
+)
+def test_a_library_call_before_the_solver_reaches_the_compiler_whole(solve, platform):
+    def total(network):
+        best = jax.tree.leaves(solve(network))
+        return sum(x.sum() for x in best if x.dtype.kind == "f")
+
+    def step(matrix, network):
+        return jax.numpy.linalg.cholesky(matrix), jax.value_and_grad(total)(network)
+
+    traced = jax.jit(step).trace(np.eye(3), moderate()[:16])
+    text = traced.lower(lowering_platforms=(platform,)).as_text("hlo")
+    calls = [line for line in text.splitlines() if "potrf_ffi" in line]
+    assert calls
+    assert all("API_VERSION_TYPED_FFI" in line for line in calls)

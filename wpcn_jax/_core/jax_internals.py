@@ -97,6 +97,12 @@ def opened(program: Any) -> tuple[Any, Sequence[Any]]:
     return jaxpr, getattr(program, "consts", ())
 
 
+def with_equations(program: Any, equations: list[Any]) -> Any:
+    """A traced program with other equations, of the same variables."""
+    jaxpr = opened(program)[0].replace(eqns=equations)
+    return jaxpr if isinstance(program, core.Jaxpr) else program.replace(jaxpr=jaxpr)
+
+
 def apply_equation(equation: Any, *operands: Any) -> list[Any]:
     """The results of one traced operation, with any derivative rule that it has."""
     inputs = [core.Var(x.aval) for x in equation.invars]

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .empty_slices import without_empty_slices
 from .kernels import Effort, Target
 from .layout import VECTOR, Layout, even_block
 from .model import Model, assert_alike
@@ -149,8 +150,8 @@ class Staged(Job):
             for stage, keep in with_needs(stages, self.parts):
                 parts |= run_stage(stage, target, inputs_of(stage, parts), real, keep)
             self.check(parts)
-            results = jax.tree.leaves([parts[name].unpack() for name in self.parts])
-            return [jnp.moveaxis(x, -1, 0) for x in results]
+            results = without_empty_slices(lambda: [parts[name].unpack() for name in self.parts])
+            return [jnp.moveaxis(x, -1, 0) for x in jax.tree.leaves(results)]
 
         most = self.largest_block(layout)
         unit = layout.chunk(self.users) if layout.cpu else math.gcd(most, VECTOR)

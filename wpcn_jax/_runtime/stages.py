@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .empty_slices import without_empty_slices
 from .kernels import Target, as_kernel
 from .lanes import take
 from .packing import Packed
@@ -194,7 +195,7 @@ def run_stage(
 ) -> Parts:
     """``stage.apply``. With draws last, a value per draw broadcasts over users by design."""
     with jax.numpy_rank_promotion("allow"):
-        return stage.apply(target, parts, count, keep)
+        return without_empty_slices(lambda: stage.apply(target, parts, count, keep))
 
 
 def inputs_of(stage: Stage, parts: Parts) -> Parts:
