@@ -45,7 +45,8 @@ def changed(**changes):
 
 def with_less_power(solve, network):
     """All is consistent and feasible, but not optimal."""
-    return solve(network.replace(p_avg=np.asarray(network.p_avg) * 0.9))
+    less = {name: np.asarray(getattr(network, name)) * 0.9 for name in ("p_avg", "p_peak")}
+    return solve(network.replace(**less))
 
 
 @pytest.mark.exhaustive

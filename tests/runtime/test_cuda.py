@@ -11,6 +11,7 @@ import pytest
 from commands import ROOT
 
 import wpcn_jax as wpcn
+from wpcn_jax._check.trials import TRIALS
 from wpcn_jax._core import configure
 
 pytestmark = pytest.mark.exhaustive
@@ -58,6 +59,13 @@ def scratch(name):
 @pytest.mark.parametrize("name", CALLS)
 def test_a_large_batch_fits_the_budget_and_never_calls_the_host(name):
     assert BUDGET / 16 < scratch(name) <= BUDGET
+
+
+@pytest.mark.parametrize("name", TRIALS)
+def test_every_model_compiles_in_float32(name):
+    program = compiled(TRIALS[name].solve, TRIALS[name].draw(256).astype(np.float32))
+    assert not TO_THE_HOST.search(program.as_text())
+    assert program.out_info.value.dtype == np.float32
 
 
 def test_the_budget_can_be_changed(monkeypatch):

@@ -141,7 +141,7 @@ def test_a_library_call_before_the_solver_reaches_the_compiler_whole(solve, plat
         return sum(x.sum() for x in best if x.dtype.kind == "f")
 
     def step(matrix, network):
-        return jax.numpy.linalg.cholesky(matrix), jax.value_and_grad(total)(network)
+        return jax.lax.linalg.cholesky(matrix), jax.value_and_grad(total)(network)
 
     traced = jax.jit(step).trace(np.eye(3), moderate()[:16])
     text = traced.lower(lowering_platforms=(platform,)).as_text("hlo")

@@ -26,6 +26,7 @@ class Guard(NamedTuple):
 
 TREE, RULE, PAPER = "_optim/branch_and_bound.py", "_optim/certificate.py", "_models/paper/"
 RUNS_OUT = "runtime/test_programs.py::test_a_search_that_runs_out_still_bounds_the_optimum"
+PAIRS = "runtime/test_accelerator.py::test_a_search_"
 AGREE = "optim/test_certificate.py::test_only_a_value_and_a_bound_that_agree_are_optimal"
 TINY = "optim/test_certificate.py::test_a_tiny_store_or_budget_still_bounds_an_independent_optimum"
 AUDIT = "models/paper/test_solve.py::test_hard_inputs_pass_the_audit"
@@ -60,6 +61,10 @@ GUARDS = [
           "conditions) >= 0",
           OWN + "test_a_limit_does_not_prove_the_signs_that_its_rewriting_needs"),
     Guard("evicted-node", TREE, "jnp.maximum(result.bound, dropped)", "result.bound", RUNS_OUT),
+    Guard("evicted-elder", TREE, "jnp.maximum(closed, dropped)", "closed",
+          PAIRS + "that_runs_out_of_nodes_or_slots_keeps_a_bound"),
+    Guard("elder-child", TREE, 'jnp.where(both, first["child"]', 'jnp.where(no, first["child"]',
+          PAIRS + "of_both_children_certifies_the_optimum"),
     Guard("open-nodes", TREE, "jnp.maximum(closed, still_open), closed", "closed, closed", TINY),
     Guard("unsolved-sibling", TREE, "jnp.maximum(highest, child.sibling_bound)", "highest", TINY),
     Guard("pruned-node", TREE, "jnp.maximum(result.bound, bound))", "result.bound)",
