@@ -28,7 +28,9 @@ import wpcn_jax as wpcn
 LAUNCHED = ("fusion", "custom-call", "copy", "sort", "copy-start", "fusion-start")
 _COMPUTATION = re.compile(r"^(ENTRY )?(%[\w.-]+) [^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
 _OPERATION = re.compile(r" ([a-z-]+)\((?:%|\))")
-_CALLED = re.compile(r"(?:body|condition|to_apply)=(%[\w.-]+)|branch_computations=\{(.*?)\}")
+_CALLED = re.compile(
+    r"(?:body|condition|to_apply|_computation)=(%[\w.-]+)|branch_computations=\{(.*?)\}"
+)
 
 
 class Counts(NamedTuple):

@@ -3,7 +3,7 @@
     python benchmarks/speed.py [peers] [transforms] [scaling] [floor] [--plot FILE]
 
 The draws are the paper's: ten users at 20 dBm, with a peak of twice the average. It runs on
-JAX's default device, so it needs no change on a GPU.
+JAX's default device; ``gpu.py`` compares that with the CPU.
 """
 
 import argparse
