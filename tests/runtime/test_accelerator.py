@@ -7,6 +7,8 @@ import device_oracles
 import jax
 import numpy as np
 import pytest
+import stress
+import stress_devices
 import toys
 from antenna_oracles import arrays
 from cases import DRAWS, USERS, exhaustive, moderate, on_host
@@ -104,6 +106,17 @@ def test_a_search_that_runs_out_of_nodes_or_slots_keeps_a_bound(
     assert (found["status"] == wpcn.Status.GAP).any()
     assert max_nodes == 1000 or found["nodes"].max() == max_nodes
     assert (found["bound"] >= highest_on_grid(FREQUENCIES)).all()
+
+
+@pytest.mark.optimised
+def test_a_power_at_the_foot_of_a_step_harvests_what_the_curve_gives(as_on_a_gpu):
+    """Without the CPU's hints, XLA fuses the received power into its distance from the corner."""
+    case = stress_devices.Case(
+        protocol="hd", harvester="steps", users=4, share=1, causal=True, objective="max-min"
+    )
+    network = stress.in_both_dtypes(case, DRAWS)[0][25:26]
+    as_on_a_gpu(lane_entries=0)
+    assert_allclose(case.solve(network, max_nodes=20).value, 0.030618, 1e-4)
 
 
 def test_padding_is_not_searched_and_a_round_solves_two_nodes(as_on_a_gpu, monkeypatch):

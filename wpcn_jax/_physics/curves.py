@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -154,6 +155,8 @@ class Polyline(NamedTuple):
         )
         within = width > 0
         share = ratio(jnp.where(within, x - start, 0), jnp.where(within, width, 1))
+        # A fused multiply-add leaves x unrounded there, and then it may lie outside its segment.
+        share += jax.lax.stop_gradient(jnp.clip(share, 0, 1) - share)
         return jnp.where(x >= right[-1], top[-1], low + share * (high - low))
 
     def extreme_near(self, power: Array, ulps: int, sign: int) -> Array:
