@@ -208,7 +208,8 @@ def drain(_, layout, network, constants):
 def test_networks_with_other_fields_do_not_share_a_program():
     for fields, expected in ALIKE:
         network = wpcn.scenarios.paper(2, 3).replace(**fields)
-        assert (primitive.map_rows(rowwise.Task(drain, None, 3), network, (), 1) == expected).all()
+        task = rowwise.Task(drain, None, entries=3, scratch=30)
+        assert (primitive.map_rows(task, network, (), 1) == expected).all()
 
 
 @pytest.mark.exhaustive

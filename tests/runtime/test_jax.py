@@ -115,7 +115,8 @@ def test_it_lowers_for_cuda(function, dtype):
     text = jax.export.export(flat, platforms=["cuda"])(*jax.tree.leaves(network)).mlir_module()
     assert_fit_for_cuda(text)
     if function is wpcn.solve:
-        assert "tensor<4x1000000x" in text, "a GPU gets the batch whole, not in cache-sized pieces"
+        width = 500_000 if dtype is np.float64 else 10**6
+        assert f"tensor<4x{width}x" in text, "a GPU gets as many draws as fit its memory"
 
 
 def _box(m, network):
