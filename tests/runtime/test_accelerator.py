@@ -5,6 +5,7 @@ import functools
 
 import device_oracles
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import stress
@@ -20,6 +21,7 @@ import wpcn_jax as wpcn
 from wpcn_jax._core import configure, host
 from wpcn_jax._optim.branch_and_bound import Search
 from wpcn_jax._runtime import accelerator, layout, plain, primitive, programs
+from wpcn_jax.gradient._search import make_plan
 
 FREQUENCIES = np.random.default_rng(0).uniform(5, 40, (300, 3))
 
@@ -167,6 +169,17 @@ def test_a_draw_that_cannot_fit_is_refused_with_its_size(as_on_a_gpu):
         wpcn.solve(network)
     with refusal:
         jax.export.export(jax.jit(lambda x: wpcn.solve(x).value), platforms=["cuda"])(network)
+
+
+def test_the_constants_of_an_objective_are_not_charged_to_each_draw():
+    table, network = np.ones((1000, 1000)), moderate()
+
+    def scratch(objective):
+        plan, _ = make_plan(network, False, "hd", "projected", None, None, 1, objective)
+        return plan.task(print, network).scratch
+
+    assert scratch(lambda n, tau, energy: tau[0] * (2 * jnp.asarray(table)).sum()) < 1000
+    assert scratch(lambda n, tau, energy: (tau[0] * jnp.asarray(table)).sum()) > table.size
 
 
 def test_values_that_choose_a_cheaper_solver_are_read_there_too(monkeypatch):

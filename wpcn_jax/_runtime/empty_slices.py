@@ -1,8 +1,8 @@
 """A way round a fault of XLA, from JAX 0.10.2 to 0.12.2 at least.
 
-Simplifying an empty slice of a concatenation, it can read past the operands. It then
-raises, or stops its pass, which breaks every earlier call to LAPACK, cuSOLVER or the host in the
-user's program. Such slices arise wherever a model lacks some kind of variable or limit.
+On an empty slice of a concatenation, its conversion from StableHLO raises or stops halfway. Earlier
+calls to LAPACK, cuSOLVER or the host in the user's function then fail to compile. Such slices arise
+wherever a model lacks some kind of variable or limit.
 """
 
 from collections.abc import Callable

@@ -35,6 +35,7 @@ class Traced:
         digest: of all that they depend on.
         portable: whether the digest means the same in another process.
         has_rules: whether some have derivative rules of their own, which the digest leaves out.
+        constants: how many it is called with.
     """
 
     digest: str
@@ -42,15 +43,24 @@ class Traced:
     has_rules: bool = dataclasses.field(compare=False, repr=False)
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
     results: Any = dataclasses.field(compare=False, repr=False)
+    constants: int = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, constants: Sequence[Any], *arguments: Any) -> Any:
         given = [*constants, *jax.tree.leaves(arguments)]
         return self.results.unflatten(eval_jaxpr(self.jaxpr, [], *given))
 
-    @functools.cached_property
-    def numbers(self) -> int:
-        """In its arguments and all that it computes: the most that a call can hold at once."""
-        return sum(math.prod(x.aval.shape) for x in self.jaxpr.invars) + _computed(self.jaxpr)
+    def numbers(self, with_constants: bool) -> int:
+        """The most that a call holds at once: its arguments, and all that it computes from them.
+
+        Constants, and what follows from them alone, count only if each draw has a copy.
+        """
+        given = self.jaxpr.invars[0 if with_constants else self.constants :]
+        own, equations = set(given), []
+        for equation in self.jaxpr.eqns:
+            if with_constants or any(isinstance(x, core.Var) and x in own for x in equation.invars):
+                own.update(equation.outvars)
+                equations.append(equation)
+        return sum(math.prod(x.aval.shape) for x in given) + _computed(equations)
 
     def with_inputs(self, count: int) -> "Traced":
         """With its first ``count`` results as its last arguments, in place of what made them."""
@@ -71,9 +81,10 @@ class Traced:
         return dataclasses.replace(self, digest=description.digest(), portable=portable)
 
 
-def _computed(jaxpr: Any) -> int:
-    shapes = (getattr(x.aval, "shape", ()) for each in jaxpr.eqns for x in each.outvars)
-    return sum(map(math.prod, shapes)) + sum(map(_computed, core.subjaxprs(jaxpr)))
+def _computed(equations: Sequence[Any]) -> int:
+    shapes = (getattr(x.aval, "shape", ()) for each in equations for x in each.outvars)
+    inner = (x.eqns for each in equations for x in core.jaxprs_in_params(each.params))
+    return sum(map(math.prod, shapes)) + sum(map(_computed, inner))
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, list[Any]]:
@@ -104,7 +115,12 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, list[A
     description = _Description()
     description.add((jaxpr, str(structure)))
     traced = Traced(
-        description.digest(), description.portable, description.has_rules, jaxpr, structure
+        description.digest(),
+        description.portable,
+        description.has_rules,
+        jaxpr,
+        structure,
+        len(variables),
     )
     pairs = zip(constants, variables, strict=True)
     return traced, [x if isinstance(x, Array) else np.array(x, v.aval.dtype) for x, v in pairs]

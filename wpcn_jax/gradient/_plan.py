@@ -43,7 +43,8 @@ class Plan(NamedTuple):
         traced = [x for x in (self.objective, *(self.optimizer or ())) if isinstance(x, Traced)]
         entries = self.starts * network.num_users
         per_slot = LANE_NUMBERS + PATH_NUMBERS * self.record * self.steps
-        lane = per_slot * (network.num_users + 1) + 2 * sum(x.numbers for x in traced)
+        users_own = 2 * sum(x.numbers(with_constants=False) for x in traced)  # With its gradient.
+        lane = per_slot * (network.num_users + 1) + users_own
         scratch, portable = max(self.starts, tried) * lane, all(x.portable for x in traced)
         return Task(function, self, entries, scratch, portable, not self.record)
 

@@ -79,7 +79,7 @@ class Custom(Stated):
 
     def scratch(self, inputs: Inputs) -> Scratch:
         """The user's own arrays, the program's entries, its vectors and its normal equations."""
-        numbers = 3 * self.statement.traced.numbers
+        numbers = 3 * self.statement.traced.numbers(with_constants=True)
         if self.reading.canonical is not None:
             program, entries = self.canonical.program, len(self.canonical.numbers)
             vectors = program.variables + program.rows + len(program.families)

@@ -263,9 +263,8 @@ def _descend(
         return (search, low, high, now.bound), first_reason(converged, cutoff=enough)
 
     blank, zero = Reply(*[jnp.zeros_like(problem.gain)] * 4), jnp.zeros_like(problem.tol)
-    return iterate(step, (first, blank, blank, zero), limit, first.done, freeze=False, light=True)[
-        0
-    ]
+    state = first, blank, blank, zero
+    return iterate(step, state, limit, first.done, freeze=False, light=True)[0]
 
 
 def _cold_start(problem: Problem, prices: tuple[Array, Array] | None) -> _Search:
