@@ -150,6 +150,12 @@ def test_blocks_fit_the_budget_and_share_the_draws_evenly(as_on_a_gpu, blocks):
     assert_allclose(slopes, expected, atol=1e-3)
 
 
+def test_under_jit_the_blocks_of_an_uneven_batch_keep_their_places(monkeypatch):
+    monkeypatch.setattr(primitive, "layout_for", lambda _: layout.accelerator(2**20))
+    found = jax.jit(lambda x: toys.highest_wave(x)["value"])(FREQUENCIES[:299])
+    assert_allclose(found, highest_on_grid(FREQUENCIES[:299]), 1e-6)
+
+
 def test_a_small_card_sets_the_budget(monkeypatch):
     class Card:
         def memory_stats(self):

@@ -90,7 +90,12 @@ class Job:
         size, function = self.blocks(layout, draws, shared)
         flat = [x.reshape(draws, *x.shape[len(batch) :]) for x in chosen(operands, shared, False)]
         outputs = map_columns(
-            lambda own: function(merged(shared, constants, own)), flat, size, draws, axis=0
+            lambda own: function(merged(shared, constants, own)),
+            flat,
+            size,
+            draws,
+            axis=0,
+            raveled=not layout.cpu,
         )
         return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), outputs)
 

@@ -132,36 +132,53 @@ def map_columns(
     *,
     axis: int = -1,
     in_place: bool = False,
+    raveled: bool = False,
 ) -> Any:
     """Apply ``function`` to the first ``count`` draws along ``axis``, ``width`` at a time.
 
-    The other results are 0, or with ``in_place`` those of the part of the same name.
+    The other results are 0, or with ``in_place`` those of the part of the same name. With
+    ``raveled``, for axis 0, the loop holds vectors: XLA would else transpose the whole arrays for
+    a GPU, in scratch memory.
     """
     draws = jax.tree.leaves(tree)[0].shape[axis]
     if draws <= width:
         return function(tree)
     function = jax.jit(function)  # One trace serves the shapes and the loop.
 
-    def piece(start: Array | int) -> Any:
-        # Slices are clamped, so the last piece overlaps the one before and nothing is padded.
-        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, width, axis), tree)
+    def of_a_piece(x: Array) -> jax.ShapeDtypeStruct:
+        return jax.eval_shape(lambda x: jax.lax.slice_in_dim(x, 0, width, axis=axis), x)
 
     def blank(x: Array) -> Array:
         shape = list(x.shape)
         shape[axis] = draws
         return jnp.zeros(shape, x.dtype)
 
-    def body(index: Array, results: Any) -> Any:
-        return jax.tree.map(
-            lambda all_, new: jax.lax.dynamic_update_slice_in_dim(all_, new, index * width, axis),
-            results,
-            function(piece(index * width)),
-        )
-
-    first = jax.tree.map(blank, jax.eval_shape(function, piece(0)))
+    given = jax.tree.map(of_a_piece, tree)
+    first = jax.tree.map(blank, jax.eval_shape(function, given))
     if in_place:
         first = {name: tree.get(name, part) for name, part in first.items()}
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32((count + width - 1) // width), body, first)
+    raveled &= all(x.size < 2**31 for x in jax.tree.leaves((tree, first)))  # Indices are int32.
+
+    def held(tree: Any) -> Any:
+        return jax.tree.map(jnp.ravel, tree) if raveled else tree
+
+    def shaped(tree: Any, like: Any) -> Any:
+        return jax.tree.map(lambda x, y: x.reshape(y.shape), tree, like)
+
+    def body(index: Array, results: Any) -> Any:
+        # Slices are clamped, so the last piece overlaps the one before and nothing is padded.
+        def taken(x: Array) -> Array:
+            length = x.shape[axis] // draws * width
+            return jax.lax.dynamic_slice_in_dim(x, index * length, length, axis)
+
+        def placed(x: Array, new: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(x, new, index * new.shape[axis], axis)
+
+        found = function(shaped(jax.tree.map(taken, whole), given))
+        return jax.tree.map(placed, results, held(found))
+
+    whole, pieces = held(tree), jnp.int32((count + width - 1) // width)
+    return shaped(jax.lax.fori_loop(jnp.int32(0), pieces, body, held(first)), first)
 
 
 def with_needs(stages: Sequence[Stage], wanted: Iterable[str]) -> list[tuple[Stage, list[str]]]:
