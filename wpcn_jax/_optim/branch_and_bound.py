@@ -153,7 +153,7 @@ class Search:
         return self._accept(problem, result, node, flags[0], solved)
 
     def _solve_both(self, problem: Any, result: Result, node: Any, flags: Any) -> dict[str, Any]:
-        """The children side by side. The first is then ``"elder"``, unless it is the only one."""
+        """The children side by side. Where both are solved, the first is ``"sibling"``."""
         no, busy = flags
         both = busy & ~_has_one_child(result, node) & (result.nodes + 1 < self.max_nodes)
         given = (problem, result, node, no, busy), (problem, result, node, ~no, both)
@@ -161,8 +161,8 @@ class Search:
         halves = (jax.tree.map(lambda x, i=i: jnp.split(x, 2, -1)[i], solved) for i in (0, 1))
         first = self._accept(problem, result, node, no, next(halves))
         second = self._accept(problem, first["result"], node, ~no, next(halves))
-        elder = jnp.where(both, first["child"].open_bound, -jnp.inf)
-        return select(both, second, first) | {"elder": first["node"], "elder_bound": elder}
+        bound = jnp.where(both, first["child"].open_bound, -jnp.inf)
+        return select(both, second, first) | {"sibling": first["node"], "its_bound": bound}
 
     def _advance(
         self, target: Target, lanes: _Lanes, store: _Store, busy: Array
@@ -176,7 +176,7 @@ class Search:
         store, dropped = _push(store, child.open_bound, solved["node"].matrix)
         closed = jnp.maximum(result.bound, dropped)
         if target.layout.siblings:
-            store, dropped = _push(store, solved["elder_bound"].unpack(), solved["elder"].matrix)
+            store, dropped = _push(store, solved["its_bound"].unpack(), solved["sibling"].matrix)
             closed = jnp.maximum(closed, dropped)
 
         highest = store.bounds.max(0)

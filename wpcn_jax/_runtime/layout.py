@@ -62,8 +62,7 @@ class Layout:
 
     def fitting(self, draws: int, scratch: int) -> int:
         """As many of ``draws`` as fit the memory, if each needs ``scratch`` bytes."""
-        if self.memory is None:
-            return draws
+        assert self.memory is not None
         if not (most := (self.memory - self.store_bytes) // scratch):
             needed = scratch / (1 - STORE_SHARE)
             raise BudgetError(

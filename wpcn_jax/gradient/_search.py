@@ -85,9 +85,14 @@ def search(
     batch = network.batch_shape
 
     def run(
-        function: Any, settings: Plan, rows: Any, constants: Any = (), other: Any = None
+        function: Any,
+        settings: Plan,
+        rows: Any,
+        constants: Any = (),
+        other: Any = None,
+        tried: int = 0,
     ) -> Any:
-        task = settings.task(function, network, _starts.RESCUES * (function is _starts.rescued))
+        task = settings.task(function, network, tried)
         return primitive.map_rows(task, (network, *rows), constants, len(batch), other)
 
     # Each program is told only what it needs, so that other searches can share it.
@@ -100,7 +105,9 @@ def search(
         lost = run(_starts.are_lost, judging, [starts], by_objective)
         if not is_known_to_be(lost, False):
             fair = run(_starts.fairest, plain._replace(starts=_starts.FAIR_STARTS), [lost])
-            starts = run(_starts.rescued, judging, [starts, lost, fair], by_objective)
+            starts = run(
+                _starts.rescued, judging, [starts, lost, fair], by_objective, tried=_starts.RESCUES
+            )
     # Easing may lead a user's function out of its domain, so a start that has a twin does that.
     eased = np.arange(plan.starts) == (0 if plan.name else _starts.TWIN) + (init is not None)
     eased = np.broadcast_to(eased & (plan.protocol == "fd"), (*batch, plan.starts))
