@@ -1,10 +1,4 @@
-"""Ready convex models, for ``maximize`` or ``minimize``. Copy one to start a model of your own.
-
-Each is a function ``(m, network, **constants)`` in SI units, for a block of one second. Set a
-constant with ``functools.partial``; it may be an array with an entry for each user, and is
-differentiable. A recipe reads only the fields that its docstring names, besides the gains,
-``noise``, ``snr_gap`` and ``efficiency``.
-"""
+"""Convex models in real variables."""
 
 from typing import Any
 
@@ -12,38 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._physics.links import link_energy, link_rate
-from ._physics.network import Network
-
-__all__ = [
-    "backscatter",
-    "batteries",
-    "beacons",
-    "cooperation",
-    "energy_efficiency",
-    "least_time",
-    "noma",
-    "offloading_energy",
-]
-
-
-def _gains(network: Network, *reads: str) -> tuple[Array, Array]:
-    """Each user's joules harvested per joule radiated, and its SNR per watt sent."""
-    if ignored := [x for x in network.optional_fields if x not in reads]:
-        raise ValueError(f"this recipe would ignore the network's {', '.join(ignored)}")
-    return network.efficiency * network.downlink, network.uplink / (network.snr_gap * network.noise)
-
-
-def _radiate(m: Any, network: Network, time: Array) -> Array:
-    """The energy that the access point radiates in ``time``, within both of its limits."""
-    energy = m.variable("energy", jnp.shape(time))
-    m.require("p_avg", energy.mean(), at_most=network.p_avg)
-    m.require("p_peak", energy, at_most=network.p_peak * time)
-    return energy
-
-
-def _or(field: Any, default: Any) -> Any:
-    return default if field is None else field
+from .._physics.links import link_energy, link_rate
+from .._physics.network import Network
+from ._parts import gains, given_or, radiate
 
 
 def noma(m: Any, network: Network) -> Array:
@@ -55,11 +20,11 @@ def noma(m: Any, network: Network) -> Array:
     """
     order = jnp.argsort(-network.weights)
     users = jax.tree.map(lambda x: x[order] if x.ndim else x, network)
-    harvest, gain = _gains(users, "circuit_power", "stored_energy")
+    harvest, gain = gains(users, "circuit_power", "stored_energy")
     tau, sent = m.variable("tau", 2), m.variable("sent_by_weight", users.num_users)
     m.require("block", tau.sum(), at_most=1)
-    available = harvest * _radiate(m, users, tau[0]) + _or(users.stored_energy, 0)
-    m.require("harvest", sent + _or(users.circuit_power, 0) * tau[1], at_most=available)
+    available = harvest * radiate(m, users, tau[0]) + given_or(users.stored_energy, 0)
+    m.require("harvest", sent + given_or(users.circuit_power, 0) * tau[1], at_most=available)
     together, back = link_rate(tau[1], jnp.cumsum(gain * sent)), jnp.argsort(order)
     m.report("sent", sent[back])
     m.report("rates", jnp.diff(together, prepend=0)[back])
@@ -80,12 +45,12 @@ def energy_efficiency(
     the share ``amplifier`` of their power into waves. What the users harvest is not lost.
     It reads ``p_avg``, ``p_peak``, ``weights``, ``circuit_power`` and ``stored_energy``.
     """
-    harvest, gain = _gains(network, "circuit_power", "stored_energy")
+    harvest, gain = gains(network, "circuit_power", "stored_energy")
     tau, sent = m.variable("tau", network.num_users + 1), m.variable("sent", network.num_users)
     m.require("block", tau.sum(), at_most=1)
-    energy = _radiate(m, network, tau[0])
-    spent = sent / amplifier + _or(network.circuit_power, 0) * tau[1:]
-    m.require("harvest", spent, at_most=harvest * energy + _or(network.stored_energy, 0))
+    energy = radiate(m, network, tau[0])
+    spent = sent / amplifier + given_or(network.circuit_power, 0) * tau[1:]
+    m.require("harvest", spent, at_most=harvest * energy + given_or(network.stored_energy, 0))
     rates = m.report("rates", link_rate(tau[1:], gain * sent))
     m.require("least_rate", rates.sum(), at_least=least_rate)
     drawn = (1 / amplifier - harvest.sum()) * energy + station_power * tau.sum() + spent.sum()
@@ -100,7 +65,7 @@ def batteries(m: Any, network: Network, *, fading: Any = None, capacity: Any = 1
     block, and starts with ``stored_energy``. ``p_avg`` limits the mean over all blocks.
     It reads ``p_avg``, ``p_peak``, ``weights`` and ``stored_energy``.
     """
-    (harvest, gain), users = _gains(network, "stored_energy"), network.num_users
+    (harvest, gain), users = gains(network, "stored_energy"), network.num_users
     if fading is None:
         turn = jnp.linspace(0, 1, 6, False)[:, None] - jnp.linspace(0, 1, users, False)[None]
         fading = 1 + 0.9 * jnp.cos(2 * jnp.pi * turn)
@@ -111,8 +76,8 @@ def batteries(m: Any, network: Network, *, fading: Any = None, capacity: Any = 1
         m.variable("charge", fading.shape, upper=capacity),
     )
     m.require("block", tau.sum(1), at_most=1)
-    harvested = fading * jnp.outer(_radiate(m, network, tau[:, 0]), harvest)
-    before = jnp.vstack([_or(network.stored_energy, jnp.zeros_like(gain)), charge[:-1]])
+    harvested = fading * jnp.outer(radiate(m, network, tau[:, 0]), harvest)
+    before = jnp.vstack([given_or(network.stored_energy, jnp.zeros_like(gain)), charge[:-1]])
     m.require("battery", charge + sent, at_most=before + harvested)  # The rest overflows.
     rates = m.report("rates", link_rate(tau[:, 1:], fading * gain[None] * sent))
     return rates.mean(0) @ network.weights
@@ -124,7 +89,7 @@ def least_time(m: Any, network: Network, *, demand: Any = 1.0) -> Array:
     Here the access point radiates ``p_avg`` throughout and cancels all of it, so a user harvests
     until its turn comes. It reads ``p_avg``.
     """
-    harvest, gain = _gains(network)
+    harvest, gain = gains(network)
     tau = m.variable("tau", network.num_users + 1)
     sent = m.report("sent", harvest * network.p_avg * jnp.cumsum(tau)[:-1])
     m.require("demand", link_rate(tau[1:], gain * sent), at_least=demand)
@@ -138,14 +103,14 @@ def backscatter(m: Any, network: Network, *, reflected_rate: Any = 0.5) -> Array
     carrier is on at ``p_peak``, which must be finite. It reads ``p_avg``, ``p_peak``, ``weights``
     and ``circuit_power``.
     """
-    (harvest, gain), users = _gains(network, "circuit_power"), network.num_users
+    (harvest, gain), users = gains(network, "circuit_power"), network.num_users
     tau, reflect = m.variable("tau", users + 1), m.variable("reflect", users)
     sent = m.variable("sent", users)
     m.require("block", tau.sum(), at_most=1)
     m.require("p_avg", network.p_peak * tau[0], at_most=network.p_avg)
     m.require("carrier", reflect.sum(), at_most=tau[0])
     harvested = harvest * network.p_peak * (tau[0] - reflect)
-    m.require("harvest", sent + _or(network.circuit_power, 0) * tau[1:], at_most=harvested)
+    m.require("harvest", sent + given_or(network.circuit_power, 0) * tau[1:], at_most=harvested)
     rates = m.report("rates", reflected_rate * reflect + link_rate(tau[1:], gain * sent))
     return network.weights @ rates
 
@@ -158,11 +123,11 @@ def cooperation(m: Any, network: Network, *, between: Any = 1e-4) -> Array:
     """
     if network.num_users != 2:
         raise ValueError(f"cooperation is for two users; the network has {network.num_users}")
-    harvest, gain = _gains(network)
+    harvest, gain = gains(network)
     tau, sent = m.variable("tau", 4), m.variable("sent", 3)
     m.require("block", tau.sum(), at_most=1)
     spent = jnp.stack([sent[0], sent[1] + sent[2]])
-    m.require("harvest", spent, at_most=harvest * _radiate(m, network, tau[0]))
+    m.require("harvest", spent, at_most=harvest * radiate(m, network, tau[0]))
     direct, relayed, own = link_rate(tau[1:], jnp.stack([gain[0], gain[1], gain[1]]) * sent)
     heard = link_rate(tau[1], between / (network.snr_gap * network.noise) * sent[0])
     rates = m.report("rates", jnp.stack([jnp.minimum(heard, direct + relayed), own]))
@@ -176,7 +141,7 @@ def beacons(m: Any, network: Network, *, reach: Any = None) -> Array:
     By default there are three, each nearest to a third of the users. Each radiates at most
     ``p_peak``. It reads ``p_avg``, ``p_peak`` and ``weights``.
     """
-    (harvest, gain), users = _gains(network), network.num_users
+    (harvest, gain), users = gains(network), network.num_users
     if reach is None:
         reach = jnp.where(jnp.arange(3)[:, None] == jnp.arange(users)[None] % 3, 4.0, 0.25)
     reach = jnp.asarray(reach, network.dtype)
@@ -205,7 +170,7 @@ def offloading_energy(
     ``server_cycles`` for all. It reads ``weights``.
     """
     gain, users = network.uplink / (network.snr_gap * network.noise), network.num_users
-    _gains(network)
+    gains(network)
     time, offloaded = m.variable("time", users), m.variable("offloaded", users, upper=bits)
     m.require("deadline", time.sum(), at_most=deadline)
     m.require("server", (cycles_per_bit * offloaded).sum(), at_most=server_cycles)
