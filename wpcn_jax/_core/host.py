@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .arguments import as_real_array, unwrapped
 from .fork import refuse_if_forked
 from .jax_internals import is_eager
 
@@ -124,3 +125,13 @@ def to_jax(array: Any, dtype: Any) -> Array:
         array = own_copy(array, array.shape, dtype)
     with expecting_nans():
         return jnp.asarray(array, dtype)
+
+
+def as_key(key: Any) -> Array:
+    """``key``, or the default one."""
+    if key is None:
+        return jax.random.key(0)
+    if isinstance(key, int | np.integer):
+        raise TypeError(f"key must be a JAX random key; pass jax.random.key({key})")
+    key = unwrapped(key)
+    return key if isinstance(key, Array) else to_jax(as_real_array("key", key), np.uint32)

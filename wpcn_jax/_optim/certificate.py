@@ -104,4 +104,4 @@ def judge(
 
 def has_allocation(status: Array) -> Array:
     """Where the results are numbers. Elsewhere they are NaN, and their derivatives 0."""
-    return status <= Status.GAP.value
+    return (status <= Status.GAP.value) | (status == Status.LOCAL.value)

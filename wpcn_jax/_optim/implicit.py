@@ -57,11 +57,12 @@ def tangent(
     solve: Linear,
     refinements: int = 0,
     symmetric: bool = False,
+    nearby: bool = True,
 ) -> Any:
     """How the unknowns ``at`` must move for ``residuals`` to stay 0, when the data adds ``drift``.
 
     ``solve`` inverts the Jacobian, perhaps roughly, and is not differentiated: higher derivatives
-    come from ``residuals``.
+    come from ``residuals``. A Jacobian that is ``symmetric`` here need not be so ``nearby``.
     """
     assert_alike(drift, at, "its unknowns")
     # JAX transposes the solve only if every part of its right side depends on the tangents. This
@@ -73,7 +74,7 @@ def tangent(
         jax.tree.map(lambda x: jnp.where(False, anchor, -x), drift),
         functools.partial(_refined, solve, refinements),
         functools.partial(_refined, transposed, refinements),
-        symmetric,
+        symmetric and nearby,
     )
 
 
@@ -85,6 +86,13 @@ class Conditions(Protocol):
     """
 
     symmetric: bool = False
+    bounded: bool = True
+    """Whether the results have a bound, which then moves with the value."""
+
+    @property
+    def stays_symmetric(self) -> bool:
+        """Whether a Jacobian that is symmetric at the point is so near it too."""
+        return True
 
     def data(self, inputs: Any, solution: dict[str, Array]) -> Any: ...
 
@@ -109,12 +117,13 @@ class Conditions(Protocol):
         active = self.active_set(*jax.lax.stop_gradient((data, point)))
         if of_value:
             slope = self.envelope(active, data, moved, point, solution)
-            slopes = {"value": slope, "upper_bound": slope}
+            slopes = {"value": slope, "upper_bound": slope if self.bounded else jnp.where(False, slope, 0)}
         else:
             at, residuals = self.unknowns(data, point), functools.partial(self.residuals, active)
             drift = stored(jax.jvp(lambda x: residuals(x, at), (data,), (moved,))[1])
             solver = self.inverse(active, *jax.lax.stop_gradient((data, point)))
-            step = tangent(functools.partial(residuals, data), at, drift, *solver, self.symmetric)
+            symmetry = self.symmetric, self.stays_symmetric
+            step = tangent(functools.partial(residuals, data), at, drift, *solver, *symmetry)
             results = functools.partial(self.results, active)
             slopes = jax.jvp(results, (data, at), (moved, stored(step)))[1]
         return jax.tree.map(lambda x: jnp.where(has_allocation(solution["status"]), x, 0), slopes)

@@ -63,14 +63,14 @@ class Cone(NamedTuple):
     def linearised(self) -> "Linearised":
         upper, inverses = cholesky(jnp.concatenate([self.s, self.x], 3))
         upper, inverse, whitening = stored((jnp.split(upper, 2, 3)[0], *jnp.split(inverses, 2, 3)))
-        x = stored(hermitian_part(_congruent(upper, self.x)))
+        x = stored(hermitian_part(congruent(upper, self.x)))
         vectors, axes = (product(inverse, y) for y in (self.vectors, self.axes))
         at = Cone(x, scalar(jnp.ones_like(axes[0, 0, 0]), self.size), vectors, axes)
         whitening, metric = product(whitening, adjoint(inverse)), product(axes, adjoint(axes))
         return Linearised(at, whitening, metric, product(x, vectors))
 
 
-def _congruent(basis: Array, matrix: Array) -> Array:
+def congruent(basis: Array, matrix: Array) -> Array:
     return product(product(basis, matrix), adjoint(basis))
 
 
@@ -138,6 +138,6 @@ class Linearised(NamedTuple):
 
     def max_step(self, direction: Cone, exact: bool) -> Array:
         """``KKT.max_step``. Unless it is ``exact``, X is taken to commute with the direction."""
-        whitened = _congruent(self.whitening, direction.x) if exact else -self.at.s - direction.s
+        whitened = congruent(self.whitening, direction.x) if exact else -self.at.s - direction.s
         lowest = bottom(jnp.concatenate([whitened, direction.s], 3), SQUARINGS[exact])
         return 1 / jnp.abs(jnp.minimum(lowest.min(0), 0))

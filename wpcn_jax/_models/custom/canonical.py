@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._optim.convex.atoms import Family
 from ..._optim.convex.program import Program
+from ..._optim.matrix_inequalities import Blocks
 from ..._optim.sparse import Pattern
 from .coefficients import (
     MINUS,
@@ -137,9 +138,7 @@ class _Assembly:
         """N/D + c ≥ 0 becomes N + c·d ≥ 0, where the variable d stands for D."""
         failures: list[Unproven] = []
         with self.recogniser.attempt(failures):
-            count, form = len(self.recogniser.conditions), self.recogniser.form(x)
-            stated = len(self.recogniser.conditions) == count
-            return self.rows.append(Row(form, number, equal, stated))
+            return self.plain_limit(x, number, equal)
         with self.recogniser.attempt(failures):
             level = constant_term(x)
             if level[0] and (found := self._quotient({own: y for own, y in x.items() if own})):
@@ -149,6 +148,12 @@ class _Assembly:
                 self.columns.append(Variable(origin, int(sign), (below,), (row,)))
                 return self.rows.append(Row(above | {own: level}, number, equal, unit=own))
         raise failures[0]
+
+    def plain_limit(self, x: Expression, number: int, equal: bool, signed: bool = True) -> None:
+        """An entry off a matrix's diagonal is not ``signed``: it may be below 0."""
+        count, form = len(self.recogniser.conditions), self.recogniser.form(x)
+        stated = signed and len(self.recogniser.conditions) == count
+        self.rows.append(Row(form, number, equal, stated))
 
     def _reached(self) -> list[int]:
         """The columns that anything depends on. A rule that did not fit may have left others."""
@@ -188,7 +193,8 @@ class _Assembly:
         column = self.columns[number]
         return isinstance(column, Variable) and column.lower != ZERO
 
-    def finish(self) -> Canonical:
+    def finish(self, blocks: Blocks, binary: np.ndarray) -> Canonical:
+        """``binary`` has the indices of those variables."""
         if self.normalisation:
             self.rows.append(self.normalisation)
             for number, column in enumerate(self.columns[1 : self.own + 1], 1):
@@ -231,6 +237,13 @@ class _Assembly:
         hints = self._hints(dict(list(enumerate(x for x, *_ in forms))[len(rows) :]))
         forms += [(x, 0, -1) for _, x, _ in hints] + [(constant_form(x), 0, -1) for *_, x in hints]
 
+        # A binary that is fixed goes into its form's constant term, so there must be one.
+        normalisation = rows.index(self.normalisation) if self.normalisation else None
+        choices = set((binary + 1).tolist())
+        for index, (form, *about) in enumerate(forms):
+            if choices & form.keys():
+                forms[index] = {self.scale * (index == normalisation): ZERO} | form, *about
+
         defining = {x: (x, columns[x].within) for x in variables}
         lengths = [len(x) for x, *_ in forms]
         shape = len(forms), len(place)
@@ -252,11 +265,12 @@ class _Assembly:
             conditions=len(conditions),
             hinted=np.array([x for x, *_ in hints], int),
             depth=_depth(columns),
+            blocks=blocks,
+            binary=binary,
         )
         numbers = [y for x, *_ in forms for y in x.values()] + [columns[x].parameter for x in atoms]
         numbers += [getattr(columns[x], side) for side in ("lower", "upper") for x in variables]
         distinct = {x: i for i, x in enumerate(dict.fromkeys(numbers))}
-        normalisation = rows.index(self.normalisation) if self.normalisation else None
         return Canonical(
             program,
             program if normalisation is None else _homogeneous(program, normalisation),
@@ -336,7 +350,9 @@ def canonical(
     variables = []
     for declared, limits in zip(statement.variables, found.ranges, strict=True):
         size = math.prod(declared.shape)
-        pairs = zip(limits, (ZERO, INFINITY), strict=True)
+        # As fixed numbers, which the program may rely on.
+        usual = ZERO, ONE if declared.binary else INFINITY
+        pairs = zip((None, None) if declared.binary else limits, usual, strict=True)
         ends = [[{(): y}] * size if x is None else flat(x, declared.shape) for x, y in pairs]
         if not all(is_constant(y) for x in ends for y in x):
             raise ModelError(
@@ -352,9 +368,14 @@ def canonical(
         algebra, variables, 4 * float(np.finfo(traced.jaxpr.invars[-1].aval.dtype).eps)
     )
     assembly.objective(scaled(flat(found.objective, ())[0], (float(sense), ())))
-    sides = [(i, x.shape, y) for i, x in enumerate(statement.limits) for y in x.sides]
-    for (number, shape, side), pair in zip(sides, found.limits, strict=True):
+    for (number, (_, shape, *_, hermitian), side), pair in zip(
+        statement.sides, found.limits, strict=True
+    ):
+        if hermitian:
+            for index, x in zip(np.ndindex(shape), flat(pair[0], shape), strict=True):
+                assembly.plain_limit(x, number, False, index[-2] == index[-1])
+            continue
         value, limit = (flat(x, shape) for x in pair)
         for x, y in zip(value, limit, strict=True):
             assembly.limit(algebra.subtract(*((x, y) if side > 0 else (y, x))), number, side == 0)
-    return assembly.finish()
+    return assembly.finish(Blocks.of(statement.matrices), np.flatnonzero(statement.binary))

@@ -10,21 +10,22 @@ from .places import operation
 from .reading import REMEMBERED, Reading
 from .statement import Statement
 
-_UNPROVEN = "the model is not proven convex: "
+UNPROVEN = "the model is not proven convex: "
 WORDS = {
     "missing": "the data has a NaN",
     "inexact": "an integer in the data or the model is too large for this float type; pass it as a "
     "float, or use float64",
     "no point": "no point was found that meets the limits and has a finite objective, and no proof "
     "that there is none",
+    "skewed": "the matrix of {limit} is not Hermitian",
     "multipliers": "the limits cannot be met together",
-    "shape": _UNPROVEN + "no rule fits {operation}",
-    "curved": _UNPROVEN
+    "shape": UNPROVEN + "no rule fits {operation}",
+    "curved": UNPROVEN
     + "{operation} curves the wrong way in this draw, as it does where a sign is wrong",
-    "negative": _UNPROVEN
+    "negative": UNPROVEN
     + "{operation} needs an argument of at least 0, which the ranges and the linear limits "
     "do not show",
-    "turning": _UNPROVEN + "{operation} is not monotone in what is nested in it",
+    "turning": UNPROVEN + "{operation} is not monotone in what is nested in it",
     "overflow": "a coefficient of {operation} is NaN, infinite or too small for this float type",
     "undefined": "a coefficient of {limit} is NaN, infinite or too small for this float type",
     "range": "a limit of {variable} is NaN",
@@ -50,13 +51,15 @@ class Causes:
         self.codes: dict[str, np.ndarray] = {}
         for kind in ("missing", "inexact", "no point", "multipliers"):
             self._add(kind, [0])
+        statement = reading.request.statement
+        sizes = [math.prod(x.shape) for x in statement.variables]
+        for kind in ("range", "reversed", "squeezed", "runaway"):
+            self._add(kind, np.repeat(np.arange(len(sizes)), sizes))
+        self._add("skewed", statement.owners if statement.matrices else [])
         if (found := reading.canonical) is None:
             self._add("shape", [reading.obstacle])
             return
-        program, sizes = (
-            found.program,
-            [math.prod(x.shape) for x in reading.request.statement.variables],
-        )
+        program = found.program
         forms, columns = program.forms, found.origins["columns"]
         self._add("curved", columns[forms.columns])
         self._add("negative", found.origins["forms"])
@@ -68,8 +71,11 @@ class Causes:
             found.origins["forms"] < 0, self.codes["undefined"], self.codes["overflow"]
         )
         self.codes["undefined"] = by_form[forms.rows]
-        for kind in ("range", "reversed", "squeezed", "runaway"):
-            self._add(kind, np.repeat(np.arange(len(sizes)), sizes))
+
+    @property
+    def unproven(self) -> np.ndarray:
+        """The codes of those that end a proof."""
+        return np.flatnonzero([WORDS[x.kind].startswith(UNPROVEN) for x in self.all])
 
     def _add(self, kind: str, subjects: object) -> None:
         distinct, index = np.unique(np.asarray(subjects, int), return_inverse=True)
@@ -92,7 +98,8 @@ def in_words(reading: Reading, statement: Statement) -> tuple[str, ...]:
         if field == "operation":
             return operation(statement.traced.jaxpr, *reading.operations[number])
         declared = (statement.limits if field == "limit" else statement.variables)[number]
-        return f"the {field} {declared.name!r} ({declared.place})"
+        named = f"the {field} {declared.name!r}" if declared.name else "the covariance"
+        return f"{named} ({declared.place})"
 
     def words(cause: Cause) -> str:
         fields = [x for x in ("operation", "limit", "variable") if f"{{{x}}}" in WORDS[cause.kind]]

@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from ..._optim.certificate import has_allocation
+from ..._optim.convex.binaries import with_choice
 from ..._optim.convex.kkt import Scaled
 from ..._optim.convex.planes import scaled_problem
 from ..._optim.convex.sensitivity import Sensitivity, iterate_of, unknowns_of
@@ -22,6 +23,10 @@ class ModelConditions(Conditions):
     model: Stated
     symmetric = True
 
+    @property
+    def stays_symmetric(self) -> bool:
+        return not self.model.blocks
+
     def data(self, inputs: Inputs, solution: dict[str, Array]) -> Inputs:
         return mask_draws(inputs, has_allocation(solution["status"]), 0)
 
@@ -31,7 +36,10 @@ class ModelConditions(Conditions):
 
     def _at(self, fixed: Point, data: Inputs) -> Sensitivity:
         model, program = self.model, self.model.canonical.solved
-        problem = scaled_problem(program, model.for_solver(model.numbers(data)), fixed.scaling)
+        numbers, found = model.numbers(data), model.canonical
+        if len(fixed.choice):
+            numbers = with_choice(found.program, numbers, fixed.choice, found.normalisation)
+        problem = scaled_problem(program, model.for_solver(numbers), fixed.scaling)
         return Sensitivity(Scaled(program, problem, fixed.scaling), fixed.at, fixed.mismatch)
 
     def unknowns(self, data: Inputs, point: Point) -> Array:
@@ -49,7 +57,7 @@ class ModelConditions(Conditions):
         outputs = model.evaluate(data, x + active.offset)
         point = jax.tree.map(lambda x: x.astype(unknowns.dtype), active._replace(at=at))
         return {
-            "arrays": outputs.unknowns + outputs.reports,
+            "arrays": model.variables(x + active.offset) + outputs.reports,
             "prices": model.by_limit(prices),
             "point": point,
         }

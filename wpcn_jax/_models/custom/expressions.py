@@ -5,8 +5,11 @@ an unknown, a sum, or a function of expressions, and is made once. So the order 
 was typed does not matter: t·(x/t) is x, and the t of a perspective is known again.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .coefficients import (
     MINUS,
@@ -60,6 +63,17 @@ def constant_term(x: Expression) -> Coefficient:
 
 def negative(x: Expression) -> Expression:
     return scaled(x, MINUS)
+
+
+def array_of(items: Any, shape: Sequence[int]) -> np.ndarray:
+    """The first of some expressions, as an array."""
+    return np.fromiter(items, object, math.prod(shape)).reshape(shape)
+
+
+def each(function: Callable[..., Expression], *arrays: np.ndarray) -> np.ndarray:
+    """Entry by entry."""
+    arrays = np.broadcast_arrays(*arrays)
+    return array_of(map(function, *(x.flat for x in arrays)), arrays[0].shape)
 
 
 class Algebra:

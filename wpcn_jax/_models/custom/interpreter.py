@@ -14,7 +14,8 @@ from ..._core.formulas import FORMULAS
 from ..._core.jax_internals import apply_equation, core, opened, source_of
 from ..._runtime.traced import describe
 from .coefficients import ONE
-from .expressions import Algebra, Expression, constant, negative
+from .complex_parts import Parts, complex_rule
+from .expressions import Algebra, Expression, array_of, constant, each, negative
 from .known import Known, derived
 
 Value = Known | np.ndarray
@@ -59,6 +60,8 @@ _INDEXED = (
     *("dynamic_slice", "dynamic_update_slice", "reduce_window_sum"),
 )
 """Those that are linear in all their real operands."""
+_SUMS = ("add", "add_any", "sub", "neg", "select_n", "reduce_sum", "cumsum")
+"""The others that treat real and imaginary parts alike."""
 _CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat", "remat2")
 
 _LIBRARY: dict[str, Callable[..., Any]] = {
@@ -84,13 +87,12 @@ def _is_real(aval: Any) -> bool:
     return jnp.issubdtype(aval.dtype, jnp.floating)
 
 
-def _array(items: Any, shape: Sequence[int]) -> np.ndarray:
-    return np.fromiter(items, object, math.prod(shape)).reshape(shape)
+def _is_complex(aval: Any) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.complexfloating)
 
 
-def _each(function: Callable[..., Expression], *arrays: np.ndarray) -> np.ndarray:
-    arrays = np.broadcast_arrays(*arrays)
-    return _array(map(function, *(x.flat for x in arrays)), arrays[0].shape)
+def _is_inexact(aval: Any) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 def _grouped(x: np.ndarray, *groups: Sequence[int]) -> np.ndarray:
@@ -182,10 +184,10 @@ class Interpreter:
             elif name == "select_n" and not x.operands[0].inputs and shape:
                 found = self._select(*x.operands)
             elif not x.inputs and (x.value is not None or shape):
-                found = _array((constant((float(y), ())) for y in x.fixed.flat), shape)
+                found = array_of((constant((float(y), ())) for y in x.fixed.flat), shape)
             else:
                 symbols = (self.algebra.symbols.entry(x, i) for i in range(math.prod(shape)))
-                found = _array(map(constant, symbols), shape)
+                found = array_of(map(constant, symbols), shape)
             self._entries[x] = found
         return self._entries[x]
 
@@ -218,7 +220,8 @@ class Interpreter:
                 function = functools.partial(apply_equation, equation)
                 self._made[key] = derived(function, operands, avals, equation)
             return self._made[key]
-        if name in (*_CALLS, "custom_jvp_call") and (formula := _formula_of(inner)):
+        is_complex = any(_is_complex(x.aval) for x in (*equation.invars, *equation.outvars))
+        if name in (*_CALLS, "custom_jvp_call") and not is_complex and (formula := _formula_of(inner)):
             given = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
             with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
                 found = self.read(jax.make_jaxpr(formula)(*given), operands, (*path, -1))
@@ -226,11 +229,37 @@ class Interpreter:
             return [np.broadcast_to(self.entries(x), y.shape) for x, y in pairs]
         if name in _CALLS or (name == "custom_jvp_call" and _is_logsumexp(inner)):
             return self.read(inner, operands, path)
+        if name == "cond" and equation.params.get("branches_platforms"):  # The last is the usual.
+            return self.read(equation.params["branches"][-1], operands[1:], path)
         self.algebra.origin = len(self.operations)
         self.operations.append((name, path))
-        understood = all(map(_is_real, avals)) and self._rule(equation, operands)
-        unknown = (_array(iter(self.algebra.opaque, None), x.shape) for x in avals)
-        return understood or list(unknown)
+        rule = self._complex_rule if is_complex else self._rule
+        understood = all(map(_is_inexact, avals)) and rule(equation, operands)
+        return understood or list(map(self._opaque, avals))
+
+    def _opaque(self, aval: Any) -> Any:
+        parts = (array_of(iter(self.algebra.opaque, None), aval.shape) for _ in range(2))
+        return Parts(*parts) if _is_complex(aval) else next(parts)
+
+    def _parts(self, x: Any, aval: Any) -> Parts:
+        """An index or a mask is both of its own parts."""
+        if isinstance(x, Parts) or not _is_inexact(aval):
+            return x if isinstance(x, Parts) else Parts(x, x)
+        if _is_real(aval):
+            return Parts(self.entries(x), array_of(iter(dict, None), aval.shape))
+        avals = [aval.update(dtype=jnp.finfo(aval.dtype).dtype)] * 2
+        both = derived(lambda y: [jnp.real(y), jnp.imag(y)], [x], avals)
+        return Parts(*map(self.entries, self._made.setdefault(("parts", x), both)))
+
+    def _complex_rule(self, equation: Any, operands: list[Any]) -> list[Any] | None:
+        parts = [self._parts(x, y.aval) for x, y in zip(operands, equation.invars, strict=True)]
+        is_linear = equation.primitive.name in (*_MOVES, *_INDEXED, *_SUMS)
+        if not (is_linear or all(_is_inexact(x.aval) for x in equation.invars)):
+            return None
+        on_reals = functools.partial(self._rule, equation)
+        found = complex_rule(self.algebra, equation, parts, on_reals, is_linear)
+        pairs = zip(found or (), equation.outvars, strict=False)
+        return [x if _is_complex(y.aval) else x.real for x, y in pairs]
 
     def _rule(self, equation: Any, operands: list[Any]) -> list[np.ndarray] | None:
         name, params, algebra = equation.primitive.name, equation.params, self.algebra
@@ -244,15 +273,15 @@ class Interpreter:
             self.structural |= exponent.inputs
             if not exponent.inputs:
                 operands = [operands[0], self.fixed(exponent.fixed, exponent.aval)]
-        elif not all(_is_real(x.aval) for x in equation.invars):
+        elif not all(_is_inexact(x.aval) for x in equation.invars):
             return None
         if name in _MOVES:
             return self._move(equation, operands)
         arrays, fold = list(map(self.entries, operands)), name.replace("reduce_", "cum")
         if name in self._elementwise:
-            return [_each(self._elementwise[name], *arrays)]
+            return [each(self._elementwise[name], *arrays)]
         if name == "integer_pow":
-            return [_each(lambda x: algebra.integer_power(x, params["y"]), *arrays)]
+            return [each(lambda x: algebra.integer_power(x, params["y"]), *arrays)]
         if name == "dot_general":
             (left, right), pairs = arrays, zip(*params["dimension_numbers"], strict=True)
             left, right = (
@@ -260,12 +289,12 @@ class Interpreter:
                 for x, (summed, batch) in zip((left, right), pairs, strict=True)
             )
             both = zip(left, right, strict=True)
-            return [_array((algebra.dot(x, y) for a, b in both for x in a for y in b), shape)]
+            return [array_of((algebra.dot(x, y) for a, b in both for x in a for y in b), shape)]
         if fold[:3] != "cum" or (combine := self._folds.get(fold[3:])) is None:
             return None
         if name != fold:
             rows = _grouped(arrays[0], _others(arrays[0], *params["axes"]), params["axes"])
-            return [_array((combine(*x) for x in rows), shape)]
+            return [array_of((combine(*x) for x in rows), shape)]
         flip = functools.partial(np.flip, axis=params["axis"] if params["reverse"] else ())
         return [flip(np.frompyfunc(combine, 2, 1).accumulate(flip(arrays[0]), params["axis"]))]
 
@@ -286,15 +315,16 @@ class Interpreter:
                 lambda x: [(x.astype(int) == i).astype(real) for i in range(count)], [which], avals
             )
         masks = map(self.entries, self._made[key])
-        return _each(lambda *x: self.algebra.dot(x[:count], x[count:]), *masks, *arrays)
+        return each(lambda *x: self.algebra.dot(x[:count], x[count:]), *masks, *arrays)
 
     def _indexed(self, equation: Any, operands: list[Any]) -> list[np.ndarray] | None:
         """By its matrix, which JAX's derivative gives. If the indices may change, so may that."""
         avals, result = [x.aval for x in equation.invars], equation.outvars[0].aval
-        indices = [x for x, y in zip(operands, avals, strict=True) if not _is_real(y)]
+        indices = [x for x, y in zip(operands, avals, strict=True) if not _is_inexact(y)]
         if not all(isinstance(x, Known) for x in indices):
             return None
-        real = {i: x for i, x in enumerate(avals) if _is_real(x)}
+        real = {i: x for i, x in enumerate(avals) if _is_inexact(x)}
+        dtype = jnp.finfo(result.dtype).dtype
         terms = np.concatenate(
             [*(self.entries(operands[i]).ravel() for i in real), [constant(ONE)]]
         )
@@ -302,28 +332,31 @@ class Interpreter:
         def matrix_of(*given: Any) -> list[Any]:
             def linear(parts: Mapping[int, Any]) -> Any:
                 rest = iter(given)
-                whole = [parts[i] if i in parts else next(rest) for i in range(len(avals))]
-                return apply_equation(equation, *whole)[0].ravel()
+                whole = [
+                    parts[i].astype(x.dtype) if i in parts else next(rest)
+                    for i, x in enumerate(avals)
+                ]
+                return apply_equation(equation, *whole)[0].real.ravel()
 
-            zeros = {i: jnp.zeros(x.shape, x.dtype) for i, x in real.items()}
+            zeros = {i: jnp.zeros(x.shape, dtype) for i, x in real.items()}
             blocks = jax.jacfwd(linear)(zeros)
             columns = [blocks[i].reshape(result.size, x.size) for i, x in real.items()]
             return [jnp.hstack([*columns, linear(zeros)[:, None]])]  # The last has any fill value.
 
         settings = describe((equation.primitive.name, sorted(equation.params.items())))
         key = "matrix", settings, *indices, *(x.shape for x in avals)
-        aval = result.update(shape=(result.size, len(terms)))
+        aval = result.update(shape=(result.size, len(terms)), dtype=dtype)
         (matrix,) = self._made.setdefault(key, derived(matrix_of, indices, [aval]))
         self.structural |= matrix.inputs
         if matrix.inputs:
             if aval.size > MOST_SELECTIONS:
                 raise TooLarge
             return [
-                _array((self.algebra.dot(x, terms) for x in self.entries(matrix)), result.shape)
+                array_of((self.algebra.dot(x, terms) for x in self.entries(matrix)), result.shape)
             ]
 
         def row(weights: np.ndarray) -> Expression:
             used = np.flatnonzero(weights)
             return self.algebra.dot([constant((float(x), ())) for x in weights[used]], terms[used])
 
-        return [_array(map(row, matrix.fixed), result.shape)]
+        return [array_of(map(row, matrix.fixed), result.shape)]

@@ -10,11 +10,14 @@ import numpy as np
 from jax import Array
 
 from ..._core.status import Status
+from ..._optim.branch_and_bound import Search
+from ..._optim.certificate import Criterion
 from ..._optim.convex import kkt, solver
 from ..._optim.convex.normal import SMALL
 from ..._optim.convex.scaling import Scaling, Start
 from ..._runtime.model import Derivative, Scratch
 from ..._runtime.stages import Lockstep, Stage, Step
+from . import tree
 from .conclusion import conclude
 from .derivatives import ModelConditions
 from .preparation import fill, input_fault, prepare
@@ -26,7 +29,13 @@ SMALL_SIZE = 10
 
 @dataclasses.dataclass(frozen=True)
 class Custom(Stated):
-    """The ``runtime.Model`` of a reading. One without a program only reports why."""
+    """The ``runtime.Model`` of a reading. One without a program only reports why.
+
+    Attributes:
+        max_nodes: of the tree, if it has binaries.
+    """
+
+    max_nodes: int | None = None
 
     @property
     def size(self) -> int:
@@ -41,29 +50,31 @@ class Custom(Stated):
     @property
     def footprint(self) -> int:
         """The numbers in a draw's normal equations."""
-        return 1 if self.reading.canonical is None else self.canonical.program.variables**2
+        if self.reading.canonical is None:
+            return 1
+        program = self.canonical.program
+        lengths = np.bincount(program.forms.rows, minlength=program.rows)
+        matrices = sum(int(lengths[1 + x].sum() + x.size) * len(x) ** 2 for x in program.blocks.groups)
+        return program.variables**2 + matrices
 
     def stages(self, bulk: bool) -> Sequence[Stage]:
-        steps: list[Any] = (
-            [_refuse] if self.reading.canonical is None else [fill, prepare, _solve, conclude]
-        )
-        return [Lockstep((Step(x, self),), footprint=self.footprint) for x in steps]
+        def lockstep(*steps: Any) -> list[Stage]:
+            return [Lockstep((Step(x, self),), footprint=self.footprint) for x in steps]
+
+        if self.reading.canonical is None:
+            return lockstep(_refuse)
+        if self.max_nodes is None:
+            return lockstep(fill, prepare, _solve, conclude)
+        search = Search(tree.expand, self, self.max_nodes, Criterion(), True, costly=True)
+        return [*lockstep(fill, tree.initialise_root), search, *lockstep(tree.conclude_search)]
 
     def shapes(self, inputs: Inputs) -> dict[str, Any]:
         dtype = inputs[0].tol.dtype
 
-        def real(*shape: int, kind: Any = dtype) -> Any:
-            return jax.ShapeDtypeStruct(shape, kind)
+        def real(*shape: int) -> Any:
+            return jax.ShapeDtypeStruct(shape, dtype)
 
-        outputs = self.statement.traced.results.unflatten(
-            [x.aval for x in self.statement.traced.jaxpr.outvars]
-        )
-        solution = {
-            **dict.fromkeys(("value", "upper_bound", "gap"), real()),
-            **dict.fromkeys(("status", "fault", "nodes"), real(kind=np.int32)),
-            "arrays": [real(*x.shape, kind=x.dtype) for x in (*outputs.unknowns, *outputs.reports)],
-            "prices": [real(*x.shape) for x in self.statement.limits],
-        }
+        solution = self.solution_shapes(inputs)
         if self.reading.canonical is None:
             return {"solution": solution, "point": real()}
         program = self.canonical.solved
@@ -75,7 +86,8 @@ class Custom(Stated):
         sizes = n, program.rows, len(program.families), n, n, program.bounds, program.bounds, limits
         scaling = Scaling(*map(real, sizes))
         at = kkt.Iterate(real(n), real(limits), real(limits), atoms, atoms, atoms)
-        return {"solution": solution, "point": Point(scaling, at, atoms, real(program.own))}
+        point = Point(scaling, at, atoms, real(program.own), real(len(program.binary)))
+        return {"solution": solution, "point": point}
 
     def scratch(self, inputs: Inputs) -> Scratch:
         """The user's own arrays, the program's entries, its vectors and its normal equations."""

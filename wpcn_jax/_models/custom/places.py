@@ -35,13 +35,13 @@ _WORDS = {
 }
 
 
-def _is_users(file: str) -> bool:
+def is_users(file: str) -> bool:
     return file.startswith(_RECIPES) or not file.startswith((*_LIBRARIES, _CONTEXTLIB, "<frozen"))
 
 
 def place(frames: Iterable[tuple[str, int | None]]) -> str:
     """The first frame that is the user's."""
-    return next((f"{x}, line {y}" for x, y in frames if _is_users(x)), "an unknown line")
+    return next((f"{x}, line {y}" for x, y in frames if is_users(x)), "an unknown line")
 
 
 def caller() -> str:
@@ -62,7 +62,7 @@ def operation(program: Any, name: str, path: Sequence[int]) -> str:
         if program is None or equation.primitive.name == "scan":
             break
         function, file = source_of(program)
-        if not _is_users(file):
+        if not is_users(file):
             name = function.removeprefix("wpcn").strip("_")
             break
     return f"{_WORDS.get(name, f'the {name}')} at {place(frames_of(equation))}"

@@ -37,10 +37,18 @@ def input_fault(model: Stated, inputs: Inputs) -> Array:
     return first_of(*faults, jnp.zeros_like(draw.tol, jnp.int32)).astype(jnp.int32)
 
 
+def range_faults(model: Stated, lower: Array, upper: Array) -> tuple[Any, Any]:
+    """That of a variable's limit which is NaN, and that of a range which is empty."""
+    return (
+        model.code("range", jnp.isnan(lower) | jnp.isnan(upper)),
+        model.code("reversed", (lower > upper) | (lower == np.inf) | (upper == -np.inf)),
+    )
+
+
 def fill(model: Stated, inputs: Inputs) -> dict[str, Any]:
     """A stage of its own, since a call to a library in the user's code slows its whole stage."""
     draw, program = inputs[0], model.canonical.program
-    guess = jnp.concatenate(list(map(flattened, draw.guess))) if draw.guess else None
+    guess = model.guess(draw) if draw.guess else None
     if guess is not None:
         guess = jnp.pad(
             guess, ((0, program.variables - program.own), (0, 0)), constant_values=np.nan
@@ -53,14 +61,10 @@ def prepare(model: Stated, filled: Filled) -> dict[str, Any]:
     program, own = found.program, slice(found.program.own)
     ranges = tighten(program, numbers, invalid != 0)
     proof = prove(program, numbers, ranges)
-    lower, upper = numbers.lower[own], numbers.upper[own]
-    invalid = first_of(
-        invalid,
-        model.code("range", jnp.isnan(lower) | jnp.isnan(upper)),
-        model.code("undefined", proof.undefined),
-    )
+    undefined, reversed_ = range_faults(model, numbers.lower[own], numbers.upper[own])
+    invalid = first_of(invalid, undefined, model.code("undefined", proof.undefined))
     empty = first_of(
-        model.code("reversed", (lower > upper) | (lower == np.inf) | (upper == -np.inf)),
+        reversed_,
         model.code("unreachable", is_empty(program, ranges)),
         model.code("squeezed", (ranges.lower > ranges.upper)[1:][own]),
     )

@@ -28,7 +28,7 @@ class Request:
     """All that a reading depends on. Its ``repr`` names the compiled programs.
 
     Attributes:
-        layout: the variables' shapes, and the limits' shapes and sides.
+        layout: the variables and the limits, without their names and places.
         fixed: a digest of ``values``, which has for some inputs a value, or an input that is equal.
     """
 
@@ -79,7 +79,9 @@ def _read(request: Request) -> Reading:
 
 def read(statement: Statement, constants: Sequence[Any], sense: int) -> Reading:
     """``constants`` are what the model closes over, which are its first inputs."""
-    layout = tuple((x.shape, x.sides) for x in (*statement.variables, *statement.limits))
+    layout = tuple(
+        x._replace(name=x.name and "named", place="") for x in (*statement.variables, *statement.limits)
+    )
     request = Request(statement.traced, sense, layout, "", statement, {})
     reading, values = _read(request), dict[int, Any]()
     literals = {i: x for i, x in enumerate(constants) if isinstance(x, np.ndarray) and x.ndim == 0}

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core.arguments import as_count, as_real_array
+from ..._core.arguments import as_complex_array, as_count, as_real_array
 from ..._core.fork import refuse_if_forked
 from ..._optim.certificate import default_tolerance
 from ..._physics.solution import check_tolerance
 from ..._runtime import primitive
 from .causes import in_words
 from .data import Data, at_shape
+from .fallback import can_search, with_local_optima
 from .model import Custom
 from .reading import read
 from .result import Result
@@ -29,7 +30,7 @@ def maximize(
     *,
     tol: Any = None,
     max_nodes: int = 10_000,
-    starts: int = 1,
+    starts: int | None = None,
     init: Any = None,
     key: Any = None,
 ) -> Result:
@@ -52,7 +53,7 @@ def maximize(
         A ``Result`` in the widest float type of ``data``. A draw that is invalid, infeasible or not
         proven convex is flagged in ``status`` and affects no other.
     """
-    return _optimum(1, model, data, tol, max_nodes, starts, init)
+    return _optimum(1, model, data, tol, max_nodes, starts, init, key)
 
 
 def minimize(
@@ -61,22 +62,29 @@ def minimize(
     *,
     tol: Any = None,
     max_nodes: int = 10_000,
-    starts: int = 1,
+    starts: int | None = None,
     init: Any = None,
     key: Any = None,
 ) -> Result:
     """As ``maximize``, for the minimum. The ``bound`` is then a lower one."""
-    return _optimum(-1, model, data, tol, max_nodes, starts, init)
+    return _optimum(-1, model, data, tol, max_nodes, starts, init, key)
 
 
 def _optimum(
-    sense: int, model: Function, data: Any, tol: Any, max_nodes: int, starts: int, init: Any
+    sense: int,
+    model: Function,
+    data: Any,
+    tol: Any,
+    max_nodes: int,
+    starts: int | None,
+    init: Any,
+    key: Any,
 ) -> Result:
     refuse_if_forked()
     if not callable(model):
         raise TypeError(f"model must be a function (m, data); got {type(model).__name__}")
-    as_count("max_nodes", max_nodes, 1)
-    as_count("starts", starts, 1)
+    max_nodes = as_count("max_nodes", max_nodes, 1, 2**31 - 1)
+    starts = None if starts is None else as_count("starts", starts, 1, 2**24)
     given = Data(data)
     tol = default_tolerance(given.dtype) if tol is None else check_tolerance(tol)
     statement, constants = state(model, given.rebuild, given.one_draw, given.dtype)
@@ -85,15 +93,20 @@ def _optimum(
             "a model cannot use a random key; draw the numbers first, and pass them as data"
         )
     reading = read(statement, constants, sense)
-    solver = Custom(reading, given.networks)
+    has_binaries = bool(statement.binary.any())
+    solver = Custom(reading, given.networks, max_nodes if has_binaries else None)
     tol = at_shape(as_real_array("tol", tol), given.batch, given.dtype)
     draw = Draw(tol, given.leaves, _guess(init, statement, given))
-    found = primitive.solve(solver, draw, len(given.batch), solver.size, constants)
+    found = None
+    if reading.canonical is not None or not can_search(solver):
+        found = primitive.solve(solver, draw, len(given.batch), solver.size, constants)
+    if can_search(solver):
+        found = with_local_optima(solver, found, draw, constants, starts, key)
     named = [x.name for x in (*statement.variables, *statement.reports)]
     return Result(
         bound=found.pop("upper_bound"),
         arrays=dict(zip(named, found.pop("arrays"), strict=True)),
-        prices=dict(zip((x.name for x in statement.limits), found.pop("prices"), strict=True)),
+        prices=dict(zip((x.name for x in statement.limits if x.name), found.pop("prices"), strict=True)),
         causes=in_words(reading, statement),
         **found,
     )
@@ -113,8 +126,10 @@ def _guess(init: Any, statement: Statement, data: Data) -> list[Any]:
     for name in init.keys() - set(names):
         raise ValueError(f"init has {name!r}, but the variables are {', '.join(map(repr, names))}")
     guess = []
-    for name, own, *_ in statement.variables:
-        array, shape = as_real_array(f"init[{name!r}]", init.get(name, np.nan)), data.batch + own
+    for name, own, *_, hermitian in statement.variables:
+        read = as_complex_array if hermitian else as_real_array
+        array, shape = read(f"init[{name!r}]", init.get(name, np.nan)), data.batch + own
+        array = array.real + array.imag if hermitian else array
         if array.ndim > len(shape) or any(
             x not in (1, y) for x, y in zip(array.shape[::-1], shape[::-1], strict=False)
         ):

@@ -18,17 +18,28 @@ from .places import caller, place_of_error
 
 MAX_VARIABLES = 3000
 """Each step factorises a dense matrix of this order, so that a draw takes tens of seconds."""
+MAX_ORDER = 32
+"""Of a matrix that must be semidefinite. Each step forms an array of this to the fourth power."""
 SIDES = {"at_most": -1, "at_least": 1, "equal_to": 0}
 """The sign of the value in a row that must be at least 0; 0 for an equality."""
 
 
 class Declared(NamedTuple):
-    """A variable, a limit or a report. ``sides`` are the keywords of a limit."""
+    """A variable, a limit or a report.
+
+    Attributes:
+        name: empty for the limit that keeps a covariance semidefinite.
+        sides: the keywords of a limit.
+        binary: whether a variable is 0 or 1.
+        hermitian: whether a variable or a limit is a matrix that is held folded, as a real one.
+    """
 
     name: str
     shape: tuple[int, ...]
     place: str
     sides: tuple[int, ...] = ()
+    binary: bool = False
+    hermitian: bool = False
 
 
 class Outputs(NamedTuple):
@@ -36,7 +47,8 @@ class Outputs(NamedTuple):
 
     Attributes:
         ranges: each variable's lower and upper limits, or ``None`` for 0 and for infinity.
-        limits: a value and its limit, for each side of each limit.
+        limits: a value and its limit, for each side of each limit. A matrix's is ``None``.
+        skews: for each limit that is a matrix, by how much each entry is not Hermitian.
     """
 
     unknowns: list[Any]
@@ -44,6 +56,7 @@ class Outputs(NamedTuple):
     ranges: list[tuple[Any, Any]]
     limits: list[tuple[Any, Any]]
     reports: list[Any]
+    skews: list[Any]
 
 
 class ModelError(ValueError):
@@ -55,7 +68,7 @@ class Builder:
     among limits."""
 
     def __init__(self, dtype: np.dtype) -> None:
-        self._dtype, self._outputs = dtype, Outputs([], None, [], [], [])
+        self._dtype, self._outputs = dtype, Outputs([], None, [], [], [], [])
         self._variables: list[Declared] = []
         self._limits: list[Declared] = []
         self._reports: list[Declared] = []
@@ -102,6 +115,44 @@ class Builder:
         self._outputs.unknowns.append(jax.lax.optimization_barrier(jnp.zeros(shape, self._dtype)))
         return self._outputs.unknowns[-1]
 
+    def binary(self, name: str, shape: Any = ()) -> Array:
+        """Unknowns that are 0 or 1."""
+        unknowns = self.variable(name, shape, upper=1)
+        self._variables[-1] = self._variables[-1]._replace(binary=True)
+        return unknowns
+
+    def covariance(self, name: str, size: Any, *, trace: Any) -> Array:
+        """A complex Hermitian positive semidefinite matrix, with at most this ``trace``.
+
+        The trace is a limit of its own, whose name is this one followed by ".trace".
+        """
+        size = as_count(f"the size of {name!r}", size, 1, MAX_ORDER)
+        if (trace := self._array("trace", trace)).shape:
+            raise _error(f"the trace of {name!r} must be one number; got shape {trace.shape}")
+        entries = self.variable(name, (size, size), lower=-math.inf)
+        self._variables[-1] = declared = self._variables[-1]._replace(hermitian=True)
+        self.require(f"{name}.trace", entries.ravel()[:: size + 1].sum(), at_most=trace)
+        self._semidefinite(declared._replace(name=""), entries, jnp.zeros_like(entries))
+        return hermitian_of(entries)
+
+    def require_semidefinite(self, name: str, matrix: Any) -> None:
+        """Keep a Hermitian matrix positive semidefinite, or each of a stack ``(..., n, n)``."""
+        matrix = jnp.asarray(matrix)
+        if matrix.ndim < 2 or not 0 < matrix.shape[-2] == matrix.shape[-1] <= MAX_ORDER:
+            raise _error(
+                f"the limit {name!r} needs a square matrix of order 1 to {MAX_ORDER}; got shape "
+                f"{matrix.shape}"
+            )
+        real, imaginary = (self._array(name, x) for x in (matrix.real, matrix.imag))
+        own, mirrored = real + imaginary, (real - imaginary).mT
+        declared = self._declare(name, matrix.shape, self._limits)
+        self._semidefinite(declared, (own + mirrored) / 2, (own - mirrored) / 2)
+
+    def _semidefinite(self, declared: Declared, entries: Array, skew: Array) -> None:
+        self._limits.append(declared._replace(sides=(1,), hermitian=True))
+        self._outputs.limits.append((entries, None))
+        self._outputs.skews.append(skew)
+
     def require(
         self,
         name: str,
@@ -143,6 +194,12 @@ class Builder:
             array.astype(complex_type if jnp.iscomplexobj(array) else self._dtype)
         )
         return value
+
+
+def hermitian_of(entries: Array, axis: int = 0) -> Array:
+    """The complex matrices that are folded in this axis and the next."""
+    mirrored = entries.swapaxes(axis, axis + 1)
+    return jax.lax.complex((entries + mirrored) / 2, (entries - mirrored) / 2)
 
 
 def _error(message: str) -> ModelError:
@@ -197,6 +254,45 @@ class Statement:
     variables: tuple[Declared, ...]
     limits: tuple[Declared, ...]
     reports: tuple[Declared, ...]
+
+    @property
+    def binary(self) -> np.ndarray:
+        """For each unknown, whether it is 0 or 1."""
+        return np.concatenate([np.full(x.shape, x.binary).ravel() for x in self.variables])
+
+    @property
+    def off_diagonal(self) -> np.ndarray:
+        """For each unknown, whether it is such an entry of a covariance."""
+        masks = (
+            ~np.eye(x.shape[0], dtype=bool) if x.hermitian else np.zeros(x.shape, bool)
+            for x in self.variables
+        )
+        return np.concatenate([x.ravel() for x in masks])
+
+    @property
+    def sides(self) -> list[tuple[int, Declared, int]]:
+        """Each side of each limit, with the limit's number. Their entries are the model's rows."""
+        return [(i, x, y) for i, x in enumerate(self.limits) for y in x.sides]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each row, the number of its limit."""
+        sizes = [len(x.sides) * math.prod(x.shape) for x in self.limits]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @property
+    def equal(self) -> np.ndarray:
+        """For each row, whether it is an equality."""
+        return np.array([x.sides == (0,) for x in self.limits], bool)[self.owners]
+
+    @property
+    def matrices(self) -> list[np.ndarray]:
+        """The rows of each matrix that must be semidefinite."""
+        found, start = [], 0
+        for _, limit, _ in self.sides:
+            rows = np.arange(start, start := start + math.prod(limit.shape))
+            found += list(rows.reshape(-1, *limit.shape[-2:])) if limit.hermitian else []
+        return found
 
 
 def state(

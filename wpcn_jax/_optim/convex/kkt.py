@@ -20,6 +20,7 @@ from jax import Array
 
 from ..._runtime.kernels import stored
 from ..interior_point import orthant_step
+from ..matrix_inequalities import BOUNDARY_FRACTION, Newton
 from ..sparse import absorbing, with_magnitude
 from .planes import Problem, atoms_of, planes, structure_of, with_one
 from .program import Program
@@ -71,7 +72,12 @@ class Scaled:
         self.present = jnp.concatenate([scaling.factor[1:] != 0, scaling.barrier > -np.inf])
         equal = np.r_[program.equal[1:], np.zeros(program.bounds, bool)][:, None]
         self.paired, self.equal = stored((self.present & ~equal, self.present & equal))
-        self.degree = jnp.maximum(self.paired.sum(0), 1).astype(scaling.size.dtype)
+        self.in_matrix, self.off_diagonal = (
+            x(len(equal))[:, None] for x in (program.blocks.mask, program.blocks.off_diagonal)
+        )
+        self.scalar = self.paired & ~self.in_matrix if program.blocks else self.paired
+        pairs = self.paired.sum(0) - int(self.off_diagonal.sum())
+        self.degree = jnp.maximum(pairs, 1).astype(scaling.size.dtype)
         self.eps = float(jnp.finfo(scaling.size.dtype).eps)
 
     def parts(self, limits: Array, absent: float = 0) -> tuple[Array, Array, Any]:
@@ -157,13 +163,24 @@ class System:
         self.boundary_fraction = 1 - jnp.clip(self.error, *BOUNDARY_SHARES)
 
         self.softened = self._softened()
+        self.cone: Any = scaled.program.blocks and Newton(scaled.program.blocks, at.slack, at.dual)
+        if self.cone:
+            self.boundary_fraction = jnp.minimum(self.boundary_fraction, BOUNDARY_FRACTION)
         self.by_limit = stored(self.softened[0] / self.softened[1])
         weights, lower, upper = scaled.parts(self.by_limit)
         weights = with_one(jnp.concatenate([weights, self.by_atom]), 0)
         diagonal = lower + upper
         if scaled.program.capped:  # A variable that nothing holds must be seen to run away.
             diagonal = jnp.where(diagonal > 0, diagonal, scaled.eps / (1 + at.x * at.x))
-        self._solve = structure.normal.solver(self.entries, weights, diagonal)
+        self._blocks = self._matrix_weights()
+        self._solve = structure.normal.solver(self.entries, weights, diagonal, self._blocks)
+
+    def _matrix_weights(self) -> list[Array]:
+        return self.cone.weights if self.cone else []
+
+    def weighted(self, limits: Array) -> Array:
+        """W times a change in the limits."""
+        return self.scaled.program.blocks.weighted(self._blocks, limits, self.by_limit * limits)
 
     def _arguments(self, columns: Array) -> list[Array]:
         scaled = self.scaled
@@ -210,22 +227,31 @@ class System:
         if barrier is not None:
             primal += jnp.where(self.scaled.scaling.pinned & paired, EASING * barrier, 0)
             centring += barrier - weight * affine.slack * affine.dual
-        shift = stored(jnp.where(paired, centring / slack, 0) - self.by_limit * primal)
+        centring = jnp.where(paired, centring / slack, 0)
+        if self.cone:
+            second = affine and (weight * affine.slack, affine.dual)
+            centring = self.cone.centring(centring, barrier, second)
+        shift = stored(centring - self.weighted(primal))
         step, change, t, x = self.solve(self.stationarity, shift, -self.by_atom * self.mismatch)
-        by_dual = stored(shift - self.by_limit * change)
-        by_slack = jnp.where(paired, primal + change + (slack - at.slack) * by_dual / dual, 0)
+        by_dual = stored(shift - self.weighted(change))
+        proximal = jnp.where(self.scaled.scalar, (slack - at.slack) * by_dual / dual, 0)
+        by_slack = jnp.where(paired, primal + change + proximal, 0)
         turn = self.mismatch + (x - at.ratio * t) / atoms.base(at.ratio)
         arguments = t + self.arguments[0] - at.t, x + atoms.shift * t + self.arguments[1] - at.base
         return stored(
             Iterate(step, by_slack, by_dual, atoms.degree * self.turning * turn, *arguments)
         )
 
-    def max_step(self, direction: Iterate, exact: bool = False) -> Array:
+    def max_step(self, direction: Iterate, exact: bool = True) -> Array:
         at, scaled, atoms = self.at, self.scaled, self.scaled.atoms
-        positive = [at.slack, jnp.where(scaled.paired, at.dual, 0)]
+        slack = jnp.where(scaled.in_matrix, 0, at.slack) if self.cone else at.slack
+        positive = [slack, jnp.where(scaled.scalar, at.dual, 0)]
         changes = [direction.slack, direction.dual]
         if scaled.program.solved:
             kept = jnp.where(atoms.degree < 0, LEAST_RATIO, jnp.zeros_like(at.t))
             positive += [at.t, atoms.cases(lambda: (1 - kept) * at.base, square=lambda: 0)]
             changes += [direction.t, direction.base - kept * at.base / at.t * direction.t]
-        return orthant_step(positive, changes)
+        longest = orthant_step(positive, changes)
+        if self.cone:
+            longest = jnp.minimum(longest, self.cone.max_steps(*changes[:2], exact).min(0))
+        return longest

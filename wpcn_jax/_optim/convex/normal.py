@@ -1,7 +1,7 @@
-"""The normal equations (BᵀWB + D) x = b, for a sparse B and diagonal W and D."""
+"""The normal equations (BᵀWB + D) x = b, for a sparse B, a diagonal D and a block-diagonal W."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -28,12 +28,42 @@ SHIFT_GROWTH, SHIFTS = 32.0, 5
 """Each of so many tries at a Cholesky factor raises the diagonal by this many times more."""
 
 
-class NormalEquations:
-    """For the matrix B of ``pattern``, less its first row and its first column."""
+class _Congruence:
+    """The upper half of each AᵀKA, where A is the rows of B that a dense block K of W covers."""
 
-    def __init__(self, pattern: Pattern) -> None:
-        size = pattern.shape[1] - 1
-        entries = np.flatnonzero((pattern.rows > 0) & (pattern.columns > 0))
+    def __init__(self, pattern: Pattern, group: np.ndarray) -> None:
+        (length, count), size = group.reshape(-1, group.shape[-1]).shape, pattern.shape[1] - 1
+        number = np.full(pattern.shape[0], -1)
+        number[group.ravel()] = np.arange(group.size)
+        entries = np.flatnonzero((number[pattern.rows] >= 0) & (pattern.columns > 0))
+        row, block = np.divmod(number[pattern.rows[entries]], count)
+        columns, own = np.unique(block * size + pattern.columns[entries] - 1, return_inverse=True)
+        entry, across = np.divmod(np.arange(len(entries) * length), length)
+        in_weights = (row[entry] * length + across) * count + block[entry]
+        self._half = Segments(own[entry] * length + across, len(columns) * length)
+        self._first = entries[entry], in_weights
+        left, entry = joined(columns // size, block)
+        left, entry = (x[left <= own[entry]] for x in (left, entry))
+        self._second = entries[entry], left * length + row[entry]
+        self.places = columns[left] % size * size + columns[own[entry]] % size
+
+    def sum(self, segments: Segments, entries: Array, weights: Array) -> Array:
+        """Over ``segments`` of the terms, which belong in ``places``."""
+        flat = weights.reshape(-1, weights.shape[-1])
+        half = self._half.sum((entries, self._first[0]), (flat, self._first[1]))
+        return segments.sum((entries, self._second[0]), (half, self._second[1]))
+
+
+class NormalEquations:
+    """For the matrix B of ``pattern``, less its first row and its first column.
+
+    ``groups`` are the rows of W's dense blocks, as in ``Blocks``.
+    """
+
+    def __init__(self, pattern: Pattern, groups: Sequence[np.ndarray] = ()) -> None:
+        size, blocks = pattern.shape[1] - 1, [_Congruence(pattern, x) for x in groups]
+        dense = np.isin(pattern.rows, np.concatenate([[0], *(x.ravel() for x in groups)]))
+        entries = np.flatnonzero(~dense & (pattern.columns > 0))
         rows, columns = pattern.rows[entries], pattern.columns[entries] - 1
         long = np.bincount(rows, minlength=1)[rows] >= LONG_ROW
         self._long_rows, place = np.unique(rows[long], return_inverse=True)
@@ -42,9 +72,10 @@ class NormalEquations:
         left, right = joined(rows, rows)
         left, right = (x[columns[left] <= columns[right]] for x in (left, right))
         self._pairs, self._rows = (entries[left], entries[right]), pattern.rows
-        places = np.r_[columns[left] * size + columns[right], np.arange(size) * (size + 1)]
-        places, owners = np.unique(places, return_inverse=True)
-        self._sums = Segments(owners[: len(left)], len(places))
+        terms = [columns[left] * size + columns[right], *(x.places for x in blocks)]
+        places = np.unique(np.concatenate([*terms, np.arange(size) * (size + 1)]))
+        self._sums, *others = (Segments(np.searchsorted(places, x), len(places)) for x in terms)
+        self._blocks = list(zip(blocks, others, strict=True))
         self._diagonal = (places % (size + 1) == 0)[:, None], places // size
         self._small, self._schur = size <= SMALL, None
         if not self._small and (chosen := independent_set(places, size, crowded)).mean() >= SPARSE:
@@ -63,10 +94,14 @@ class NormalEquations:
         index = np.minimum(index.reshape(size, size), index.reshape(size, size).T)
         return take_rows(stored(jnp.concatenate([values, jnp.zeros_like(values[:1])])), index)
 
-    def solver(self, entries: Array, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
+    def solver(
+        self, entries: Array, weights: Array, diagonal: Array, blocks: Sequence[Array] = ()
+    ) -> Callable[[Array], Array]:
         """Factorise. A matrix that rounding leaves indefinite gives a rough solution, not NaN."""
         weighted = stored(entries * take_rows(weights, self._rows))
         values = self._sums.sum((weighted, self._pairs[0]), (entries, self._pairs[1]))
+        for (congruence, segments), block in zip(self._blocks, blocks, strict=True):
+            values += congruence.sum(segments, entries, block)
         values += jnp.where(self._diagonal[0], take_rows(diagonal, self._diagonal[1]), 0)
         if self._small:
             factors = factorise(stored(self._square(values)), PANEL if unrolling_pays() else None)
@@ -75,8 +110,8 @@ class NormalEquations:
 
         def dense(values: Array, whole: Array) -> Callable[[Array], Array]:
             noisy = jnp.where((self._places % (self._size + 1) == 0)[:, None], whole, 0)
-            factor = _each(self._cholesky, values.T, noisy.T, *long)
-            return lambda right: _each(_substitute, factor, right.T).T
+            factor = each_draw(self._cholesky, values.T, noisy.T, *long)
+            return lambda right: each_draw(substitute_lower, factor, right.T).T
 
         return self._schur.solver(stored(values), dense) if self._schur else dense(values, values)
 
@@ -107,13 +142,13 @@ def _spread(values: Array, places: np.ndarray, size: int) -> Array:
     return blank.at[places.astype(np.int32)].set(values, unique_indices=True)
 
 
-def _each(function: Callable[..., Array], *arrays: Array) -> Array:
+def each_draw(function: Callable[..., Array], *arrays: Array) -> Array:
     """For each draw. On a CPU in turn, since a batched LAPACK call can hang on few cores."""
     if on_cpu():
         return jax.lax.map(lambda x: function(*x), arrays)
     return jax.vmap(function)(*arrays)
 
 
-def _substitute(factor: Array, right: Array) -> Array:
+def substitute_lower(factor: Array, right: Array) -> Array:
     solve: Any = functools.partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
     return solve(factor.T, solve(factor.T, right[:, None]), transpose_a=True)[:, 0]

@@ -4,7 +4,8 @@
 
 Each f is a *form*: a linear combination of columns, which are the number 1, the variables and the
 atoms. An atom's arguments t and x are forms without atoms, so whatever a model nests has become an
-auxiliary variable with rows of its own, as in an epigraph.
+auxiliary variable with rows of its own, as in an epigraph. Some rows may instead be the entries of
+a matrix that must be positive semidefinite, and some variables may have to be 0 or 1.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..matrix_inequalities import Blocks
 from ..sparse import Pattern
 from .atoms import Atoms, Family
 
@@ -51,6 +53,8 @@ class Program:
         hinted: for each hint, a form that is the hint plus k times a stated row. After all hints
             come all k, as constant forms.
         depth: the longest chain of columns that are defined by one another.
+        blocks: the matrices, among the rows but the first.
+        binary: the indices of the variables that are 0 or 1.
     """
 
     forms: Pattern
@@ -68,6 +72,8 @@ class Program:
     conditions: int
     hinted: np.ndarray
     depth: int
+    blocks: Blocks
+    binary: np.ndarray
 
     @property
     def variables(self) -> int:
@@ -76,6 +82,25 @@ class Program:
     @property
     def rows(self) -> int:
         return len(self.equal)
+
+    @functools.cached_property
+    def feeds_back(self) -> bool:
+        """Whether any form but the objective has atoms."""
+        return bool((self.forms.columns[self.forms.rows > 0] > self.variables).any())
+
+    @functools.cached_property
+    def in_matrix(self) -> np.ndarray:
+        """For each row."""
+        return np.r_[False, self.blocks.mask(self.rows - 1)]
+
+    @functools.cached_property
+    def corners(self) -> tuple[np.ndarray, ...]:
+        """For each row, ``Blocks.corners``."""
+        return tuple(np.r_[0, 1 + x] for x in self.blocks.corners(self.rows - 1))
+
+    @property
+    def off_diagonal(self) -> np.ndarray:
+        return np.not_equal(*self.corners)
 
     @functools.cached_property
     def solved(self) -> int:

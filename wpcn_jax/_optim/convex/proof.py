@@ -85,7 +85,7 @@ def prove(program: Program, numbers: Numbers, ranges: Ranges) -> Proof:
     unlimited = (entries == np.inf) & (take_rows(ranges.lower, forms.columns) >= 0)
     in_row = forms.rows < program.rows
     row = np.where(in_row, forms.rows, 0)
-    unlimited &= (in_row & (row > 0) & ~program.equal[row])[:, None]
+    unlimited &= (in_row & (row > 0) & ~(program.equal | program.in_matrix)[row])[:, None]
     absent = forms.by_row.sum((unlimited.astype(entries.dtype), None))[spans["rows"]] > 0
     turning = needed[spans["rows"]] & (directions == 0)
     directions = jnp.where(needed[spans["rows"]] & ~absent, directions, 0)
@@ -94,7 +94,7 @@ def prove(program: Program, numbers: Numbers, ranges: Ranges) -> Proof:
     curvature = jnp.concatenate([fixed + jnp.zeros_like(numbers.lower[:1]), atoms.curvature])
     bend = jnp.sign(entries) * take_rows(curvature, forms.columns) * take_rows(directions, row)
     curved = (in_row & ~program.plain)[:, None] & (
-        (bend < 0) | (program.equal[row, None] & (bend > 0))
+        (bend < 0) | ((program.equal | program.off_diagonal)[row, None] & (bend > 0))
     )
     solved = (forms.rows < spans["x"].stop)[:, None] & take_rows(needed, forms.rows)
     undefined = solved & ~jnp.isfinite(entries) & ~unlimited

@@ -1,6 +1,7 @@
 """Bound tightening: intervals that hold each column and each form at every feasible point."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,29 +55,46 @@ def _sum_of(low: Array, high: Array) -> tuple[Array, ...]:
     return tuple(x for end in ends for x in end)
 
 
+def _radii(program: Program, atoms: Array, t: tuple, most: Array) -> tuple[np.ndarray, Array | None]:
+    """The forms that are within a radius of 0, and for every form that radius.
+
+    They are the argument of a square, given the upper ends of the ``atoms`` and the range of t; and
+    an entry off a matrix's diagonal, given the ``most`` of those on it.
+    """
+    within, radius = np.zeros(len(most), bool), jnp.full_like(most, np.inf)
+    if program.feeds_back and Family.SQUARE in program.families:
+        within[span := program.spans["x"]] = program.families == Family.SQUARE
+        own = jnp.where(t[0] >= 0, jnp.sqrt(atoms * t[1]), np.inf)
+        radius = jnp.concatenate([radius[: span.start], own, radius[span.stop :]])
+    if program.blocks:
+        within[: program.rows] = program.off_diagonal
+        known = jnp.where(program.stated[:, None], most[: program.rows], np.inf)
+        own = absorbing(*(jnp.sqrt(take_rows(known, x)) for x in program.corners)) * math.sqrt(2)
+        radius = jnp.concatenate([own, radius[program.rows :]])
+    radius = raised(radius, ROUNDING * float(jnp.finfo(most.dtype).eps))
+    return within, jnp.where(radius >= 0, radius, np.inf) if within.any() else None
+
+
 def _implied(
-    program: Program, entries: Array, ends: tuple, sums: tuple, radius: Array | None
+    program: Program, entries: Array, ends: tuple, sums: tuple, within: np.ndarray, radius: Any
 ) -> tuple[Array, Array]:
     """The limits that each stated row puts on each of its columns, given the others' ranges.
 
-    The argument of a square counts as such a row too, on both sides: it is within its ``radius``.
+    A form that is ``within`` its ``radius`` counts as such a row too, on both sides.
     """
     forms, eps = program.forms, float(jnp.finfo(entries.dtype).eps)
     stated, two_sided = np.zeros((2, forms.shape[0]), bool)
     stated[: program.rows], two_sided[: program.rows] = program.stated, program.equal
-    squares = np.zeros_like(stated)
-    squares[program.spans["x"]] = (program.families == Family.SQUARE) & (radius is not None)
     wanted = forms.columns <= (program.variables if radius is None else forms.shape[1])
     found = []
     for sign, own, (total, size, others) in ((1, ends[1], sums[3:]), (-1, ends[0], sums[:3])):
-        chosen = squares | (stated & (two_sided | (sign > 0)))
+        chosen = within | (stated & (two_sided | (sign > 0)))
         kept = np.flatnonzero(chosen[forms.rows] & (forms.columns > 0) & wanted)
         rows, entry, term = forms.rows[kept], sign * take_rows(entries, kept), take_rows(own, kept)
         rest = sign * (take_rows(total, rows) - _finite(term))
         rest += ROUNDING * eps * take_rows(size, rows)
         if radius is not None:
-            atom = np.where(squares[rows], rows - program.spans["x"].start, 0)
-            rest += jnp.where(squares[rows, None], take_rows(radius, atom), 0)
+            rest += jnp.where(within[rows, None], take_rows(radius, rows), 0)
         alone = take_rows(others, rows) == jnp.isinf(term).astype(term.dtype)
         limit = jnp.where(alone & jnp.isfinite(entry), rest / jnp.abs(entry), np.inf)
         by_side = (jnp.where(x, limit, np.inf) for x in (entry > 0, entry < 0))
@@ -93,8 +111,6 @@ def tighten(program: Program, numbers: Numbers, skip: Array) -> Ranges:
     forms, spans, n = program.forms, program.spans, program.variables
     eps, one = float(jnp.finfo(numbers.entries.dtype).eps), jnp.ones_like(numbers.lower[:1])
 
-    feeds_back = (forms.columns[forms.rows > 0] > n).any()  # Else only the objective has atoms.
-
     def one_pass(last: Ranges, _: Array) -> tuple[Ranges, Array]:
         columns = (take_rows(x, forms.columns) for x in last[:2])
         ends = stored(_ends(numbers.entries, *columns))
@@ -110,11 +126,8 @@ def tighten(program: Program, numbers: Numbers, skip: Array) -> Ranges:
             least = jnp.maximum(least, hinted)
         least = stored(least)
         t, x = ((least[spans[y]], most[spans[y]]) for y in "tx")
-        radius = None
-        if feeds_back and Family.SQUARE in program.families:
-            radius = raised(jnp.sqrt(last.upper[1 + n :] * t[1]), ROUNDING * eps)
-            radius = jnp.where((t[0] >= 0) & (radius >= 0), radius, np.inf)
-        implied = _implied(program, numbers.entries, ends, sums, radius)
+        radii = _radii(program, last.upper[1 + n :], t, most)
+        implied = _implied(program, numbers.entries, ends, sums, *radii)
         low, high = last.lower[1 : 1 + n], last.upper[1 : 1 + n]
         if len(program.defined):
             definitions = [(y[spans["definitions"]], None) for y in (least, most)]
@@ -129,7 +142,7 @@ def tighten(program: Program, numbers: Numbers, skip: Array) -> Ranges:
         for new, old in ((lower, last.lower), (upper, last.upper)):
             moved |= (jnp.isfinite(new) & jnp.isinf(old)) | (jnp.sign(new) != jnp.sign(old))
         return Ranges(lower, upper, least, most, sums[4]), crossed | ~stored(
-            moved[: None if feeds_back else 1 + n]
+            moved[: None if program.feeds_back else 1 + n]
         ).any(0)
 
     unknown, blank = numbers.parameter * 0, jnp.zeros((forms.shape[0], len(skip)), one.dtype)

@@ -1,6 +1,7 @@
 """Units and a first iterate, so that a model may mix watts of noise with bits per second."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ class Scaling(NamedTuple):
     """A limit is a row but the first, or a variable's lower or upper bound, in that order.
 
     Attributes:
-        size: each variable's unit, in which all that follows is measured.
+        size: each variable's unit, in which all that follows is measured; 0 if it is left out.
         factor: of each row: its direction over its unit, or 0 if it is left out.
         active: the atoms that are not 0 throughout.
         lower, upper: the tightened ranges, over which the bound is taken.
@@ -139,6 +140,15 @@ def _first_point(
     return x, size, pinned
 
 
+def _absent(program: Program, lower: Array, upper: Array) -> Array | None:
+    """The variables that can only be 0, where a choice or a matrix's diagonal can make many so."""
+    return (lower == 0) & (upper == 0) if program.blocks or len(program.binary) else None
+
+
+def _unless(absent: Array | None, instead: Any, x: Array) -> Array:
+    return x if absent is None else jnp.where(absent, instead, x)
+
+
 def scale(
     program: Program,
     numbers: Numbers,
@@ -155,7 +165,8 @@ def scale(
     lower = jnp.where(idle, 0, ranges.lower[1 : 1 + n])
     upper = jnp.where(idle, 1, ranges.upper[1 : 1 + n])
     x, size, pinned = _first_point(program, numbers, lower, upper, guess, skip)
-    active = _active(program, numbers, ranges, used)
+    active, absent = _active(program, numbers, ranges, used), _absent(program, lower, upper)
+    x, size = (_unless(absent, 0, y) for y in (x, size))
     t, base, value, magnitude = _at_start(program, numbers, active, x, size)
     value, rows = value * directions, spans["rows"]
     unit = magnitude + jnp.where(np.arange(program.rows)[:, None] > 0, jnp.abs(value), 0)
@@ -163,18 +174,26 @@ def scale(
     factor = jnp.where(present, directions / unit, 0)
     factor = jnp.where((np.arange(program.rows) == 0)[:, None] & ~present, 1, factor)
     slack = jnp.where(present, jnp.maximum(value, LEAST_SLACK * magnitude) / unit, 1)
+    if program.blocks:  # A matrix stays semidefinite if its rows and columns are scaled alike.
+        root, matrix = jax.lax.rsqrt(jnp.where(unit > 0, unit, 1)), program.in_matrix[:, None]
+        factor = jnp.where(matrix, math.prod(take_rows(root, y) for y in program.corners), factor)
+        slack = jnp.where(program.off_diagonal[:, None], 0, slack)
     forcing = program.stated[:, None] & (
         ranges.most[rows] <= SIGN_ROUNDING * eps * ranges.magnitude[rows]
     )
 
+    # A variable that is left out has no entries. It idles in a range of its own.
+    kept, size, upper = size, *(_unless(absent, 1, y) for y in (size, upper))
+    x, pinned = _unless(absent, 0.5, x), _unless(absent, False, pinned)
     wide = program.sides(lower - size, -upper - size)
     own = program.sides(numbers.lower, -numbers.upper)
     stated, units = (own >= wide) | (not program.capped), program.sides(size, size)
+    stated = _unless(None if absent is None else program.sides(absent, absent), False, stated)
     barrier = jnp.where(stated, own, wide) / units
     barrier = jnp.where(stated | (barrier > -1 / eps), barrier, -np.inf)
     touching = program.sides(pinned, pinned) & stated
     pinned = jnp.concatenate([forcing[1:], touching])
-    scaling = Scaling(size, factor, active, lower / size, upper / size, barrier, stated, pinned)
+    scaling = Scaling(kept, factor, active, lower / size, upper / size, barrier, stated, pinned)
     return scaling, Start(x / size, slack[1:], t, base)
 
 

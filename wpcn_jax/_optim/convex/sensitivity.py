@@ -5,12 +5,15 @@ Jacobian is symmetric. With μ as small as the solver leaves it, this needs no a
 that is slack, redundant or tied simply has a small or a shared multiplier.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..implicit import Linear
-from .kkt import Iterate, Scaled, System
+from ..matrix_inequalities import Complementarity
+from .kkt import PROXIMAL, Iterate, Scaled, System
 from .planes import planes, with_one
 
 REFINEMENTS = 2
@@ -28,11 +31,30 @@ def iterate_of(fixed: Iterate, unknowns: Array) -> Iterate:
     return fixed._replace(x=x, dual=dual, ratio=ratio)
 
 
+def room_on_path(
+    program: Any, matrices: Complementarity, fixed: Any, values: Array, dual: Array
+) -> Array:
+    """Each limit's value, less the slack that keeps its product with ``dual`` as it is at ``fixed``."""
+    growth = jnp.where(program.scalar, dual, 1) / jnp.where(program.scalar, fixed.dual, 1)
+    room = values - jnp.where(program.scalar, fixed.slack, 0) / growth
+    return matrices.residuals(values, dual, jnp.where(program.present, room, dual))
+
+
+class _AtOptimum(System):
+    def __init__(self, scaled: Scaled, at: Iterate, matrices: Complementarity) -> None:
+        self._matrices = matrices
+        super().__init__(scaled, jnp.zeros_like(at.x[0]), at)
+
+    def _matrix_weights(self) -> list[Array]:
+        return self._matrices.weights(self.scaled.eps**PROXIMAL * self.terms[1:])
+
+
 class Sensitivity:
     """Near the iterate ``fixed``, whose ``mismatch`` x − r·t counts as 0."""
 
     def __init__(self, scaled: Scaled, fixed: Iterate, mismatch: Array) -> None:
         self.scaled, self.fixed, self.mismatch = scaled, fixed, mismatch
+        self._matrices = Complementarity(scaled.program.blocks, fixed.slack, fixed.dual)
 
     def _rows(self, at: Iterate) -> tuple[Array, Array, Array, Array]:
         """The entries of B, the objective and the limits, the atoms' rows, and u²·f″."""
@@ -47,14 +69,11 @@ class Sensitivity:
 
     def residuals(self, unknowns: Array) -> Array:
         scaled, fixed, structure = self.scaled, self.fixed, self.scaled.structure
-        at, paired = iterate_of(fixed, unknowns), scaled.paired
+        at = iterate_of(fixed, unknowns)
         entries, values, mismatch, bend = self._rows(at)
         dual, lower, upper = scaled.parts(jnp.where(scaled.present, at.dual, 0))
         gradient = structure.rows.transposed_times(entries, with_one(dual))
-        growth = jnp.where(paired, at.dual, 1) / jnp.where(paired, fixed.dual, 1)
-        room = jnp.where(
-            scaled.present, values[1:] - jnp.where(paired, fixed.slack, 0) / growth, at.dual
-        )
+        room = room_on_path(scaled, self._matrices, fixed, values[1:], at.dual)
         stiffness = structure.mixing.transposed_times(scaled.problem.mixing, with_one(dual)) * bend
         base = scaled.atoms.base(at.ratio)
         turning = jnp.where(
@@ -66,15 +85,15 @@ class Sensitivity:
         """The solver of the residuals' Jacobian, and the refinements that it needs."""
         scaled, fixed, base = self.scaled, self.fixed, self.scaled.atoms.base(self.fixed.ratio)
         on_plane = fixed._replace(base=base * fixed.t)  # So that the secant is the tangent.
-        system = System(scaled, jnp.zeros_like(fixed.x[0]), on_plane)
+        system = _AtOptimum(scaled, on_plane, self._matrices)
         stiffness = system.worth * system.bend / base
         curved = stiffness != 0
 
         def solve(right: Array) -> Array:
             wanted = iterate_of(fixed, right)
-            shift, pull = system.by_limit * wanted.dual, jnp.where(curved, base * wanted.ratio, 0)
+            shift, pull = system.weighted(wanted.dual), jnp.where(curved, base * wanted.ratio, 0)
             step, change, t, x = system.solve(-wanted.x, shift, -pull / fixed.t)
-            dual = jnp.where(scaled.present, shift - system.by_limit * change, wanted.dual)
+            dual = jnp.where(scaled.present, shift - system.weighted(change), wanted.dual)
             ratio = (x - fixed.ratio * t - pull / jnp.where(curved, stiffness, 1)) / fixed.t
             return jnp.concatenate([step, dual, jnp.where(curved, ratio, wanted.ratio)])
 

@@ -70,9 +70,9 @@ class Best(NamedTuple):
 
 
 class _Recording(System):
-    def __init__(self, scaled: Scaled, tol: Array, at: Iterate) -> None:
+    def __init__(self, scaled: Scaled, tol: Array, cutoff: Array | None, at: Iterate) -> None:
         super().__init__(scaled, accuracy(tol), at)
-        self.tol = tol
+        self.tol, self.cutoff = tol, -np.inf if cutoff is None else cutoff
 
     def _rise(self, gradient: Array, terms: Array) -> Array:
         """The most that a plane gains over the ranges, from the iterate."""
@@ -93,7 +93,8 @@ class _Recording(System):
         """
         scaled, structure = self.scaled, self.scaled.structure
         dual, slack = (scaled.parts(x)[0] for x in (self.at.dual, self.at.slack))
-        multipliers = with_one(jnp.where(purified & (slack > DRIFTED), 0, dual))
+        drifted = (slack > DRIFTED) & ~scaled.program.in_matrix[1:, None]
+        multipliers = with_one(jnp.where(purified & drifted, 0, dual))
         factors = (self.entries, None), (self.sizes, None), (multipliers, structure.rows.rows)
         found = structure.rows.by_column.reduce(
             jnp.add, lambda x, y, z: (x * z, y * jnp.abs(z)), *factors
@@ -104,7 +105,8 @@ class _Recording(System):
         segments, kept = structure.objective
         alone = gradient - segments.sum((self.of_rows, kept))[1:]
         empty = lagrangian - self.planar[0] + self._rise(alone, terms) < 0
-        return jnp.where(empty, -np.inf, lagrangian + self._rise(gradient, terms))
+        bound = jnp.where(empty, -np.inf, lagrangian + self._rise(gradient, terms))
+        return jnp.where(self.cone.definite, bound, np.inf) if self.cone else bound
 
     def _is_feasible(self) -> Array:
         """A limit that is eased holds once the variables are clipped to their ranges."""
@@ -113,9 +115,11 @@ class _Recording(System):
         unit = jnp.maximum(
             self.terms[1:], scaled.parts(scaled.scaling.pinned)[0].astype(missed.dtype)
         )
-        return (
-            total(jnp.where(missed <= share * unit, 0, jnp.ones_like(unit))) == 0
-        ) & jnp.isfinite(self.true[0])
+        met = missed <= share * unit
+        if self.cone:
+            definite = scaled.program.blocks.is_semidefinite(self.true[1:], share * unit)
+            met = jnp.where(scaled.program.in_matrix[1:, None], definite, met)
+        return (total(jnp.where(met, 0, jnp.ones_like(unit))) == 0) & jnp.isfinite(self.true[0])
 
     def record(self, best: Best, accepted: Array) -> tuple[Best, Array]:
         at, value = self.at, self.true[0]
@@ -141,18 +145,23 @@ class _Recording(System):
         found = Found(at, self.mismatch * self.scaled.atoms.base(at.ratio), self.terms, value)
         last = jnp.where(accepted & (extent < np.inf), at.x, best.last)
         best = Best(*select(better, (found, error), best[:2]), bound, stale, last)
-        return best, stored(first_reason(converged, bound == -np.inf, stalled))
+        return best, stored(first_reason(converged, bound <= self.cutoff, stalled))
 
 
-def solve(scaled: Scaled, start: Start, tol: Array, skip: Array) -> tuple[Best, Progress]:
-    """The bound is in the objective's unit, and ``-inf`` proves that nothing is feasible."""
+def solve(
+    scaled: Scaled, start: Start, tol: Array, skip: Array, cutoff: Array | None = None
+) -> tuple[Best, Progress]:
+    """The bound is in the objective's unit, and ``-inf`` proves that nothing is feasible.
+
+    A draw stops once its bound is at or below ``cutoff``.
+    """
     pinned = scaled.scaling.pinned[len(start.slack) :]
     slack = jnp.concatenate([start.slack, jnp.where(pinned, 1, scaled.bounds(start.x))])
     slack = jnp.where(scaled.paired, slack, 1)
-    dual = jnp.where(scaled.paired, FIRST_GAP / scaled.degree / slack, 0)
+    dual = jnp.where(scaled.paired & ~scaled.off_diagonal, FIRST_GAP / scaled.degree / slack, 0)
     ratio, never = start.base / start.t - scaled.atoms.shift, jnp.full_like(tol, np.inf)
     first = Iterate(start.x, slack, dual, ratio, start.t, start.base)
     found = Found(first, jnp.zeros_like(ratio), jnp.zeros_like(scaled.scaling.factor), -never)
     best = Best(found, never, never, jnp.zeros_like(tol, jnp.int32), start.x)
-    linearise = functools.partial(_Recording, scaled, tol)
+    linearise = functools.partial(_Recording, scaled, tol, cutoff)
     return follow_path(linearise, scaled.moved, first, best, MAX_STEPS, skip)
