@@ -250,3 +250,41 @@ def test_rate_per_watt_and_a_kink(method):
     gaps = 1 - least.value / wpcn.solve(network, objective="max-min").value
     assert np.median(gaps) < 2e-3
     assert gaps.max() < 3e-2
+
+
+def priced(network, tau, energy):
+    return wpcn.wsr(network, tau, energy) - 5.0 * energy.sum()
+
+
+def test_each_draw_says_whether_it_converged(tmp_path):
+    best = wpcn.optimize(NETWORK, objective=priced)
+    assert best.converged.all()
+    # One draw starts at its optimum, and the others far from theirs.
+    near = (np.arange(4) == 1)[:, None]
+    init = np.where(near, best.tau, 0.25), np.where(near, best.energy, 1e-4)
+    network = NETWORK.replace(p_avg=[0.1, 0.1, 0.1, -1])
+    found = wpcn.optimize(network, objective=priced, init=init, steps=1)
+    optima = np.array([priced_optimum(NETWORK[n], 5.0) for n in range(3)])
+    assert (found.value[:3] > optima * (1 - 1e-6)).tolist() == [False, True, False]
+    assert found.converged.tolist() == [False, True, False, False]
+    assert found.status.tolist() == [Status.GAP] * 3 + [Status.INVALID_INPUT]
+    assert not found.fault[:3].any()
+    assert "the search did not converge" in found.explain(0)
+    assert "the search converged" in found.explain(1)
+    assert all("rates are those of time division" in found.explain(n) for n in range(3))
+    assert "search" not in found.explain(3)
+    assert_allclose(found.rates[:3], wpcn.rates(NETWORK, found.tau, found.energy)[:3])
+    wpcn.save_results(tmp_path / "found.csv", found)
+    assert wpcn.load_results(tmp_path / "found.csv").solution.explain(1) == found.explain(1)
+    assert jax.tree.structure(found) == jax.tree.structure(wpcn.solve(NETWORK))
+
+
+@pytest.mark.exhaustive
+def test_an_optimum_with_no_gradient_has_converged_and_a_kink_short_of_it_has_not():
+    flat = wpcn.optimize(NETWORK, objective=lambda n, tau, energy: -((tau - TARGET) ** 2).sum())
+    assert_allclose(flat.tau[0], TARGET, atol=1e-4)
+    assert flat.converged.all()
+    kinked = wpcn.optimize(NETWORK, objective=lambda *x: wpcn.rates(*x).min(), steps=20)
+    short = kinked.value < 0.999 * wpcn.solve(NETWORK, objective="max-min").value
+    assert short.any()
+    assert not kinked.converged[short].any()

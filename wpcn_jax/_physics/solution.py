@@ -12,13 +12,24 @@ from .._core.arguments import as_number, is_traced, unwrapped
 from .._core.broadcasting import at_full_shape
 from .._core.host import is_known
 from .._core.numerics import ratio
-from .._core.status import OUT_OF_RANGE
+from .._core.status import OUT_OF_RANGE, Status
 from .._optim.certificate import default_tolerance, has_allocation, judge
 from .certified import Certified
 from .fields import mask_draws
 from .network import Network
 from .objectives import objective_named
 from .rates import unmasked_rates
+
+CONVERGED, NOT_CONVERGED = -1, -2
+"""``nodes`` from ``optimize`` with a user's function, which solves no relaxation. A field of their
+own would give that result another pytree structure, and another file format, than ``solve``'s."""
+_ENDINGS = {
+    CONVERGED: "the search converged to a point that is optimal to first order, perhaps only "
+    "locally",
+    NOT_CONVERGED: "the search did not converge: the gradient still promises a gain, so allow more "
+    "steps, or smooth any kink of the objective",
+}
+_OWN_RATES = "rates are those of time division at this allocation, whatever the objective computes"
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -44,7 +55,8 @@ class Solution(Certified):
         rate_price: ``(..., K)`` gain in ``value`` per bit/s/Hz given free to each user.
         demand_scale: ``(...)`` a factor by which ``min_rates`` can be multiplied and be met: the
             largest where they are infeasible, and 1 where they are met or absent.
-        nodes: ``(...)`` relaxations solved; 1 without branching.
+        nodes: ``(...)`` relaxations solved; 1 without branching. ``optimize`` with a function
+            solves none, and gives -1 where it ``converged`` and -2 where it did not.
         covariance: ``(..., K+1, M, M)`` what the antennas radiate in each slot: Hermitian, positive
             semidefinite, and with the trace ``energy``. ``None`` without antennas.
 
@@ -72,6 +84,16 @@ class Solution(Certified):
     def __post_init__(self, covariance: Array | None) -> None:
         if covariance is not None:
             vars(self)["covariance"] = covariance
+
+    @property
+    def converged(self) -> Array:
+        """``ok``, or from ``optimize`` with a function, optimal to first order."""
+        return self.ok | (self.nodes == CONVERGED)
+
+    def _cause(self, status: Status) -> str:
+        if (ending := _ENDINGS.get(self.nodes.item())) is None:
+            return super()._cause(status)
+        return "; ".join([super()._cause(status), *[ending] * (status == Status.GAP), _OWN_RATES])
 
     def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
         return list(vars(self).values()), tuple(vars(self))

@@ -17,7 +17,7 @@ from .._optim.certificate import default_tolerance
 from .._physics.fields import find_fault
 from .._physics.network import Network, refuse_antennas
 from .._physics.rates import as_allocation, network_under
-from .._physics.solution import Solution, check_tolerance, score
+from .._physics.solution import CONVERGED, NOT_CONVERGED, Solution, check_tolerance, score
 from .._runtime import primitive, rowwise
 from .._runtime.layout import Layout
 from .._runtime.plain import expecting
@@ -93,7 +93,9 @@ def optimize(
     Returns:
         A feasible allocation per draw. For a built-in objective ``upper_bound`` is the exact
         solver's dual bound. For a function it is ``inf``, so the status is ``GAP``, or
-        ``STALLED`` where the objective or its gradient stayed non-finite.
+        ``STALLED`` where the objective or its gradient stayed non-finite. ``converged`` and
+        ``explain`` then say whether the point is optimal to first order. ``rates`` are always those
+        of time division under ``protocol``, whatever the function computes.
     """
     settings = protocol, method, optimizer, steps, starts, objective
     return _run("optimize", network, settings, init, key, tol, early_stop)[0]
@@ -209,6 +211,9 @@ def _report(
     stalled = (solution.status == Status.GAP.value) & ~(jnp.isfinite(solution.value) & rivalled)
     status = jnp.where(stalled, Status.STALLED.value, solution.status)
     sound = (status <= Status.GAP.value) & jnp.isfinite(solution.value)
+    if best.stationary is not None:
+        mark = jnp.where(sound & best.stationary, CONVERGED, NOT_CONVERGED).astype(status.dtype)
+        solution = dataclasses.replace(solution, nodes=jnp.where(solution.fault == 0, mark, 0))
     return dataclasses.replace(solution, status=status), Found(best.point, best.multipliers, sound)
 
 

@@ -11,6 +11,7 @@ from .._optim.loops import select
 from .._runtime.kernels import in_inner_loop, in_one_kernel
 from .._runtime.lanes import fold_live, map_live, put, take
 from .._runtime.layout import Layout
+from ._convergence import is_stationary
 from ._feasible import just_inside, trim
 from ._metric import promised_gain, relative_slope, sensitivity
 from ._plan import Lane, Plan, Read
@@ -34,6 +35,8 @@ class Ends(NamedTuple):
         value: the objective there.
         multipliers: max-min's, there.
         blocked: whether it ended short of an optimum, on a gradient or move that was not finite.
+        stationary: whether the point is optimal to first order. It is tested only for a user's
+            function, and only at the best starts of each draw.
         path: under ``record``, every iterate. A search that has stopped repeats its last.
         path_value: the objective along it.
     """
@@ -42,6 +45,7 @@ class Ends(NamedTuple):
     value: Array
     multipliers: Array | None
     blocked: Array
+    stationary: Array | None
     path: Array | None = None
     path_value: Array | None = None
 
@@ -174,5 +178,11 @@ def ascend(
     best, finish = standing.state.best, functools.partial(_finish, plan, shared)
     point, value = map_live(finish, (lanes, best.point, best.value), valid, width)
     blocked = standing.state.blocked & ~standing.has_converged() & (plan.steps > 0)
+    stationary = None
+    if plan.name is None:
+        values = jnp.where(jnp.isfinite(value), value, -jnp.inf).reshape(plan.starts, -1)
+        leading = valid & (values == values.max(0, keepdims=True)).ravel()
+        test = functools.partial(is_stationary, plan, shared)
+        stationary = leading & map_live(test, (lanes, point), leading, width)
     recorded = _whole_path(plan, lanes, standing.rounds, path) if plan.record else ()
-    return Ends(point, value, best.multipliers, blocked, *recorded)
+    return Ends(point, value, best.multipliers, blocked, stationary, *recorded)
