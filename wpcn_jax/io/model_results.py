@@ -1,7 +1,6 @@
 """Result files of a model of one's own: its arrays, or a table with a row for each draw."""
 
 import math
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,18 @@ import numpy as np
 from .._core.status import Status
 from .atomic import PathLike
 from .channels import MAX_GAINS, Channels, InputError
-from .writing import as_cell, from_cell, metadata, write_arrays, write_cells
+from .writing import (
+    MATLAB_NAME,
+    as_cell,
+    entry_names,
+    from_cell,
+    metadata,
+    write_arrays,
+    write_cells,
+)
 
 KIND = "model-results"
 _RESERVED = ("metadata", "draw", "ok", "user", "user_index", "covariance")
-_MATLAB_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 
 
 def is_one(about: Mapping[str, Any]) -> bool:
@@ -33,17 +39,11 @@ def _keyed(result: Any) -> dict[str, tuple[str, str, np.ndarray]]:
         ("prices", "price_", result.prices),
     ):
         for name, array in arrays.items():
-            key = (
-                prefix + name if _MATLAB_NAME.fullmatch(prefix + name) else f"{group}_{len(found)}"
-            )
+            key = prefix + name if MATLAB_NAME.fullmatch(prefix + name) else f"{group}_{len(found)}"
             while key in found or key in _RESERVED:
                 key = f"{key[:50]}_{len(found)}"
             found[key] = group, name, np.asarray(array)
     return found
-
-
-def _columns(key: str, shape: Iterable[int]) -> list[str]:
-    return [key + "".join(f"[{i}]" for i in index) for index in np.ndindex(*shape)]
 
 
 def save(
@@ -76,13 +76,13 @@ def save(
         for key, table in tables.items():
             yield from (Status(x).name if key == "status" else repr(x) for x in table[n].tolist())
 
-    header = ["draw", *(x for key, field in fields.items() for x in _columns(key, field[-1]))]
+    header = ["draw", *(x for key, field in fields.items() for x in entry_names(key, field[-1]))]
     write_cells(path, header, map(cells, range(count)), about)
 
 
 def from_rows(path: Path, about: dict[str, Any], rows: Iterable[dict[str, str]]) -> Any:
     """A table's metadata, arrays and labels, as the reader of the other results gives them."""
-    columns = {key: _columns(key, field[-1]) for key, field in about["fields"].items()}
+    columns = {key: entry_names(key, field[-1]) for key, field in about["fields"].items()}
     values: dict[str, list[Any]] = {key: [] for key in columns}
     draws, count = list[str](), math.prod(about["shape"][:-1])
     for row in rows:

@@ -22,6 +22,9 @@ SUFFIXES = (".csv", *ARRAY_SUFFIXES)
 FIGURES = (".png", ".pdf", ".svg")
 BLOCK_ROWS = 2**14
 """Rows turned into text at a time."""
+MATLAB_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
+_MATLAB_STEM = 55
+"""Characters kept of a name, which leaves room for a number among MATLAB's 63."""
 
 _FORMULA = "=+\\-@＝＋－＠"
 _RISKY = re.compile(rf"\s*[{_FORMULA}]|['\t\r\n]")
@@ -59,6 +62,26 @@ def from_cell(text: str, inner_marks: bool) -> str:
     """The label that ``as_cell`` was given, from the text between the quotes."""
     label = text.removeprefix("'")
     return re.sub(f"{_SEPARATOR}'", "", label) if inner_marks else label
+
+
+def entry_names(name: str, shape: Iterable[int]) -> list[str]:
+    """The columns of an array in a table, as ``name[0][1]``."""
+    return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(*shape)]
+
+
+def matlab_names(names: Sequence[str]) -> dict[str, str]:
+    """Distinct variable names for ``names``, which begin with a letter. Valid ones stay."""
+    taken, found = {x for x in names if MATLAB_NAME.fullmatch(x)}, {}
+    for number, name in enumerate(names):
+        key = name
+        if not MATLAB_NAME.fullmatch(name):
+            key = stem = re.sub(r"[^A-Za-z0-9]+", "_", name.replace("]", ""))[:_MATLAB_STEM]
+            numbers = itertools.count(number)
+            while key in taken:
+                key = f"{stem}_{next(numbers)}"
+            taken.add(key)
+        found[name] = key
+    return found
 
 
 def plain(value: Any) -> Any:

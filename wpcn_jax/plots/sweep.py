@@ -1,11 +1,14 @@
 """The picture of a sweep's table."""
 
+import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..sweeps.reports import PREFIX
 from . import style
 
 # Each axis's label, and its form in a legend. The first that varies runs along the page.
@@ -23,6 +26,27 @@ _MEANS = {
     "proportional-fair": "mean of Σ ω ln R",
 }
 _LEGEND_ROWS = 18
+_ACROSS, _MOST_PANELS, _LABEL_LENGTH = 3, 6, 40
+"""What stays legible on a page."""
+_ENTRY = re.compile(r"\[\d+\](\.real|\.imag)?$")
+
+
+class _Panel(NamedTuple):
+    """A column's values in some rows. Only the objective's mean has an interval."""
+
+    column: str
+    rows: np.ndarray
+    label: str
+
+
+def _panels(table: Mapping[str, np.ndarray]) -> list[_Panel]:
+    if "objective" in table:
+        objectives = dict.fromkeys(table["objective"].tolist())
+        return [_Panel("mean", table["objective"] == x, _MEANS[x]) for x in objectives]
+    numbers = [x for x in table if x.startswith(PREFIX) and not _ENTRY.search(x)]
+    names = {"mean": "objective"} | {x: x.removeprefix(PREFIX)[:_LABEL_LENGTH] for x in numbers}
+    rows = np.ones(len(table["mean"]), bool)
+    return [_Panel(x, rows, style.literal(f"mean {y}")) for x, y in names.items()][:_MOST_PANELS]
 
 
 def _text(form: str, value: object) -> str:
@@ -31,7 +55,10 @@ def _text(form: str, value: object) -> str:
 
 
 def plot_sweep(table: Mapping[str, np.ndarray]) -> Figure:
-    """Means and their 95% intervals against the longest axis, with one panel per objective."""
+    """Means and their 95% intervals against the longest axis, with one panel per objective.
+
+    A model's table has a panel for its objective, and for the first reports that are one number.
+    """
     lengths = {axis: len(np.unique(table[axis])) for axis in _AXES if axis in table}
     along = max(lengths, key=lambda axis: (lengths[axis] > 1, axis != "protocol", lengths[axis]))
     others = [axis for axis in reversed(lengths) if axis != along and lengths[axis] > 1]
@@ -42,7 +69,7 @@ def plot_sweep(table: Mapping[str, np.ndarray]) -> Figure:
         ]
     )
     series = list(dict.fromkeys(labels.tolist()))
-    objectives = list(dict.fromkeys(table["objective"].tolist()))
+    panels = _panels(table)
     levels, places = np.unique(table[along], return_inverse=True)
     # An infinite peak or perfect cancellation has no place on a number line.
     spaced = along == "protocol" or not np.isfinite(levels).all()
@@ -50,24 +77,28 @@ def plot_sweep(table: Mapping[str, np.ndarray]) -> Figure:
 
     columns = -(-len(series) // _LEGEND_ROWS)
     legend_width = columns * (0.8 + 0.07 * max(map(len, series))) if others else 0
-    size = (0.6 + 4.8 * len(objectives) + legend_width, 4.0)
-    figure, axes = style.figure(1, len(objectives), size=size, squeeze=False)
-    for ax, objective in zip(axes[0], objectives, strict=True):
+    down, across = -(-len(panels) // _ACROSS), min(len(panels), _ACROSS)
+    size = (0.6 + 4.8 * across + legend_width, 4.0 * down)
+    figure, axes = style.figure(down, across, size=size, squeeze=False)
+    for ax in axes.flat[len(panels) :]:
+        ax.remove()
+    for ax, panel in zip(axes.flat, panels, strict=False):
+        has_bars = panel.column == "mean"
         for index, label in enumerate(series):
-            rows = np.flatnonzero((labels == label) & (table["objective"] == objective))
+            rows = np.flatnonzero((labels == label) & panel.rows)
             rows = rows[np.argsort(x[rows])]
-            mean = table["mean"][rows]
+            mean = table[panel.column][rows]
             look = style.line(index, **({"linestyle": ""} if along == "protocol" else {}))
-            ax.errorbar(
-                x[rows], mean, table["ci_high"][rows] - mean, label=label, capsize=2, **look
-            )
+            bars = table["ci_high"][rows] - mean if has_bars else None
+            ax.errorbar(x[rows], mean, bars, label=label, capsize=2, **look)
         if spaced:
             ticks = [_text("{}" if along == "protocol" else "{:.4g}", level) for level in levels]
             ax.set_xticks(range(len(levels)), ticks)
         elif along in ("users", "antennas"):
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ax.set(xlabel=_AXES[along][0], ylabel=_MEANS[objective])
-        ax.set_title(f"{table['draws'][0]:,} draws; bars are 95% intervals", fontsize=10)
+        ax.set(xlabel=_AXES[along][0], ylabel=panel.label)
+        title = f"{table['draws'][0]:,} draws" + "; bars are 95% intervals" * has_bars
+        ax.set_title(title, fontsize=10)
     if others:
         entries = axes[0, 0].get_legend_handles_labels()
         style.legend(figure, *entries, loc="outside right upper", ncols=columns)

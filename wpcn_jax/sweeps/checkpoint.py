@@ -14,20 +14,29 @@ from pathlib import Path
 from typing import Any
 
 from .._released import former_names
+from .._version import __version__
 from ..io.atomic import atomic_write
 from ..io.channels import InputNotice
 from ..io.lock import exclusive
 from ..io.writing import metadata, plain
+from .model_settings import ModelSettings
 from .revisions import REVISION, corrections_since
 from .settings import Settings
 from .state import SweepState, row_record
 from .tally import Tally
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_WITHOUT_MODEL = 2
+"""Version 3 adds only models, so other sweeps stay open to the releases that read version 2."""
 SPARE_BYTES = 2**20
 """Old tallies are cleared out once they outweigh this and the rest, so that it is seldom."""
 _TALLY = b'{"tally"'
 _CURE = "Restore them, choose another --out, or pass --restart to discard it"
+_MODEL_CURE = "To start again, choose another out, or discard it with restart=True"
+_UNRECOGNISABLE = (
+    "the model has an operation, such as a callback, that cannot be compared with that of another "
+    "run"
+)
 
 
 def identity(settings: Settings) -> dict[str, Any]:
@@ -53,8 +62,9 @@ class Journal:
 
     def __init__(self, path: Path, settings: Settings, state: SweepState) -> None:
         self.path = path
-        given = settings.recorded()
-        head = metadata("checkpoint", given, format_version=FORMAT_VERSION, revision=REVISION)
+        version = FORMAT_VERSION if isinstance(settings, ModelSettings) else _WITHOUT_MODEL
+        about = {"format_version": version, "revision": REVISION, **settings.remarks()}
+        head = metadata("checkpoint", settings.recorded(), **about)
         self._begin(f"{head}\n".encode() + _lines(state.records()))
         self._rows = len(state.rows)
 
@@ -134,6 +144,34 @@ def _drop_corrected(path: Path, settings: Settings, state: SweepState, revision:
         )
 
 
+def _model_refusal(head: dict[str, Any], settings: Settings) -> str | None:
+    """Why the model, or the lack of one, rules out resuming."""
+    before, now = head["settings"], identity(settings)
+    had, has = ("model_constants" in x for x in (before, now))
+    if had != has:
+        return f"is a sweep of the model {head['model']}" if had else "is a sweep without a model"
+    keys = "model_operations", "model_constants"
+    if not has:
+        return None
+    # Other settings, such as the number of users, change the operations too.
+    blank = dict.fromkeys(keys)
+    if changed := differences(identity(Settings()) | before | blank, now | blank):
+        return f"is a sweep with other settings: {changed}; restore them"
+    if before[keys[0]] is None and now[keys[0]] is None:
+        return f"cannot be resumed: {_UNRECOGNISABLE}"
+    if all(before[key] == now[key] for key in keys):
+        return None
+    written, running = (head["jax"], head["version"]), (settings.remarks()["jax"], __version__)
+    if written != running:
+        return (
+            "may be a sweep of another model: its operations or constants differ, but JAX {} with "
+            "wpcn-jax {} wrote it, and JAX {} with wpcn-jax {} may trace the same model "
+            "differently; go back to those versions"
+        ).format(*written, *running)
+    what = "its operations or reports" if before[keys[0]] != now[keys[0]] else "the values it reads"
+    return f"is a sweep of another model: {what} have changed; restore them"
+
+
 def saved_state(path: Path, settings: Settings) -> SweepState:
     """The saved state, or a fresh one if there is none. Other settings are refused."""
     if not path.exists():
@@ -144,6 +182,7 @@ def saved_state(path: Path, settings: Settings) -> SweepState:
         # A setting that is younger than the file had its default.
         before = {} if newer else {**identity(Settings()), **head["settings"]}
         changed = differences(before, identity(settings))
+        refusal = None if newer else _model_refusal(head, settings)
         if not changed and not {*state.rows, state.latest[0]} <= {*range(len(settings.points))}:
             raise ValueError("a point is not on the grid")
     except (ValueError, KeyError, TypeError) as error:
@@ -155,6 +194,8 @@ def saved_state(path: Path, settings: Settings) -> SweepState:
             f"{path} is from a later release, {head.get('version')}; install that to resume, "
             "choose another --out, or pass --restart to discard it"
         )
+    if refusal:
+        raise ValueError(f"{path} {refusal}. {_MODEL_CURE}")
     if changed:
         raise ValueError(f"{path} is a sweep with other settings: {changed}. {_CURE}")
     _drop_corrected(path, settings, state, head["revision"])
@@ -167,6 +208,9 @@ def opened(path: Path, settings: Settings, restart: bool) -> Iterator[tuple[Swee
     taken = f"another sweep is running with {path}; wait for it, or choose another --out"
     with exclusive(path, taken):
         state = SweepState() if restart else saved_state(path, settings)
+        if isinstance(settings, ModelSettings) and settings.outline.operations is None:
+            notice = f"{path}: this sweep will not be able to resume, since {_UNRECOGNISABLE}"
+            warnings.warn(notice, InputNotice, stacklevel=2)
         with contextlib.closing(Journal(path, settings, state)) as journal:
             yield state, journal
 

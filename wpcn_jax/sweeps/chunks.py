@@ -14,6 +14,7 @@ from .._released import former_arguments
 from ..io.harvester_settings import from_record
 
 if TYPE_CHECKING:
+    from .._physics.network import Network
     from .._physics.solution import Solution
 
 # Gains per device in a chunk. A core needs enough to hide the cost of a call, and few enough for
@@ -62,6 +63,16 @@ def in_dtype(inputs: Mapping[str, Any], dtype: str) -> dict[str, np.ndarray]:
     }
 
 
+def make_network(
+    fields: Mapping[str, np.ndarray], harvester: Mapping[str, Any] | None, causal: bool
+) -> "Network":
+    """From its arrays, and a harvester's record."""
+    from .._physics.network import Network
+
+    curve = harvester and from_record(harvester, fields["downlink"].shape[-1])
+    return Network(**fields, harvester=curve, causal=causal)
+
+
 @former_arguments
 def solve_chunk(
     inputs: Mapping[str, Any],
@@ -83,12 +94,10 @@ def solve_chunk(
     import jax
 
     from .._models.solve import solve
-    from .._physics.network import Network
 
     fields = in_dtype(inputs, dtype)
     min_rates = fields.pop("min_rates", None)
-    curve = harvester and from_record(harvester, fields["downlink"].shape[-1])
-    network = Network(**fields, harvester=curve, causal=causal)
+    network = make_network(fields, harvester, causal)
     found = solve(network, protocol, objective=objective, min_rates=min_rates, tol=tol)
     if not keep_covariance:
         found = dataclasses.replace(found, covariance=None)

@@ -6,9 +6,10 @@ import math
 import os
 import sys
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,15 +19,27 @@ from .._core.fork import refuse_if_forked
 from .._released import former_names
 from .._version import __version__
 from ..io.atomic import PathLike, check_writable
-from ..io.channels import MAX_GAINS
-from ..io.writing import FIGURES, SUFFIXES, metadata, write_arrays, write_csv
+from ..io.channels import MAX_GAINS, InputNotice
+from ..io.writing import FIGURES, SUFFIXES, matlab_names, metadata, write_arrays, write_csv
 from . import checkpoint
 from .checkpoint import Journal
-from .chunks import covariance_entries, local_chunk_size, progress_bar, solve_chunk
+from .chunks import (
+    covariance_entries,
+    in_dtype,
+    local_chunk_size,
+    make_network,
+    progress_bar,
+    solve_chunk,
+)
+from .model_settings import ModelSettings, with_model
+from .model_tally import measure_model
 from .revisions import REVISION
-from .settings import GridPoint, Settings, make_settings
+from .settings import GridPoint, Settings, given_values
 from .state import SweepState
-from .tally import MEASURES, measure
+from .tally import measure
+
+if TYPE_CHECKING:
+    from .._physics.network import Network
 
 _SAVE_EVERY = 1.0
 """Seconds between checkpoints."""
@@ -47,10 +60,9 @@ def make_channels(settings: Settings, point: GridPoint, start: int, count: int) 
     return {name: getattr(network, name) for name in (*LINKS, ANTENNAS)}
 
 
-def measure_chunk(settings: Settings, point: GridPoint, start: int, size: int) -> np.ndarray:
-    """Make and solve the chunk of ``size`` draws from ``start``, or as many as are left."""
+def _inputs(settings: Settings, point: GridPoint, start: int, size: int) -> dict[str, Any]:
     users = point.users
-    inputs = {
+    return {
         **make_channels(settings, point, start, min(size, settings.draws - start)),
         "p_avg": point.p_avg,
         "p_peak": math.inf if point.peak_ratio == math.inf else point.p_avg * point.peak_ratio,
@@ -65,6 +77,21 @@ def measure_chunk(settings: Settings, point: GridPoint, start: int, size: int) -
             if (x := getattr(settings, name))
         },
     }
+
+
+def _network(settings: Settings, point: GridPoint, start: int, size: int) -> "Network":
+    fields = in_dtype(_inputs(settings, point, start, size), settings.dtype)
+    fields.pop("min_rates", None)
+    return make_network(fields, settings.harvester, settings.causal)
+
+
+def measure_chunk(settings: Settings, point: GridPoint, start: int, size: int) -> np.ndarray:
+    """Make and solve the chunk of ``size`` draws from ``start``, or as many as are left."""
+    if isinstance(settings, ModelSettings):
+        result = settings.solve(_network(settings, point, start, size))
+        reports = settings.reports(point)
+        return measure_model(result, reports, settings.has_rates, settings.user_outage_rate)
+    inputs = _inputs(settings, point, start, size)
     solution = solve_chunk(
         inputs,
         protocol=point.protocol,
@@ -85,13 +112,15 @@ def _shapes(settings: Settings) -> list[tuple[int, int | None]]:
 
 def chunk_sizes(settings: Settings, chunk_size: int | None) -> list[int]:
     """Draws per chunk for each of ``_shapes``."""
-    return [chunk_size or min(local_chunk_size(*x), settings.draws) for x in _shapes(settings)]
+    sizes = (local_chunk_size(settings.draw_size(*x), x[1]) for x in _shapes(settings))
+    return [chunk_size or min(size, settings.draws) for size in sizes]
 
 
 def _largest_chunk(settings: Settings) -> int:
     """The most draws that a caller may ask to be solved at a time."""
     users, antennas = max(settings.users), settings.antennas
     entries = covariance_entries(users, max(antennas)) if antennas else users
+    entries = max(entries, *(settings.draw_size(*x) for x in _shapes(settings)))
     return min(max(MAX_GAINS // entries, 1), 2**24)
 
 
@@ -145,10 +174,10 @@ def _compute(
     try:
         with progress_bar(total, shown=progress, done=done) as bar:
             while turn := list(itertools.islice(chunks, processes * depth)):
-                mine = np.zeros((depth, MEASURES, max(size for *_, size in turn)))
+                mine = np.zeros((depth, settings.measures(), max(size for *_, size in turn)))
                 for slot, (number, *span) in zip(mine, turn[rank::processes], strict=False):
                     measures = measure_chunk(settings, settings.points[number], *span)
-                    slot[:, : measures.shape[1]] = measures
+                    slot[: len(measures), : measures.shape[1]] = measures
                 shared = gather(mine)
                 if state.draws_done(settings) == done:
                     bar.unpause()  # Keeps the compilation out of the time left.
@@ -164,18 +193,65 @@ def _compute(
             journal.save(state)
 
 
+def _table(settings: Settings, state: SweepState) -> dict[str, np.ndarray]:
+    """A report's entry is NaN at a point that lacks it, as one with fewer users may."""
+    rows = [state.rows[number] for number in range(len(settings.points))]
+    means = dict.fromkeys(settings.columns if isinstance(settings, ModelSettings) else ())
+    names = [*(name for name in rows[0] if name not in means), *means]
+    return {name: np.array([row.get(name, math.nan) for row in rows]) for name in names}
+
+
+def _warn_of_empty_points(settings: ModelSettings, table: dict[str, np.ndarray]) -> None:
+    """The table shows that a point's means are NaN, but not why."""
+    if len(empty := np.flatnonzero(table["solved"] == 0)):
+        cause = settings.solve(_network(settings, settings.points[empty[0]], 0, 1)).explain(0)
+        warnings.warn(
+            f"at {len(empty):,} of {len(settings.points):,} points no draw has a result; the first "
+            f"draw of row {empty[0]} is {cause}",
+            InputNotice,
+            stacklevel=3,
+        )
+
+
 def _write_table(path: PathLike, table: dict[str, np.ndarray], settings: Settings) -> None:
-    about = metadata("sweep", settings.recorded())
-    if Path(path).suffix.lower() == ".csv":
+    suffix, kind, remarks = Path(path).suffix.lower(), "sweep", settings.remarks()
+    if isinstance(settings, ModelSettings):
+        kind = "model-sweep"
+        if suffix == ".mat":
+            keys = matlab_names(list(table))
+            remarks["columns"] = {key: name for name, key in keys.items() if key != name}
+            table = {keys[name]: column for name, column in table.items()}
+    about = metadata(kind, settings.recorded(), **remarks)
+    if suffix == ".csv":
         rows = zip(*(column.tolist() for column in table.values()), strict=True)
         write_csv(path, list(table), rows, about)
     else:
         write_arrays(path, table, about)
 
 
+def _study(values: dict[str, Any], model: Any, minimize: Any, **limits: Any) -> Settings:
+    """The settings of a sweep, from the ``values`` and the ``limits`` on a search as given."""
+    import jax
+
+    search = {name: x for name, x in limits.items() if x is not None}
+    study = Settings(**values)
+    if model is None:
+        for name in [*["minimize"] * bool(minimize), *search]:
+            raise ValueError(f"{name} needs a model, as in sweep(model=wpcn.recipes.noma)")
+        return study
+    points = {(point.users, point.antennas): point for point in study.points}
+    with jax.enable_x64(True):
+        networks = {shape: _network(study, point, 0, 1) for shape, point in points.items()}
+        return with_model(model, values, networks, minimize, search)
+
+
 def sweep(
     config: PathLike | None = None,
     *,
+    model: Callable[..., Any] | None = None,
+    minimize: bool = False,
+    starts: int | None = None,
+    max_nodes: int | None = None,
     out: PathLike | None = None,
     plot: PathLike | None = None,
     restart: bool = False,
@@ -190,9 +266,13 @@ def sweep(
 
     Args:
         config: a TOML file of settings.
+        model: a function ``(m, network)`` as for ``maximize``, in place of ``protocol``,
+            ``objective`` and ``min_rates``. The table gains the means of what it reports.
+        minimize: whether the model's objective is to be minimised.
+        starts, max_nodes: for the model, as in ``maximize``, which has the defaults.
         out: where to write the table, as ``.csv``, ``.npz`` or ``.mat``. Progress is kept beside
-            it, in ``<out>.checkpoint``, so the same call resumes; other settings are refused,
-            and so is a second sweep while one is running.
+            it, in ``<out>.checkpoint``, so the same call resumes; other settings or a changed
+            model are refused, and so is a second sweep while one is running.
         plot: where to draw the means, as ``.png``, ``.pdf`` or ``.svg``.
         restart: discard the checkpoint.
         chunk_size: draws solved at a time; it suits the devices by default.
@@ -210,7 +290,8 @@ def sweep(
     from .._runtime.plain import pinned
 
     refuse_if_forked()
-    study = make_settings(config, settings)
+    values = given_values(config, settings)
+    study = _study(values, model, minimize, starts=starts, max_nodes=max_nodes)
     if chunk_size is not None:
         chunk_size = as_count("chunk_size", chunk_size, 1, _largest_chunk(study))
     first, alone = jax.process_index() == 0, jax.process_count() == 1
@@ -232,13 +313,14 @@ def sweep(
             state, sizes = _agree(study, state, sizes, failure)
 
         # The settings alone choose the code, so that a resumed or shared sweep gives the same bits.
-        entries = study.draws * sum(point.users for point in study.points)
+        entries = study.draws * sum(study.draw_size(x.users, x.antennas) for x in study.points)
         with jax.enable_x64(True), pinned(optimised=entries >= _OPTIMISED_ENTRIES):
             _compute(study, state, sizes, journal, progress and first)
-        rows = [state.rows[number] for number in range(len(study.points))]
-        table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        if first and out is not None:
-            _write_table(out, table, study)
+            table = _table(study, state)
+            if first and out is not None:
+                _write_table(out, table, study)
+            if first and isinstance(study, ModelSettings):
+                _warn_of_empty_points(study, table)
     if first and plot is not None:
         from ..plots.results import save_figure
         from ..plots.sweep import plot_sweep

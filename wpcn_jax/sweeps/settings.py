@@ -29,6 +29,7 @@ from ..io.quantities import (
     share_unit,
 )
 from ..io.reading import check_readable
+from .tally import MEASURES, Tally
 
 MAX_DRAWS = 4_000_000_000
 MAX_POINTS = 100_000
@@ -175,8 +176,28 @@ class Settings:
 
     def recorded(self) -> dict[str, Any]:
         """As files hold them. Those of real devices and antennas are there only if they are set."""
-        given = dataclasses.asdict(self)
+        given = {name: getattr(self, name) for name in KEYS}
         return {name: x for name, x in given.items() if x or name not in _OPTIONAL}
+
+    def remarks(self) -> dict[str, Any]:
+        """What else files say of the sweep."""
+        return {}
+
+    def measures(self) -> int:
+        """The most numbers that are kept of one draw."""
+        return MEASURES
+
+    def draw_size(self, users: int, antennas: int | None) -> int:
+        """What a draw counts as, in users, for the size of a chunk."""
+        return users
+
+    def new_tally(self) -> Tally:
+        """That of no draws."""
+        return Tally()
+
+    def statistics(self, point: GridPoint, tally: Tally) -> dict[str, Any]:
+        """Those in a point's row."""
+        return tally.summary(self.percentiles, self.log_scale(point))
 
     @functools.cached_property
     def points(self) -> list[GridPoint]:
@@ -268,8 +289,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def make_settings(config: PathLike | None, given: Mapping[str, Any]) -> Settings:
-    """The defaults, replaced by a TOML file's settings and then by ``given``."""
+def given_values(config: PathLike | None, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A TOML file's settings, replaced by ``given``."""
     values = {**({} if config is None else read_toml(config)), **read_values(given)}
     if "distances" in values:
         if "distance_range" in values:
@@ -278,7 +299,12 @@ def make_settings(config: PathLike | None, given: Mapping[str, Any]) -> Settings
             values.setdefault("users", (len(values["distances"]),))
     if len(values.get("angles", ())) > 1:
         values.setdefault("users", (len(values["angles"]),))
-    return Settings(**values)
+    return values
+
+
+def make_settings(config: PathLike | None, given: Mapping[str, Any]) -> Settings:
+    """The defaults, replaced by a TOML file's settings and then by ``given``."""
+    return Settings(**given_values(config, given))
 
 
 __getattr__ = former_names(__name__, "Point")

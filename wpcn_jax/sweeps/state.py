@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.units import linear_to_db, watts_to_dbm
 from ..io.writing import plain, restored
+from .model_tally import ModelTally
 from .settings import GridPoint, Settings
 from .tally import Tally
 
@@ -20,7 +21,7 @@ def table_row(settings: Settings, point: GridPoint, tally: Tally) -> Row:
         **{axis: x for axis, x in point._asdict().items() if x is not None},
         "p_avg_dbm": round(watts_to_dbm(point.p_avg), 9),
         "si_db": round(linear_to_db(point.si), 9),
-        **tally.summary(settings.percentiles, settings.log_scale(point)),
+        **settings.statistics(point, tally),
     }
 
 
@@ -54,7 +55,10 @@ class SweepState:
 
     def add(self, settings: Settings, number: int, measures: np.ndarray) -> None:
         """Count a point's next chunk. Its last turns its tally into a row."""
-        tally = self.tally(number).add(measures, settings.outage_rate)
+        before = self.tally(number)
+        tally = (before if before.draws else settings.new_tally()).add(
+            measures, settings.outage_rate
+        )
         if tally.draws < settings.draws:
             self.latest = number, tally
         else:
@@ -77,7 +81,8 @@ class SweepState:
             if "row" in record:
                 state.rows[record["point"]] = restored(record["row"])
             else:
-                state.latest = record["point"], Tally(**restored(record["tally"]))
+                kind = ModelTally if "sums" in record["tally"] else Tally
+                state.latest = record["point"], kind(**restored(record["tally"]))
         return state
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 MEASURES = 8
 """The numbers that ``measure`` keeps of each draw."""
-_BIN = 1e-3
+BIN = 1e-3
 """Width of a histogram bin in the logarithm of the rate: a percentile is within half of it."""
 
 
@@ -35,18 +35,31 @@ def measure(
     rates = np.maximum(np.asarray(solution.rates, float), demands)
     value = np.asarray(solution.value, float)
     with np.errstate(divide="ignore", invalid="ignore"):
+        level = np.log(value) if log_scale is None else value / log_scale
+    of_rates = rate_measures(rates, user_outage_rate)
+    certificate = (solution.status, solution.gap, solution.demand_scale)
+    return np.stack([value, np.round(level / BIN), *of_rates, *certificate])
+
+
+def rate_measures(rates: np.ndarray, user_outage_rate: float) -> tuple[np.ndarray, ...]:
+    """Each draw's sum rate, Jain's index, and share of users in outage."""
+    with np.errstate(divide="ignore", invalid="ignore"):
         total = rates.sum(-1)
         shares = rates / total[:, None]
-        jain = np.where(total > 0, 1 / (rates.shape[-1] * (shares**2).sum(-1)), 1)
-        level = np.log(value) if log_scale is None else value / log_scale
-    starved = (~(rates >= user_outage_rate)).mean(-1)
-    certificate = (solution.status, solution.gap, solution.demand_scale)
-    return np.stack([value, np.round(level / _BIN), total, jain, starved, *certificate])
+        jain = np.where(total == 0, 1, 1 / (rates.shape[-1] * (shares**2).sum(-1)))
+    return total, jain, (~(rates >= user_outage_rate)).mean(-1)
 
 
-def _running_sum(start: float, terms: np.ndarray) -> float:
+def has_results(status: np.ndarray) -> np.ndarray:
+    """Which draws count in the means."""
+    return (status == Status.OPTIMAL) | (status == Status.GAP) | (status == Status.LOCAL)
+
+
+def running_sum(start: Any, terms: np.ndarray) -> Any:
+    """``start`` plus the terms along the last axis, as a float or a list."""
     # np.sum adds in pairs, so its rounding would depend on the size of the chunks.
-    return float(np.cumsum(np.append(start, terms))[-1])
+    first = np.broadcast_to(start, terms.shape[:-1])[..., None]
+    return np.cumsum(np.concatenate([first, terms], -1), -1)[..., -1].tolist()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -73,7 +86,7 @@ class Tally:
     def add(self, measures: np.ndarray, outage_rate: float) -> Self:
         """This tally and the next draws."""
         _, _, total, _, starved, status, _, scale = measures
-        solved = (status == Status.OPTIMAL) | (status == Status.GAP)
+        solved = has_results(status)
         infeasible = status == Status.INFEASIBLE
         value, level, rate, jain, _, _, gap, _ = measures[:, solved]
         origin = self.origin
@@ -84,12 +97,12 @@ class Tally:
             draws=self.draws + len(status),
             solved=self.solved + len(value),
             origin=origin,
-            deviation=_running_sum(self.deviation, value - origin),
-            squared_deviation=_running_sum(self.squared_deviation, (value - origin) ** 2),
-            sum_rate=_running_sum(self.sum_rate, rate),
-            jain=_running_sum(self.jain, jain),
+            deviation=running_sum(self.deviation, value - origin),
+            squared_deviation=running_sum(self.squared_deviation, (value - origin) ** 2),
+            sum_rate=running_sum(self.sum_rate, rate),
+            jain=running_sum(self.jain, jain),
             outages=self.outages + int((~(total >= outage_rate)).sum()),
-            user_outage=_running_sum(self.user_outage, starved),
+            user_outage=running_sum(self.user_outage, starved),
             not_certified=self.not_certified
             + int(((status != Status.OPTIMAL) & ~infeasible).sum()),
             infeasible=self.infeasible + int(infeasible.sum()),
@@ -99,6 +112,9 @@ class Tally:
             counts=np.bincount(inverse, np.append(self.counts, np.ones(len(level)))),
         )
 
+    def _values_of(self, bins: np.ndarray, log_scale: float | None) -> np.ndarray:
+        return np.exp(bins * BIN) if log_scale is None else bins * BIN * log_scale
+
     def _percentile(self, percent: float, log_scale: float | None) -> float:
         """Between the two nearest draws, as ``numpy.percentile`` has it."""
         if self.solved == 0:
@@ -107,8 +123,7 @@ class Tally:
         nearest = np.searchsorted(
             np.cumsum(self.counts), [math.floor(rank), math.ceil(rank)], "right"
         )
-        levels = np.asarray(self.bins)[nearest] * _BIN
-        low, high = (np.exp(levels) if log_scale is None else levels * log_scale).tolist()
+        low, high = self._values_of(np.asarray(self.bins)[nearest], log_scale).tolist()
         return low + (high - low) * (rank % 1) if math.isfinite(low) else low
 
     def summary(self, percentiles: Sequence[float], log_scale: float | None) -> dict[str, Any]:
