@@ -1,15 +1,20 @@
 """Time models written for ``maximize``, beside CVXPY and beside cvxpylayers with Moreau.
 
-    python benchmarks/models.py [warm] [large] [processes] [--repeats 7]
+    python benchmarks/models.py [warm] [large] [processes] [arrays] [queues] [flight] [--repeats 7]
 
-CVXPY is timed on ten users' full duplex throughout, which makes it a unit of time.
+CVXPY is timed on ten users' full duplex, which makes it a unit of time. Only in ``arrays`` does it
+solve the model in question. In ``flight`` the rival is SciPy's SLSQP, which takes minutes.
 """
 
 import functools
 import inspect
+import os
 import resource
+import sys
 import time
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import first_answer
 import jobs
@@ -20,7 +25,12 @@ from timing import SEED, SETTLING, Timing, isolated, time_whole, together
 
 import wpcn_jax as wpcn
 
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
+
 PEER_DRAWS = 1800
+ARRAY_DRAWS, ARRAY_PEER_DRAWS = 2000, 360
+FRAMES, ENUMERATED_FRAMES = 1000, 2
+FLIGHTS = 3
 
 
 def full_duplex(m: Any, n: Any) -> Any:
@@ -63,6 +73,10 @@ def differentiated(draws: int) -> Timing:
     return time_whole(lambda: np.asarray(slope(network.uplink) * network.uplink), draws)
 
 
+def _span(timing: Timing) -> str:
+    return f"{figure(timing.median)} ({figure(timing.micros.min())}–{figure(timing.micros.max())})"
+
+
 def warm(_: int) -> None:
     snr = isolated(jobs.snr, PEER_DRAWS)
     work = {
@@ -81,9 +95,8 @@ def warm(_: int) -> None:
     header("model", "µs per draw (range)", "times CVXPY")
     for name, timing in timings.items():
         ratio, target = peer.median / timing.median, work[name][1]
-        span = f"{figure(timing.micros.min())}–{figure(timing.micros.max())}"
         speed = against(ratio, target) if target else f"{figure(ratio)}×"
-        row(name, f"{figure(timing.median)} ({span})", speed)
+        row(name, _span(timing), speed)
 
 
 def _one_large_draw() -> tuple[list[float], float]:
@@ -110,5 +123,128 @@ def processes(repeats: int) -> None:
     first_answer.beside_peer({"full duplex as a model": ("fd", PROCESS)}, 1.5, repeats, 0.7)
 
 
+def _certified(model: Any, data: Any, draws: int) -> Timing:
+    """A plain call. The answer is the value of each draw that is optimal."""
+
+    def run() -> np.ndarray:
+        best = wpcn.maximize(model, data)
+        return np.where(best.ok, best.value, np.nan)
+
+    return time_whole(run, draws, 0.2, SETTLING)
+
+
+def _array_network(draws: int, users: int) -> Any:
+    wpcn.configure(float64=True, cache=False)
+    return wpcn.scenarios.linear_array(draws, users, 4, seed=SEED, rician_k=3.0)
+
+
+def _array_rows(users: int) -> np.ndarray:
+    """As the peer takes them."""
+    n = _array_network(ARRAY_PEER_DRAWS, users)
+    rectifier = inspect.signature(wpcn.recipes.real_arrays).parameters["harvester"].default
+    load = n.downlink * n.p_avg[:, None] / rectifier.half_point
+    snr = n.efficiency * rectifier.saturation * load * n.uplink / (n.snr_gap * n.noise)[:, None]
+    return np.dstack([snr, load, n.antennas])
+
+
+def _arrays_solved(users: int) -> Timing:
+    return _certified(wpcn.recipes.real_arrays, _array_network(ARRAY_DRAWS, users), ARRAY_DRAWS)
+
+
+def arrays(_: int) -> None:
+    columns = "µs per draw (range)", "CVXPY, µs", "speed-up", f"optimal of {ARRAY_DRAWS:,}"
+    header("users of 4 real antennas", *columns, "median difference", "largest")
+    for users in (4, 10):
+        work = {
+            "ours": functools.partial(_arrays_solved, users),
+            "peer": functools.partial(peers.real_arrays_loop, isolated(_array_rows, users)),
+        }
+        ours, peer = together(work).values()
+        apart = abs(peer.answer / ours.answer[:ARRAY_PEER_DRAWS] - 1)
+        assert np.nanmedian(apart) < 1e-5, "CVXPY disagrees"
+        speed, optimal = against(peer.median / ours.median, 20), np.isfinite(ours.answer).sum()
+        differences = (f"{f(apart):.0e}" for f in (np.nanmedian, np.nanmax))
+        row(users, _span(ours), _span(peer), speed, f"{optimal:,}", *differences)
+
+
+def _frames() -> Any:
+    wpcn.configure(float64=True, cache=False)
+    import twins_choices
+
+    return twins_choices.queued_draws(FRAMES, 10, SEED)
+
+
+def _frames_solved() -> Timing:
+    data = _frames()
+    import twins_choices
+
+    return _certified(twins_choices.with_queues, data, FRAMES)
+
+
+def _frames_enumerated() -> tuple[list[float], float]:
+    """The first frames' optima, and the microseconds for each."""
+    data = _frames()
+    import jax
+    import twins_choices
+
+    frames = [jax.device_get({k: x[i] for k, x in data.items()}) for i in range(ENUMERATED_FRAMES)]
+    began = time.perf_counter()
+    values = [twins_choices.queued_offloading(**frame).value for frame in frames]
+    return values, 1e6 * (time.perf_counter() - began) / len(frames)
+
+
+def queues(_: int) -> None:
+    unit = functools.partial(peers.cvxpy_loop, isolated(jobs.snr, PEER_DRAWS), "fd")
+    ours, peer = together({"ours": _frames_solved, "peer": unit}).values()
+    optima, micros = isolated(_frames_enumerated)
+    np.testing.assert_allclose(ours.answer[:ENUMERATED_FRAMES], optima, 1e-5, equal_nan=False)
+    header("ten users", "µs per draw (range)", "times CVXPY", f"optimal of {FRAMES:,}")
+    row("CVXPY, full duplex", _span(peer), "1×", "")
+    speed, optimal = against(peer.median / ours.median, 1 / 5), np.isfinite(ours.answer).sum()
+    row("a frame of LyDROO", _span(ours), speed, f"{optimal:,}")
+    row("its 1,024 choices in CVXPY", figure(micros), f"{figure(peer.median / micros)}×", "")
+
+
+def _flights() -> list[tuple[Any, dict[str, np.ndarray]]]:
+    """Single draws of 4 users, each with the usual start over 40 points."""
+    network = jobs.network_of(FLIGHTS, users=4)
+    import jax
+    import twins_local
+
+    draws = [jax.device_get(network[index]) for index in range(FLIGHTS)]
+    return [(draw, twins_local.circular_flight(draw)) for draw in draws]
+
+
+def _flown() -> tuple[float, list[tuple[float, float]]]:
+    """The first call's seconds, and then each draw's value and seconds."""
+    flights, found = _flights(), []
+    for draw, start in (flights[0], *flights):
+        began = time.perf_counter()
+        best = wpcn.maximize(wpcn.recipes.flying_access_point, draw, init=start, starts=1)
+        found.append((float(best.check(local=True).value), time.perf_counter() - began))
+    return found[0][1], found[1:]
+
+
+def _flown_by_slsqp() -> list[Any]:
+    flights = _flights()
+    import twins_local
+
+    return [tuple(twins_local.flying_access_point(*flight)) for flight in flights]
+
+
+def flight(_: int) -> None:
+    first, ours = isolated(_flown)
+    with mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1"):  # As for ``peers.slsqp``.
+        theirs = isolated(_flown_by_slsqp)
+    columns = "SLSQP's", "its violation", "it converged", "ratio of values"
+    header("flight", "value", *columns, "warm, s", "SLSQP, s", "speed-up")
+    for index, ((value, seconds), rival) in enumerate(zip(ours, theirs, strict=True)):
+        reached, violation, spent, _point, converged = rival
+        values = f"{value:.6g}", f"{reached:.6g}", f"{violation:.0e}", "yes" if converged else "no"
+        ratio = f"{value / reached:.5f}{'' if value >= (1 - 1e-5) * reached else ' (misses 1)'}"
+        row(index, *values, ratio, figure(seconds), figure(spent), against(spent / seconds, 1))
+    print(f"\nThe first call takes {first:.1f} s. SLSQP's times leave out compiling its slopes.")
+
+
 if __name__ == "__main__":
-    first_answer.run_parts(__doc__, warm, large, processes)
+    first_answer.run_parts(__doc__, warm, large, processes, arrays, queues, flight)

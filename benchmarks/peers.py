@@ -103,6 +103,46 @@ def semidefinite_loop(channels: np.ndarray, protocol: str, objective: str, rebui
     return time_pieces(lambda rows: [one(row) for row in rows], channels)
 
 
+def real_arrays_loop(draws: np.ndarray) -> Timing:
+    """Max-min with a limit on each antenna and a rational harvester, in CVXPY.
+
+    Each user's row has its SNR when it sends what a linear harvester gives of ``p_avg``, the power
+    that it then receives over the harvester's half point, and its channel vector.
+    """
+    import cvxpy as cp
+
+    users, antennas = draws.shape[1], draws.shape[2] - 2
+    snr, load, root = (cp.Parameter(users, nonneg=True) for _ in range(3))
+    outer = cp.Parameter((users, 4 * antennas**2))
+    # Any real matrix of twice the size stands for a complex one, and is solved sooner.
+    beam = cp.Variable((2 * antennas, 2 * antennas), PSD=True)
+    tau, sent = cp.Variable(users + 1), cp.Variable(users)
+    each = cp.diag(beam)[:antennas] + cp.diag(beam)[antennas:]
+    # y ≤ t·x/(t + ρx) is the rotated cone (x − y)(t − ρy) ≥ ρy².
+    lost, idle = outer @ cp.vec(beam, order="C") - sent, tau[0] - cp.multiply(load, sent)
+    limits = [
+        cp.sum(tau) <= 1,
+        cp.sum(each) <= 1,
+        each <= PEAK_RATIO / antennas * tau[0],
+        cp.SOC(lost + idle, cp.vstack([2 * cp.multiply(root, sent), lost - idle])),
+    ]
+    rates = -cp.rel_entr(tau[1:], tau[1:] + cp.multiply(snr, sent)) / LN2
+    problem = cp.Problem(cp.Maximize(cp.min(rates)), limits)
+
+    def one(draw: np.ndarray) -> float:
+        (snr.value, load.value), h = draw[:, :2].real.T, draw[:, 2:]
+        parts, root.value = h[:, :, None] * h[:, None].conj(), np.sqrt(load.value)
+        blocks = [[parts.real, -parts.imag], [parts.imag, parts.real]]
+        outer.value = np.block(blocks).reshape(users, -1)
+        try:
+            problem.solve("CLARABEL", enforce_dpp=True, **TOLERANCES)
+        except cp.SolverError:
+            return np.nan
+        return problem.solution.opt_val
+
+    return time_pieces(lambda rows: [one(row) for row in rows], draws)
+
+
 def _sum_rate(snr: np.ndarray, tau: np.ndarray, energy: np.ndarray) -> np.ndarray:
     time = np.maximum(tau[..., 1:], 1e-300)
     heard = np.maximum(energy.sum(-1, keepdims=True) - energy[..., 1:], 0)
