@@ -322,10 +322,20 @@ def test_a_model_with_a_callback_says_that_it_cannot_resume(monkeypatch):
         kind = jax.ShapeDtypeStruct((), network.dtype)
         return m.variable("x", upper=1) * jax.pure_callback(lambda x: x, kind, network.p_avg)
 
-    with pytest.warns(InputNotice, match="will not be able to resume"):
+    with pytest.warns(InputNotice, match="will not be able to resume") as caught:
         halted(monkeypatch, model)
+    assert caught[0].filename == __file__
     with pytest.raises(ValueError, match=r"cannot be resumed.*callback"):
         wpcn.sweep(model=model, out="t.csv", **GRID)
+
+
+def test_a_model_with_a_matrix_can_resume(monkeypatch):
+    def model(m, network):
+        beam = m.covariance("beam", 2, trace=network.p_avg)
+        return jnp.trace(network.antennas[:2] @ beam).real
+
+    halted(monkeypatch, model, antennas=2)
+    halted(monkeypatch, model, antennas=2)
 
 
 def script(call):
@@ -361,3 +371,16 @@ def test_two_processes_resume_together_unless_their_models_differ(rent, monkeypa
         assert status == 0 if rent == 2 else "different settings: model_constants" in err, err
     if rent == 2:
         assert_same({x.replace(";'", ";"): y for x, y in read_table("t.csv").items()}, expected)
+
+
+@pytest.mark.exhaustive
+def test_local_optima_of_a_model_without_a_proof_are_tabulated():
+    def wavy(m, network):
+        x = m.variable("x", upper=3)
+        return m.report("height", jnp.sin(x + network.downlink[0] / network.downlink.sum()) - x / 4)
+
+    table = wpcn.sweep(model=wavy, users=3, draws=64, chunk_size=24)
+    gains = np.asarray(wpcn.scenarios.paper(64, 3).downlink)
+    peak = np.sqrt(15) / 4 - (np.arccos(1 / 4) - gains[:, 0] / gains.sum(-1)) / 4
+    assert_allclose([table["mean"], table["mean_height"]], peak.mean(), 1e-6)
+    assert (table["local"], table["solved"]) == (64, 64)

@@ -22,6 +22,8 @@ from .._core import numerics
 from .._core.jax_internals import core, eval_jaxpr, opened, source_of
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
+_UNEXPORTED = ("platform_index",)
+"""JAX's own operations that it does not export. ``jnp.trace`` and ``jnp.diagonal`` use this one."""
 _THIS_PROCESS = os.urandom(8).hex()
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum)
 _PLACES = (jax.sharding.Sharding, jax.sharding.Mesh, jax.sharding.AbstractMesh)
@@ -207,7 +209,8 @@ class _Description:
             primitive = equation.primitive
             ruled = primitive.name in _DERIVATIVE_RULES
             self.has_rules |= ruled and not _has_our_rule(equation)
-            known = primitive in _jax_primitives() or primitive.name.startswith("wpcn")
+            known = primitive in _jax_primitives() or primitive.name in _UNEXPORTED
+            known |= primitive.name.startswith("wpcn")
             yield primitive.name if known else self._opaque(_identity(primitive))
             for name, setting in sorted(equation.params.items()):
                 is_rule = ruled and not isinstance(setting, (*_PLAIN, core.Jaxpr, core.ClosedJaxpr))

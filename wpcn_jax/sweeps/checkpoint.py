@@ -30,6 +30,8 @@ _WITHOUT_MODEL = 2
 """Version 3 adds only models, so other sweeps stay open to the releases that read version 2."""
 SPARE_BYTES = 2**20
 """Old tallies are cleared out once they outweigh this and the rest, so that it is seldom."""
+_CALLER_OF_SWEEP = 5
+"""Frames from ``opened``, through two of ``contextlib``'s and ``sweep``."""
 _TALLY = b'{"tally"'
 _CURE = "Restore them, choose another --out, or pass --restart to discard it"
 _MODEL_CURE = "To start again, choose another out, or discard it with restart=True"
@@ -210,7 +212,7 @@ def opened(path: Path, settings: Settings, restart: bool) -> Iterator[tuple[Swee
         state = SweepState() if restart else saved_state(path, settings)
         if isinstance(settings, ModelSettings) and settings.outline.operations is None:
             notice = f"{path}: this sweep will not be able to resume, since {_UNRECOGNISABLE}"
-            warnings.warn(notice, InputNotice, stacklevel=2)
+            warnings.warn(notice, InputNotice, stacklevel=_CALLER_OF_SWEEP)
         with contextlib.closing(Journal(path, settings, state)) as journal:
             yield state, journal
 
