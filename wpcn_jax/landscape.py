@@ -15,6 +15,7 @@ import optax
 from jax import Array
 
 from ._core.arguments import as_count, as_number, as_real_array
+from ._core.host import as_key
 from ._core.status import FAULTS
 from ._models.solve import solve
 from ._physics.fields import find_fault
@@ -26,7 +27,7 @@ from ._runtime.layout import Layout
 from .gradient._feasible import Wedges, to_allocation, to_point, wedges_for
 from .gradient._goals import Goal, Objective
 from .gradient._nearest import nearest
-from .gradient._optimize import as_key, as_rows, optimize
+from .gradient._optimize import as_rows, optimize
 from .gradient._plan import Plan, on_lanes
 from .gradient._rounds import ascend
 from .gradient._search import make_plan, search

@@ -85,7 +85,7 @@ class Blocks:
         """Their sum, which is ``-inf`` unless all are positive definite."""
         total = jnp.zeros_like(limits[0])
         for x in self.split(limits):
-            total += _log_determinant(cholesky(unfolded(x))[0]).sum(0)
+            total += log_determinant(x).sum(0)
         return total
 
     def is_semidefinite(self, limits: Array, margins: Array) -> Array:
@@ -95,6 +95,11 @@ class Blocks:
         lift = margins + jnp.finfo(margins.dtype).tiny ** 0.5
         raised = limits + jnp.where(self.off_diagonal(len(limits))[:, None], 0, lift)
         return self.log_determinant(raised) > -np.inf
+
+
+def log_determinant(matrices: Array) -> Array:
+    """Of each folded matrix; ``-inf`` unless it is positive definite."""
+    return _log_determinant(cholesky(unfolded(matrices))[0])
 
 
 def _log_determinant(upper: Array) -> Array:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arguments import as_real_array, is_traced, unwrapped
-from .._core.host import expecting_nans, numpy_will_do, to_jax
+from .._core.arguments import is_traced
+from .._core.host import as_key, expecting_nans, numpy_will_do
 from .._core.status import Status
 from .._models.solve import solve
 from .._optim.certificate import default_tolerance
@@ -130,16 +130,6 @@ def as_rows(network: Network, name: str, allocation: Any) -> Array:
         raise TypeError(f"{name} must be a Solution or a pair (tau, energy)")
     with expecting_nans():
         return stack_rows(*as_allocation(network, allocation[0], allocation[1], name))
-
-
-def as_key(key: Any) -> Array:
-    """``key``, or the default one."""
-    if key is None:
-        return jax.random.key(0)
-    if isinstance(key, int | np.integer):
-        raise TypeError(f"key must be a JAX random key; pass jax.random.key({key})")
-    key = unwrapped(key)
-    return key if isinstance(key, Array) else to_jax(as_real_array("key", key), np.uint32)
 
 
 def _run(

@@ -30,11 +30,12 @@ def _towards(vectors: Array, beam: Array) -> Array:
 
 
 def _inverse_diagonal(matrix: Array) -> Array:
-    """By the sweep operator. For many small matrices that is far faster than LAPACK's calls."""
+    """By Gauss-Jordan elimination. For many small matrices that is far faster than LAPACK's calls."""
     for k in range(len(matrix)):
-        unit = (jnp.arange(len(matrix)) == k).astype(matrix.dtype)
-        column, row = matrix[:, k] - unit, matrix[k] + unit
-        matrix = matrix - jnp.outer(column, row) / matrix[k, k]
+        pivot = jnp.arange(len(matrix)) == k
+        column, row = jnp.where(pivot, -1, matrix[:, k]), jnp.where(pivot, 1, matrix[k])
+        others = jnp.where(pivot[:, None] | pivot[None], 0, matrix)
+        matrix = others - jnp.outer(column, row / matrix[k, k])
     return jnp.diag(matrix).real
 
 

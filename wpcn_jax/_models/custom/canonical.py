@@ -193,8 +193,8 @@ class _Assembly:
         column = self.columns[number]
         return isinstance(column, Variable) and column.lower != ZERO
 
-    def finish(self, blocks: Blocks, binary: np.ndarray) -> Canonical:
-        """``binary`` has the indices of those variables."""
+    def finish(self, statement: Statement) -> Canonical:
+        binary = np.flatnonzero(statement.binary)
         if self.normalisation:
             self.rows.append(self.normalisation)
             for number, column in enumerate(self.columns[1 : self.own + 1], 1):
@@ -265,7 +265,8 @@ class _Assembly:
             conditions=len(conditions),
             hinted=np.array([x for x, *_ in hints], int),
             depth=_depth(columns),
-            blocks=blocks,
+            blocks=Blocks.of(statement.matrices),
+            covariances=statement.covariances,
             binary=binary,
         )
         numbers = [y for x, *_ in forms for y in x.values()] + [columns[x].parameter for x in atoms]
@@ -378,4 +379,4 @@ def canonical(
         value, limit = (flat(x, shape) for x in pair)
         for x, y in zip(value, limit, strict=True):
             assembly.limit(algebra.subtract(*((x, y) if side > 0 else (y, x))), number, side == 0)
-    return assembly.finish(Blocks.of(statement.matrices), np.flatnonzero(statement.binary))
+    return assembly.finish(statement)

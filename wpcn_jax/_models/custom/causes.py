@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .places import operation
+from .places import located, operation
 from .reading import REMEMBERED, Reading
 from .statement import Statement
 
@@ -26,6 +26,7 @@ WORDS = {
     + "{operation} needs an argument of at least 0, which the ranges and the linear limits "
     "do not show",
     "turning": UNPROVEN + "{operation} is not monotone in what is nested in it",
+    "bent": UNPROVEN + "{operation} is not",
     "overflow": "a coefficient of {operation} is NaN, infinite or too small for this float type",
     "undefined": "a coefficient of {limit} is NaN, infinite or too small for this float type",
     "range": "a limit of {variable} is NaN",
@@ -67,6 +68,10 @@ class Causes:
         self._add("unreachable", found.limits[: program.rows])
         self._add("undefined", found.limits)
         self._add("overflow", found.origins["forms"])
+        for code, origin in set(zip(self.codes["overflow"], found.origins["forms"], strict=True)):
+            # A table's formula gives NaN where it is not concave.
+            if origin >= 0 and located(statement.traced.jaxpr, *reading.operations[origin])[0] == "table":
+                self.all[code] = Cause("bent", int(origin))
         by_form = np.where(
             found.origins["forms"] < 0, self.codes["undefined"], self.codes["overflow"]
         )

@@ -19,7 +19,7 @@ from .data import at_shape
 from .doubts import is_doubtful
 from .stated import Draw, Starts, Stated
 
-STARTS = 8
+STARTS = 16
 """Without an ``init``."""
 MAX_VARIABLES = 1500
 """Of a search, whose every step forms a dense Hessian."""

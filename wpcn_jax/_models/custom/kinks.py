@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.jax_internals import apply_equation, core, opened, source_of
+from ..._core.numerics import ratio
 from ..._runtime.traced import Traced
 from .places import is_users
 
@@ -78,6 +79,9 @@ def with_kinks(
                 results = run(equation.params["jaxpr"], given)
             elif moves and name in _SIGNS and all(x.dtype == dtype and x.size for x in avals):
                 results = [(kink(equation, arrays), True)]
+            elif moves and name == "div" and all(x.dtype == dtype for x in avals):
+                # JAX's own second derivative cubes the divisor, which noise in watts cannot bear.
+                results = [(ratio(*jnp.broadcast_arrays(*arrays)), True)]
             else:
                 results = [(x, moves) for x in apply_equation(equation, *arrays)]
             found.update(zip(equation.outvars, results, strict=True))

@@ -1,6 +1,7 @@
 """A model that is not proven convex, as the runtime's stages: a local search from several starts."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,9 +15,11 @@ from ..._optim.certificate import has_allocation
 from ..._optim.convex.normal import SMALL
 from ..._optim.implicit import Conditions, Linear
 from ..._optim.loops import iterate, select
+from ..._optim.matrix_inequalities import Blocks
 from ..._optim.nonconvex import solver
 from ..._optim.nonconvex.kkt import Iterate
 from ..._optim.nonconvex.sensitivity import Sensitivity
+from ..._optim.nonconvex.starts import start
 from ..._physics.fields import mask_draws
 from ..._runtime.model import Derivative, Scratch
 from ..._runtime.stages import Lockstep, Stage, Step
@@ -25,12 +28,11 @@ from .smoothing import Frame, Smoothed, frame_of
 from .stated import Inputs, Stated, first_of
 from .verification import parts_of, verify
 
-FIRST_GAP, WARM_GAP = 0.1, 1e-3
-"""The first complementarity gap, in the objective's unit. A wider one would forget its start."""
+WIDE_GAP, NARROW_GAP = 0.1, 3e-3
+"""The first complementarity gap, in the objective's unit: from the centre, and from any other start,
+which a wide one would forget."""
 INSIDE = 1e-3
 """The share of its unit by which a start is kept from a bound."""
-OFF_CENTRE = 0.05
-"""The share of a random start in the first. A centre itself is often a saddle, by symmetry."""
 RETREATS = 30
 """Times that a start where the model is not finite is moved halfway to the ranges' lower ends."""
 SMALL_SIZE = 20
@@ -106,7 +108,7 @@ def _survey(model: Local, inputs: Inputs) -> dict[str, Any]:
     return {"surveyed": Surveyed(frame, *found[:3], fault, refusal.astype(jnp.int32))}
 
 
-def _start(smoothed: Smoothed, surveyed: Surveyed, x: Array, skip: Array) -> Array:
+def _inside(smoothed: Smoothed, surveyed: Surveyed, x: Array, skip: Array) -> Array:
     """Near x, within the bounds, and where the model is finite if such a point is found."""
     size, (lower, upper) = surveyed.frame.size[: len(x)], smoothed.own_bounds
     margin = INSIDE * jnp.minimum(size, upper - lower)
@@ -123,18 +125,16 @@ def _start(smoothed: Smoothed, surveyed: Surveyed, x: Array, skip: Array) -> Arr
 def _search(model: Local, inputs: Inputs, surveyed: Surveyed) -> dict[str, Any]:
     draw, smoothed = inputs[0], Smoothed(model, inputs, surveyed.frame)
     skip, guess = (surveyed.fault != 0) | (draw.search.reason == 0), model.guess(draw)
-    # Each variable's share of its range follows a sequence of its own, which fills it evenly.
-    stride = np.random.default_rng(0).random((len(guess), 1)).astype(guess.dtype)
-    still = model.statement.off_diagonal[:, None]  # So that a covariance starts semidefinite.
+    places = np.concatenate([np.arange(math.prod(x.shape)) for x in model.statement.variables])
+    # A covariance starts diagonal, and so semidefinite.
+    still = Blocks.of(model.statement.covariances).off_diagonal(len(guess))[:, None]
 
     def search(number: Array, best: solver.Found) -> solver.Found:
-        share = (draw.search.shift + (number + 1).astype(stride.dtype) * stride) % 1
-        drawn = surveyed.lower + share * (surveyed.upper - surveyed.lower)
-        x = jnp.where(number == 0, OFF_CENTRE * drawn + (1 - OFF_CENTRE) * surveyed.centre, drawn)
+        x = start(number, surveyed.centre, surveyed[2:4], draw.search.shift, places)
         given = (number == 0) & jnp.isfinite(guess)
         x = jnp.where(given, guess, jnp.where(still, 0, x))
-        gap = jnp.where(given.any(0), WARM_GAP, jnp.full_like(draw.tol, FIRST_GAP))
-        x = _start(smoothed, surveyed, x, skip)
+        gap = jnp.where(given.any(0) | (number > 0), NARROW_GAP, jnp.full_like(draw.tol, WIDE_GAP))
+        x = _inside(smoothed, surveyed, x, skip)
         found = solver.solve(smoothed.program, x, gap, draw.tol, skip)
         margin = jnp.where(best.value > -np.inf, solver.accuracy(draw.tol) * jnp.abs(best.value), 0)
         better = found.is_better(best._replace(value=best.value + margin), draw.tol)

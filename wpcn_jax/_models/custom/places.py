@@ -54,8 +54,8 @@ def place_of_error(error: BaseException) -> str:
     return place((x.f_code.co_filename, y) for x, y in reversed(frames))
 
 
-def operation(program: Any, name: str, path: Sequence[int]) -> str:
-    """An operation in words, with its line. Inside a library's function, that function's call."""
+def located(program: Any, name: str, path: Sequence[int]) -> tuple[str, Any]:
+    """An operation's name and equation. Inside a library's function, those of that one's call."""
     for index in path:
         equation = opened(program)[0].eqns[index]
         program = equation.params.get("jaxpr")
@@ -65,4 +65,10 @@ def operation(program: Any, name: str, path: Sequence[int]) -> str:
         if not is_users(file):
             name = function.removeprefix("wpcn").strip("_")
             break
+    return name, equation
+
+
+def operation(program: Any, name: str, path: Sequence[int]) -> str:
+    """In words, with its line."""
+    name, equation = located(program, name, path)
     return f"{_WORDS.get(name, f'the {name}')} at {place(frames_of(equation))}"

@@ -261,13 +261,9 @@ class Statement:
         return np.concatenate([np.full(x.shape, x.binary).ravel() for x in self.variables])
 
     @property
-    def off_diagonal(self) -> np.ndarray:
-        """For each unknown, whether it is such an entry of a covariance."""
-        masks = (
-            ~np.eye(x.shape[0], dtype=bool) if x.hermitian else np.zeros(x.shape, bool)
-            for x in self.variables
-        )
-        return np.concatenate([x.ravel() for x in masks])
+    def covariances(self) -> list[np.ndarray]:
+        """The unknowns of each."""
+        return _matrices([(x.shape, x.hermitian) for x in self.variables])
 
     @property
     def sides(self) -> list[tuple[int, Declared, int]]:
@@ -288,11 +284,16 @@ class Statement:
     @property
     def matrices(self) -> list[np.ndarray]:
         """The rows of each matrix that must be semidefinite."""
-        found, start = [], 0
-        for _, limit, _ in self.sides:
-            rows = np.arange(start, start := start + math.prod(limit.shape))
-            found += list(rows.reshape(-1, *limit.shape[-2:])) if limit.hermitian else []
-        return found
+        return _matrices([(x.shape, x.hermitian) for _, x, _ in self.sides])
+
+
+def _matrices(arrays: Sequence[tuple[tuple[int, ...], bool]]) -> list[np.ndarray]:
+    """Of arrays that lie in turn in a vector, the places of those that are marked as matrices."""
+    found, start = [], 0
+    for shape, marked in arrays:
+        places = np.arange(start, start := start + math.prod(shape))
+        found += list(places.reshape(-1, *shape[-2:])) if marked else []
+    return found
 
 
 def state(

@@ -10,6 +10,7 @@ a matrix that must be positive semidefinite, and some variables may have to be 0
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -54,6 +55,7 @@ class Program:
             come all k, as constant forms.
         depth: the longest chain of columns that are defined by one another.
         blocks: the matrices, among the rows but the first.
+        covariances: the indices of the variables that are themselves such a matrix, for each.
         binary: the indices of the variables that are 0 or 1.
     """
 
@@ -73,6 +75,7 @@ class Program:
     hinted: np.ndarray
     depth: int
     blocks: Blocks
+    covariances: Sequence[np.ndarray]
     binary: np.ndarray
 
     @property

@@ -9,7 +9,10 @@ from jax import Array
 
 from ..._runtime.kernels import stored
 from ..certificate import raised
+from ..hermitian import on_diagonal
+from ..linear import diagonal
 from ..loops import iterate
+from ..matrix_inequalities import Blocks, log_determinant
 from ..sparse import Segments, absorbing, take_rows
 from .atoms import Family
 from .program import Numbers, Program
@@ -53,6 +56,30 @@ def _sum_of(low: Array, high: Array) -> tuple[Array, ...]:
     """For each end: its finite terms, their sizes, and a count of the others."""
     ends = ((_finite(x), jnp.abs(_finite(x)), jnp.isinf(x).astype(x.dtype)) for x in (low, high))
     return tuple(x for end in ends for x in end)
+
+
+def _never_negative(program: Program, entries: Array) -> Array | bool:
+    """The entries that make up some tr(C·W) with C ⪰ 0, for a covariance W, as in hᴴWh.
+
+    Their sum is at least 0, which no interval shows. Forms that imply limits are left out.
+    """
+    forms, spans, places = program.forms, program.spans, []
+    wanted = np.arange(forms.shape[0]) >= program.rows
+    wanted[spans["x"]] = program.families != Family.SQUARE
+    for variables in program.covariances:
+        own = np.flatnonzero(wanted[forms.rows] & np.isin(forms.columns - 1, variables))
+        rows, number = np.unique(forms.rows[own], return_inverse=True)
+        table = np.full((len(rows), variables.size), len(entries))
+        table[number, forms.columns[own] - 1 - variables.min()] = own
+        places += list(table.reshape(-1, *variables.shape))
+    if not (blocks := Blocks.of(places)):
+        return False
+    found, noise = [], SIGN_ROUNDING * float(jnp.finfo(entries.dtype).eps)
+    for matrices in blocks.split(jnp.concatenate([entries, jnp.zeros_like(entries[:1])])):
+        eye, trace = on_diagonal(*matrices.shape[:2]), diagonal(matrices).sum(0)
+        definite = log_determinant(matrices / trace + jnp.where(eye, noise, 0)) > -np.inf
+        found.append(jnp.broadcast_to(definite & (trace > 0), matrices.shape))
+    return blocks.placed(found, jnp.zeros((len(entries) + 1, entries.shape[1]), bool))[:-1]
 
 
 def _radii(program: Program, atoms: Array, t: tuple, most: Array) -> tuple[np.ndarray, Array | None]:
@@ -111,9 +138,12 @@ def tighten(program: Program, numbers: Numbers, skip: Array) -> Ranges:
     forms, spans, n = program.forms, program.spans, program.variables
     eps, one = float(jnp.finfo(numbers.entries.dtype).eps), jnp.ones_like(numbers.lower[:1])
 
+    signed = _never_negative(program, numbers.entries)
+
     def one_pass(last: Ranges, _: Array) -> tuple[Ranges, Array]:
         columns = (take_rows(x, forms.columns) for x in last[:2])
-        ends = stored(_ends(numbers.entries, *columns))
+        ends = _ends(numbers.entries, *columns)
+        ends = stored(ends if signed is False else (jnp.where(signed, 0, ends[0]), ends[1]))
         sums = forms.by_row.reduce(jnp.add, _sum_of, (ends[0], None), (ends[1], None))
         least = jnp.where(sums[2] > 0, -np.inf, sums[0])
         least = jnp.where((least < 0) & (least >= -SIGN_ROUNDING * eps * sums[1]), 0, least)

@@ -116,7 +116,7 @@ class Linearised:
         bending = jnp.abs(diagonal(self.hessian)) * x
         size = jnp.abs(rows[0]) + stored(jnp.abs(self.gradient) * x).sum(0)
         # At an optimum of 0 with no slope, only the curvature says what is small.
-        self.size = size + program.eps**0.25 * stored(bending * x).sum(0) + program.eps
+        self.size = size + program.eps**0.25 * stored(bending * x).sum(0) + program.eps**2
 
     def transposed_times(self, limits: Array) -> Array:
         rows, lower, upper = self.program.parts(limits)

@@ -58,6 +58,7 @@ def _linear_program(variables: int, equal: np.ndarray, blocks: Blocks) -> Progra
         hinted=none,
         depth=0,
         blocks=blocks,
+        covariances=(),
         binary=none,
     )
 
@@ -74,7 +75,7 @@ def survey(
     (lower, upper), eps = bounds, float(jnp.finfo(guess.dtype).eps)
     program = _linear_program(len(guess), equal, blocks)
 
-    def one_pass(_: Array, last: Survey) -> Survey:
+    def one_pass(number: Array, last: Survey) -> Survey:
         values, slopes = jacobian(rows, last.centre)
         known = jnp.isfinite(values + jnp.abs(slopes).sum(0))
         values, slopes = jnp.where(known, values, 0), jnp.where(known, slopes, 0)
@@ -89,14 +90,16 @@ def survey(
         ends = (jnp.concatenate([jnp.ones_like(x[:1]), x]) for x in (low, high))
         ranges = ranges._replace(lower=next(ends), upper=next(ends))
         used = jnp.ones_like(ranges.lower, bool)
-        scaling, start = scale(program, numbers, ranges, jnp.ones_like(values), used, guess, skip)
+        # Without a range, a size from the tangents at the last one could run away.
+        near = jnp.where((number > 0) & (high - low == np.inf), last.centre, guess)
+        scaling, start = scale(program, numbers, ranges, jnp.ones_like(values), used, near, skip)
         fixed = (low == high) & ((low == lower) | (high == upper))
         size = jnp.where(fixed, 0, jnp.where(scaling.size > 0, scaling.size, 1))
         centre = jnp.where(fixed, low, start.x * size)
         moves = (jnp.where(fixed[:, None], 0, jnp.abs(slopes)).sum(0) > 0) | (slopes == 0).all(0)
         idle = ~moves & (np.arange(len(values)) > 0)[:, None] & ~program.in_matrix[:, None]
         idle &= ranges.most <= 0
-        factor = jnp.where(scaling.factor > 0, scaling.factor, 1 / (jnp.abs(values) + (values == 0)))
+        factor = jnp.where(scaling.factor > 0, scaling.factor, 1 / jnp.where(values == 0, 1, jnp.abs(values)))
         low, high = jnp.maximum(low, centre - size), jnp.minimum(high, centre + size)
         return Survey(beside(centre), low, high, size, jnp.where(idle, 0, factor))
 
