@@ -11,4 +11,7 @@ PER_USER = (*LINKS, "efficiency", "weights", *DEVICE_ARRAYS)
 PER_DRAW = ("p_avg", "p_peak", "noise", "snr_gap", "si")
 OF_HARVESTER = "harvester."
 """Before a parameter's name, where it is listed among the fields."""
-ANTENNAS_WITH_HARVESTER = "antennas with a non-linear harvester are not supported"
+ANTENNAS_WITH_HARVESTER = (
+    "antennas with a non-linear harvester are not supported in one Network; "
+    "wpcn.recipes.real_arrays is a model for maximize that takes the harvester as a constant"
+)

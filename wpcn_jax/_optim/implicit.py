@@ -117,7 +117,10 @@ class Conditions(Protocol):
         active = self.active_set(*jax.lax.stop_gradient((data, point)))
         if of_value:
             slope = self.envelope(active, data, moved, point, solution)
-            slopes = {"value": slope, "upper_bound": slope if self.bounded else jnp.where(False, slope, 0)}
+            slopes = {
+                "value": slope,
+                "upper_bound": slope if self.bounded else jnp.where(False, slope, 0),
+            }
         else:
             at, residuals = self.unknowns(data, point), functools.partial(self.residuals, active)
             drift = stored(jax.jvp(lambda x: residuals(x, at), (data,), (moved,))[1])

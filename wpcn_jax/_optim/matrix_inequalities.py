@@ -24,6 +24,8 @@ from .spectrum import bottom, eigen, folded, unfolded
 
 BOUNDARY_FRACTION = 0.98
 """The most of the way to the cone's boundary that a step goes. Nearer, the next ones are short."""
+LIFT = 4
+"""Units in the last place by which each step raises a diagonal."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,6 +82,13 @@ class Blocks:
         """Each K times its entries of ``limits``, in their places among ``others``."""
         pairs = zip(weights, self.split(limits), strict=True)
         return self.placed([_applied(*x) for x in pairs], others)
+
+    def lifted(self, limits: Array) -> Array:
+        """With the diagonals raised a little, or the rounding of a step could leave the cone."""
+        if not self:
+            return limits
+        own = self.mask(len(limits)) & ~self.off_diagonal(len(limits))
+        return limits * (1 + LIFT * jnp.finfo(limits.dtype).eps * own).astype(limits.dtype)[:, None]
 
     def log_determinant(self, limits: Array) -> Array:
         """Their sum, which is ``-inf`` unless all are positive definite."""

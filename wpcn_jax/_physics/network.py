@@ -91,7 +91,7 @@ class Network:
             if vars(self)[name] is None:
                 del vars(self)[name]
         if self.harvester is not None and self.antennas is not None:
-            raise ValueError(f"{ANTENNAS_WITH_HARVESTER}; leave one of them out")
+            raise ValueError(ANTENNAS_WITH_HARVESTER)
         given = named_arrays(self)
         arrays = {
             name: _as_channel_vectors(value) if name == ANTENNAS else as_real_array(name, value)

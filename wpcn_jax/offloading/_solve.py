@@ -54,7 +54,8 @@ def solve(
         bad values is flagged in ``status`` and affects no other.
     """
     network, partial = as_network(network), as_flag("partial", partial)
-    refuse_devices(network, "offloading.solve", "leave those fields out")
+    instead = "leave those fields out, or maximize wpcn.recipes.device_offloading"
+    refuse_devices(network, "offloading.solve", instead)
     refuse_antennas(network, "offloading.solve", "put the gains of a fixed beam in downlink")
     max_nodes = as_count("max_nodes", max_nodes, 1, 2**31 - 1)
     if partial and offload is not None:

@@ -45,6 +45,7 @@ class Row(NamedTuple):
     Attributes:
         limit: the number of the model's limit; −1 for the objective, and −2 for any other.
         stated: whether it holds with no condition. Else it could help to prove its own.
+        signed: whether it is at least 0 at all, as an entry off a matrix's diagonal is not.
         unit: the column that the model's own row was multiplied by.
         owner: the auxiliary variable that it ties, if any.
     """
@@ -55,6 +56,7 @@ class Row(NamedTuple):
     stated: bool = False
     unit: int = 0
     owner: int = 0
+    signed: bool = True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -150,10 +152,9 @@ class _Assembly:
         raise failures[0]
 
     def plain_limit(self, x: Expression, number: int, equal: bool, signed: bool = True) -> None:
-        """An entry off a matrix's diagonal is not ``signed``: it may be below 0."""
         count, form = len(self.recogniser.conditions), self.recogniser.form(x)
         stated = signed and len(self.recogniser.conditions) == count
-        self.rows.append(Row(form, number, equal, stated))
+        self.rows.append(Row(form, number, equal, stated, signed=signed))
 
     def _reached(self) -> list[int]:
         """The columns that anything depends on. A rule that did not fit may have left others."""
@@ -255,6 +256,7 @@ class _Assembly:
             curvatures=np.array([columns[x].curvature for x in variables]),
             equal=np.array([x.equal for x in rows]),
             stated=np.array([x.stated for x in rows]),
+            conditional=np.array([x.limit >= 0 and x.signed and not x.stated for x in rows]),
             argument=np.array([arguments.get(x.owner, -1) for x in rows]),
             owners=np.array([place[x] for _, x, _ in forms]),
             plain=np.array([y in defining.get(x, ()) for form, x, _ in forms for y in form], bool),

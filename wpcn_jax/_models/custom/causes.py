@@ -8,9 +8,15 @@ import numpy as np
 
 from .places import located, operation
 from .reading import REMEMBERED, Reading
-from .statement import Statement
+from .statement import MAX_SEARCHED, Statement
 
 UNPROVEN = "the model is not proven convex: "
+NOT_SEARCHED = "; no local optimum is sought, since "
+_BINARIES = NOT_SEARCHED + (
+    "binaries need a model that is convex when they lie between 0 and 1. Let a binary limit a "
+    "variable, as in tau ≤ on, rather than multiply it; or pass the choice as data"
+)
+_TOO_LARGE = NOT_SEARCHED + f"the model has more than {MAX_SEARCHED:,} variables"
 WORDS = {
     "missing": "the data has a NaN",
     "inexact": "an integer in the data or the model is too large for this float type; pass it as a "
@@ -26,7 +32,7 @@ WORDS = {
     + "{operation} needs an argument of at least 0, which the ranges and the linear limits "
     "do not show",
     "turning": UNPROVEN + "{operation} is not monotone in what is nested in it",
-    "bent": UNPROVEN + "{operation} is not",
+    "bent": UNPROVEN + "{operation} is not concave",
     "overflow": "a coefficient of {operation} is NaN, infinite or too small for this float type",
     "undefined": "a coefficient of {limit} is NaN, infinite or too small for this float type",
     "range": "a limit of {variable} is NaN",
@@ -70,7 +76,10 @@ class Causes:
         self._add("overflow", found.origins["forms"])
         for code, origin in set(zip(self.codes["overflow"], found.origins["forms"], strict=True)):
             # A table's formula gives NaN where it is not concave.
-            if origin >= 0 and located(statement.traced.jaxpr, *reading.operations[origin])[0] == "table":
+            if (
+                origin >= 0
+                and located(statement.traced.jaxpr, *reading.operations[origin])[0] == "table"
+            ):
                 self.all[code] = Cause("bent", int(origin))
         by_form = np.where(
             found.origins["forms"] < 0, self.codes["undefined"], self.codes["overflow"]
@@ -108,6 +117,9 @@ def in_words(reading: Reading, statement: Statement) -> tuple[str, ...]:
 
     def words(cause: Cause) -> str:
         fields = [x for x in ("operation", "limit", "variable") if f"{{{x}}}" in WORDS[cause.kind]]
-        return WORDS[cause.kind].format(**{x: subject(x, cause.subject) for x in fields})
+        text = WORDS[cause.kind].format(**{x: subject(x, cause.subject) for x in fields})
+        if text.startswith(UNPROVEN) and not statement.can_be_searched:
+            return text + (_BINARIES if statement.binary.any() else _TOO_LARGE)
+        return text
 
     return tuple(map(words, causes_of(reading).all))

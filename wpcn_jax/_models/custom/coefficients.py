@@ -7,6 +7,7 @@ coefficients, or a function of one.
 
 import collections
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
@@ -153,6 +154,31 @@ class Evaluator:
     def _needs(self, number: int) -> list[int]:
         kind, *parts = self._symbols[number]
         return [] if kind == "entry" else [x for _, powers in parts for x, _ in powers]
+
+    def signs(self, of_array: Callable[[Any], int]) -> np.ndarray:
+        """Of the wanted coefficients, from those of the arrays; 0 where it is not known."""
+        known = {x: of_array(self._symbols[x][1]) for x in self._entries}
+
+        def sign(x: Coefficient) -> int:
+            return int(np.sign(x[0])) * math.prod(known[y] ** abs(z) for y, z in x[1])
+
+        for (_, kind), numbers in sorted(self._groups.items()):
+            for number in numbers:
+                parts = set(map(sign, self._symbols[number][1:]))
+                alike = kind == "sum" and len(parts) == 1
+                known[number] = parts.pop() if alike else int(kind == "power")
+        return np.array(list(map(sign, self._wanted)))
+
+    def numbers(self, of_array: Callable[[Any], float]) -> np.ndarray:
+        """Those that are plain products, from the one number of each array; NaN for the others."""
+        known = {x: np.float64(of_array(self._symbols[x][1])) for x in self._entries}
+        with np.errstate(all="ignore"):
+            return np.array(
+                [
+                    x * math.prod(known.get(y, np.nan) ** z for y, z in own)
+                    for x, own in self._wanted
+                ]
+            )
 
     def __call__(self, arrays: Sequence[Array], like: Array) -> Array:
         """The wanted coefficients, from ``(entries, draws)`` arrays and any row of draws."""

@@ -12,29 +12,19 @@ from jax import Array
 
 from ..._core.arguments import is_traced
 from ..._core.host import as_key, expecting_nans
-from ..._core.status import FIRST_MODEL_CAUSE
 from ..._runtime import primitive
-from .causes import causes_of
 from .data import at_shape
 from .doubts import is_doubtful
 from .stated import Draw, Starts, Stated
 
 STARTS = 16
 """Without an ``init``."""
-MAX_VARIABLES = 1500
-"""Of a search, whose every step forms a dense Hessian."""
-
-
-def can_search(model: Stated) -> bool:
-    binary = model.statement.binary
-    return len(binary) <= MAX_VARIABLES and not binary.any()
 
 
 def _reasons(model: Stated, fault: Any) -> Any:
     """The faults that ended a proof, and 0 for the others."""
-    codes = (FIRST_MODEL_CAUSE + causes_of(model.reading).unproven).astype(np.int32)
     xp: Any = jnp if is_traced(fault) else np
-    return xp.where(xp.isin(xp.asarray(fault), codes), xp.asarray(fault), 0)
+    return xp.where(model.ends_proof(fault), xp.asarray(fault), 0)
 
 
 def with_local_optima(
@@ -48,9 +38,11 @@ def with_local_optima(
     """``found`` is the convex solver's solution, if the model has a program."""
     reason = np.int32(model.code("shape")) if found is None else _reasons(model, found["fault"])
     if found is not None:
-        # Under jit it is not known which draws will need it.
-        asked = starts is not None
-        if not ((asked or is_doubtful(model.reading, constants)) if is_traced(reason) else reason.any()):
+        if is_traced(reason):  # As under jit, where it is not known which draws will need it.
+            needed = starts is not None or is_doubtful(model.canonical, constants)
+        else:
+            needed = bool(reason.any())
+        if not needed:
             return found
     from .local import Local  # Late, so that convex models do not wait for the import.
 

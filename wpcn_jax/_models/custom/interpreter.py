@@ -221,7 +221,11 @@ class Interpreter:
                 self._made[key] = derived(function, operands, avals, equation)
             return self._made[key]
         is_complex = any(_is_complex(x.aval) for x in (*equation.invars, *equation.outvars))
-        if name in (*_CALLS, "custom_jvp_call") and not is_complex and (formula := _formula_of(inner)):
+        if (
+            name in (*_CALLS, "custom_jvp_call")
+            and not is_complex
+            and (formula := _formula_of(inner))
+        ):
             given = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
             with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
                 found = self.read(jax.make_jaxpr(formula)(*given), operands, (*path, -1))

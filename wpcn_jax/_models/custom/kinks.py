@@ -55,7 +55,11 @@ def with_kinks(
     values, terms, owners = [jnp.zeros(0, dtype)], [jnp.zeros(0, dtype)], [np.zeros(0, int)]
 
     def kink(equation: Any, operands: Sequence[Array]) -> Array:
-        own, start, aval = _terms(equation, operands), sum(map(len, values)), equation.outvars[0].aval
+        own, start, aval = (
+            _terms(equation, operands),
+            sum(map(len, values)),
+            equation.outvars[0].aval,
+        )
         values.append(own.min(0))
         terms.append(own.ravel())
         owners.append(start + np.tile(np.arange(aval.size), len(own)))

@@ -54,7 +54,9 @@ class Custom(Stated):
             return 1
         program = self.canonical.program
         lengths = np.bincount(program.forms.rows, minlength=program.rows)
-        matrices = sum(int(lengths[1 + x].sum() + x.size) * len(x) ** 2 for x in program.blocks.groups)
+        matrices = sum(
+            int(lengths[1 + x].sum() + x.size) * len(x) ** 2 for x in program.blocks.groups
+        )
         return program.variables**2 + matrices
 
     def stages(self, bulk: bool) -> Sequence[Stage]:

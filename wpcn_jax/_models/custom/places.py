@@ -24,7 +24,7 @@ _WORDS = {
     "integer_pow": "the power",
     "pow": "the power",
     "select_n": "the where",
-    "table": "the Table, which must be concave,",
+    "table": "the Table",
     "rectified": "the harvester",
     "reduce_min": "the min",
     "reduce_max": "the max",

@@ -62,14 +62,16 @@ def prepare(model: Stated, filled: Filled) -> dict[str, Any]:
     ranges = tighten(program, numbers, invalid != 0)
     proof = prove(program, numbers, ranges)
     undefined, reversed_ = range_faults(model, numbers.lower[own], numbers.upper[own])
-    invalid = first_of(invalid, undefined, model.code("undefined", proof.undefined))
+    overflow = model.code("undefined", proof.undefined)
+    bent = jnp.where(model.ends_proof(overflow), overflow, 0)
+    invalid = first_of(invalid, undefined, overflow - bent)
     empty = first_of(
         reversed_,
         model.code("unreachable", is_empty(program, ranges)),
         model.code("squeezed", (ranges.lower > ranges.upper)[1:][own]),
     )
     unproven = first_of(
-        *(model.code(x, getattr(proof, x)) for x in ("curved", "negative", "turning"))
+        bent, *(model.code(x, getattr(proof, x)) for x in ("curved", "negative", "turning"))
     )
     fault = first_of(invalid, empty, unproven).astype(jnp.int32)
     statuses = Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNDECIDED

@@ -80,7 +80,8 @@ def _read(request: Request) -> Reading:
 def read(statement: Statement, constants: Sequence[Any], sense: int) -> Reading:
     """``constants`` are what the model closes over, which are its first inputs."""
     layout = tuple(
-        x._replace(name=x.name and "named", place="") for x in (*statement.variables, *statement.limits)
+        x._replace(name=x.name and "named", place="")
+        for x in (*statement.variables, *statement.limits)
     )
     request = Request(statement.traced, sense, layout, "", statement, {})
     reading, values = _read(request), dict[int, Any]()

@@ -9,8 +9,14 @@ from jax import Array
 
 from ..._core.status import FAULTS, FIRST_MODEL_CAUSE, Status
 from ..._physics.certified import Certified
+from .causes import NOT_SEARCHED, UNPROVEN
 
 NUMBERS = ("value", "bound", "gap", "status", "fault", "nodes")
+_SEARCHES = {
+    Status.LOCAL: "value {:.9g}, at a point that meets the first-order conditions",
+    Status.GAP: "value {:.9g}, at a feasible point where the search did not converge",
+    Status.UNDECIDED: "the search found no point that meets the limits and has a finite objective",
+}
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -24,7 +30,7 @@ class Result(Certified):
         gap: ``(...)`` their relative distance.
         status: ``(...)`` an integer from ``Status``.
         fault: ``(...)`` why a draw failed, as a code that ``explain`` spells out; 0 if none did.
-        nodes: ``(...)`` convex programs solved.
+        nodes: ``(...)`` convex programs solved, or else starts of a local search.
         arrays: the variables and the reports, by name.
         prices: by a limit's name, how much the objective improves for each unit by which it is
             eased; for an equality, by which ``equal_to`` is raised.
@@ -62,9 +68,15 @@ class Result(Certified):
         cause = (
             FAULTS[fault] if fault < FIRST_MODEL_CAUSE else self.causes[fault - FIRST_MODEL_CAUSE]
         )
+        value, bound, gap = (x.item() for x in (self.value, self.bound, self.gap))
+        if cause.startswith(UNPROVEN) and self.nodes.item():
+            return f"{_SEARCHES[status].format(value)}; {cause}"
+        if cause.startswith(UNPROVEN) and NOT_SEARCHED not in cause:
+            return (
+                f"{cause}; under jit or vmap, pass starts= to seek a local optimum in such a draw"
+            )
         if status not in (Status.OPTIMAL, Status.GAP):
             return cause
-        value, bound, gap = (x.item() for x in (self.value, self.bound, self.gap))
         return (
             f"value {value:.9g}, bound {bound:.9g}, relative gap {gap:.2g}"
             + f"; {cause}" * bool(cause)

@@ -10,12 +10,14 @@ from jax import Array
 
 from ..._optim.nonconvex.kkt import Smooth, jacobian
 from ..._optim.nonconvex.survey import Survey, beside, survey
-from ..._optim.sparse import Segments, take_rows
+from ..._optim.sparse import take_rows
 from ..._runtime.traced import Traced
 from .kinks import with_kinks
 from .reading import REMEMBERED
 from .stated import Inputs, Stated, pieces
 
+ASIDE = 0.3
+"""The share of the way from the centre to the upper ends at which minima are sized up."""
 BELOW = 0.1
 """The share of its unit by which a lifted minimum starts below its terms."""
 
@@ -44,7 +46,9 @@ def _owners(traced: Traced, variables: int) -> np.ndarray:
     def run(*given: Array) -> None:
         found.append(with_kinks(traced, given[:-variables], given[-variables:], lambda _, x: x)[1])
 
-    jax.eval_shape(run, *(jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in traced.jaxpr.invars))
+    jax.eval_shape(
+        run, *(jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in traced.jaxpr.invars)
+    )
     return found[0].owners
 
 
@@ -63,7 +67,9 @@ def _finite(inputs: Inputs) -> Inputs:
     return jax.tree.map(capped, inputs)
 
 
-def _rows(model: Stated, inputs: Inputs, x: Array, minima: Array, lifted: Any) -> tuple[Array, Array]:
+def _rows(
+    model: Stated, inputs: Inputs, x: Array, minima: Array, lifted: Any
+) -> tuple[Array, Array]:
     """The objective and all rows; and the minima as they were typed."""
     statement, (draw, constants) = model.statement, inputs
 
@@ -96,18 +102,23 @@ def frame_of(model: Stated, inputs: Inputs, skip: Array) -> tuple[Frame, Survey]
     factor, at_upper = jnp.where(absent[:own], 0, found.factor), found.lower > bounds[0]
     if not len(owners):
         return Frame(found.size, factor, none, at_upper.astype(none.dtype)), found
-    rows, values = _rows(model, finite, found.centre, none, False)
+    # A minimum may happen to be 0 at the centre, so its size is taken beside it too.
+    points = jnp.stack([found.centre, found.centre + ASIDE * (found.upper - found.centre)])
+    rows, minima = jax.vmap(lambda x: _rows(model, finite, x, none, False))(points)
+    size, values = jnp.fmax(*jnp.abs(minima)), minima[0]
     slopes = jacobian(lambda y: _rows(model, finite, found.centre, y, True)[0], values)[1]
     others = np.r_[np.full(own, -1), owners] != np.arange(len(none))[:, None]
     slopes = jnp.where(others[..., None] & ~absent, slopes, 0)
     rigid = np.pad(equal | model.blocks.off_diagonal(len(equal)), (1, len(owners)))[:, None]
     lifted = ~((slopes < 0) | (rigid & (slopes > 0))).any(1) & (slopes > 0).any(1)
-    terms = jnp.abs(jnp.where(absent[own:], 0, rows[own:] + take_rows(values, owners)))
-    size = Segments(owners, len(none)).reduce(jnp.maximum, lambda y: y, (terms, None))
     size = jnp.where(lifted, jnp.where((size > 0) & (size < np.inf), size, 1), 0)
-    of_terms = jnp.where(take_rows(lifted, owners) & ~absent[own:], 1 / take_rows(size, owners), 0)
+    of_terms = jnp.where(
+        take_rows(lifted, owners) & ~absent[own:], 1 / (take_rows(size, owners) + rows[0, own:]), 0
+    )
     parts = (found.size, size), (factor, of_terms)
-    return Frame(*map(jnp.concatenate, parts), *(y.astype(size.dtype) for y in (lifted, at_upper))), found
+    return Frame(
+        *map(jnp.concatenate, parts), *(y.astype(size.dtype) for y in (lifted, at_upper))
+    ), found
 
 
 class Smoothed:
@@ -125,7 +136,9 @@ class Smoothed:
         for own, end in zip(self.own_bounds, (-np.inf, np.inf), strict=True):
             whole = jnp.concatenate([own, jnp.full_like(frame.lifted, end)])
             present.append(free & jnp.isfinite(whole))
-            bounds.append(jnp.where(present[-1], jnp.where(present[-1], whole, 0) / self._unit, end))
+            bounds.append(
+                jnp.where(present[-1], jnp.where(present[-1], whole, 0) / self._unit, end)
+            )
         limits = model.statement.equal, model.blocks, jnp.concatenate(present)
         self.program = Smooth(self._scaled, (bounds[0], bounds[1]), *limits, free)
 
@@ -133,12 +146,16 @@ class Smoothed:
     def count(model: Stated) -> tuple[int, int]:
         """Of the variables, and of the rows but the objective."""
         owners, statement = _owners_of(model), model.statement
-        return len(statement.binary) + int(owners.max(initial=-1)) + 1, len(statement.equal) + len(owners)
+        return len(statement.binary) + int(owners.max(initial=-1)) + 1, len(statement.equal) + len(
+            owners
+        )
 
     def variables(self, x: Array) -> Array:
         """The model's own, from the program's."""
         size, (lower, upper) = self._frame.size[: self._own], self.own_bounds
-        return jnp.where(size > 0, x[: self._own] * size, jnp.where(self._frame.at_upper != 0, upper, lower))
+        return jnp.where(
+            size > 0, x[: self._own] * size, jnp.where(self._frame.at_upper != 0, upper, lower)
+        )
 
     def _evaluated(self, x: Array) -> Array:
         """A variable that is held at 0 is put just beside it."""
@@ -153,7 +170,9 @@ class Smoothed:
     def lifted_at(self, x: Array) -> tuple[Array, Array]:
         """The program's variables from the model's, and whether the model is finite there."""
         frame, scaled = self._frame, x / self._unit[: self._own]
-        rows, minima = _rows(self._model, self._inputs, self._evaluated(self.variables(scaled)), frame.lifted, False)
+        rows, minima = _rows(
+            self._model, self._inputs, self._evaluated(self.variables(scaled)), frame.lifted, False
+        )
         minima = jnp.where(frame.lifted != 0, minima / self._unit[self._own :] - BELOW, 0)
         return jnp.concatenate([scaled, minima]), (jnp.isfinite(rows) | (frame.factor == 0)).all(0)
 

@@ -14,7 +14,7 @@ from ..._physics.solution import check_tolerance
 from ..._runtime import primitive
 from .causes import in_words
 from .data import Data, at_shape
-from .fallback import can_search, with_local_optima
+from .fallback import with_local_optima
 from .model import Custom
 from .reading import read
 from .result import Result
@@ -34,24 +34,25 @@ def maximize(
     init: Any = None,
     key: Any = None,
 ) -> Result:
-    """Find the global maximum of a convex model in every draw, with a certificate.
+    """Find each draw's maximum: certified if the model is convex but for binaries, and else local.
 
     It works under ``jit``, ``vmap`` and ``scan``, and has derivatives of any order in ``data`` and
     in what the model closes over.
 
     Args:
-        model: a JAX function ``(m, data)`` of one draw, in any units. It calls ``m.variable``,
-            ``m.require`` and ``m.report``, and returns the objective.
+        model: a JAX function ``(m, data)`` of one draw, in any units. It declares its variables
+            and limits on ``m``, and returns the objective.
         data: a ``Network``, or any pytree whose arrays share a first axis of draws. A scalar in it
             holds for all draws. Python's integers, strings and functions reach the model unchanged.
         tol: the relative gap to certify; 1e-6 in float64 and 1e-4 in float32 by default.
-        init: starting values by name, or an earlier result. They rarely save a step, but give a
-            scale to a variable that has no range.
-        max_nodes, starts, key: limits on a search, which a convex model does not need.
+        max_nodes: the most convex programs to spend on a draw's binaries before returning ``GAP``.
+        starts: of a local search; by default 16, or 1 with ``init``.
+        init: values by name, or an earlier result, for the first of those starts.
+        key: a JAX random key, for other starts than the usual ones. All draws share them.
 
     Returns:
-        A ``Result`` in the widest float type of ``data``. A draw that is invalid, infeasible or not
-        proven convex is flagged in ``status`` and affects no other.
+        A ``Result`` in the widest float type of ``data``. A draw that is invalid, infeasible or only
+        locally optimal is flagged in ``status`` and affects no other.
     """
     return _optimum(1, model, data, tol, max_nodes, starts, init, key)
 
@@ -98,15 +99,17 @@ def _optimum(
     tol = at_shape(as_real_array("tol", tol), given.batch, given.dtype)
     draw = Draw(tol, given.leaves, _guess(init, statement, given))
     found = None
-    if reading.canonical is not None or not can_search(solver):
+    if reading.canonical is not None or not statement.can_be_searched:
         found = primitive.solve(solver, draw, len(given.batch), solver.size, constants)
-    if can_search(solver):
+    if statement.can_be_searched:
         found = with_local_optima(solver, found, draw, constants, starts, key)
     named = [x.name for x in (*statement.variables, *statement.reports)]
     return Result(
         bound=found.pop("upper_bound"),
         arrays=dict(zip(named, found.pop("arrays"), strict=True)),
-        prices=dict(zip((x.name for x in statement.limits if x.name), found.pop("prices"), strict=True)),
+        prices=dict(
+            zip((x.name for x in statement.limits if x.name), found.pop("prices"), strict=True)
+        ),
         causes=in_words(reading, statement),
         **found,
     )

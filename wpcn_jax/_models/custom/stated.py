@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arguments import complex_of
+from ..._core.arguments import complex_of, is_traced
 from ..._core.status import FIRST_MODEL_CAUSE, Status
 from ..._optim.convex import kkt
 from ..._optim.convex.program import Numbers
@@ -123,6 +123,12 @@ class Stated:
         first = Segments(0 * codes, 1).reduce(jnp.minimum, lambda x: x, (marks, None))[0]
         return jnp.where(first == np.inf, 0, first).astype(jnp.int32)
 
+    def ends_proof(self, fault: Any) -> Any:
+        """Whether each fault says that the model is not proven convex. On the host, if it can."""
+        codes = (FIRST_MODEL_CAUSE + causes_of(self.reading).unproven).astype(np.int32)
+        xp: Any = jnp if is_traced(fault) else np
+        return xp.isin(xp.asarray(fault), codes)
+
     def numbers(self, inputs: Inputs) -> Numbers:
         """Those of the program that the proof sees."""
         (draw, constants), evaluator = inputs, self.canonical.evaluator
@@ -167,7 +173,9 @@ class Stated:
     def ranges(self, inputs: Inputs) -> tuple[Array, Array]:
         """The lower and the upper limit of each unknown."""
         zeros = jnp.zeros((len(self.statement.binary), len(inputs[0].tol)), inputs[0].tol.dtype)
-        found = list(zip(self.statement.variables, self.evaluate(inputs, zeros).ranges, strict=True))
+        found = list(
+            zip(self.statement.variables, self.evaluate(inputs, zeros).ranges, strict=True)
+        )
 
         def ends(side: int, usual: float) -> Array:
             given = ((x, zeros[0] + usual if y[side] is None else y[side]) for x, y in found)
@@ -193,7 +201,10 @@ class Stated:
     def skews(self, outputs: Outputs) -> Array:
         """For each of the model's rows, by how much it keeps a matrix from being Hermitian."""
         zeros, rest = jnp.zeros_like(outputs.objective), iter(outputs.skews)
-        rows = [_spread(next(rest) if x.hermitian else zeros, x.shape) for _, x, _ in self.statement.sides]
+        rows = [
+            _spread(next(rest) if x.hermitian else zeros, x.shape)
+            for _, x, _ in self.statement.sides
+        ]
         return jnp.concatenate([zeros[None][:0], *rows])
 
     def variables(self, x: Array) -> list[Array]:
@@ -214,7 +225,9 @@ class Stated:
         def declared(x: Declared) -> Any:
             return jax.ShapeDtypeStruct(x.shape, complex_of(dtype) if x.hermitian else dtype)
 
-        outputs = statement.traced.results.unflatten([x.aval for x in statement.traced.jaxpr.outvars])
+        outputs = statement.traced.results.unflatten(
+            [x.aval for x in statement.traced.jaxpr.outvars]
+        )
         reports = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in outputs.reports)
         return {
             **dict.fromkeys(("value", "upper_bound", "gap"), jax.ShapeDtypeStruct((), dtype)),

@@ -105,7 +105,9 @@ def expand(
     return found, select(parent.only_child, parent._replace(only_child=~parent.only_child), node)
 
 
-def conclude_search(model: Stated, inputs: Inputs, filled: Filled, result: Result) -> dict[str, Any]:
+def conclude_search(
+    model: Stated, inputs: Inputs, filled: Filled, result: Result
+) -> dict[str, Any]:
     """The best choice's own point, with the bound of the whole tree."""
     _, choice, verdict, scaling, best = result.incumbent
     verdict = verdict._replace(bound=result.bound)

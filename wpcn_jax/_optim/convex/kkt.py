@@ -96,6 +96,7 @@ class Scaled:
     def moved(self, at: Iterate, direction: Iterate, length: Array) -> Iterate:
         """An atom's slope moves along a line, as a multiplier does, but not past the true one."""
         following = Iterate(*(x + length * y for x, y in zip(at, direction, strict=True)))
+        slack, dual = map(self.program.blocks.lifted, following[1:3])
         atoms, old, true = self.atoms, at.ratio, following.base / following.t - self.atoms.shift
         change = jnp.maximum(length * direction.ratio, LEAST_SLOPE - 1)
         growth = atoms.cases(
@@ -105,7 +106,9 @@ class Scaled:
         )
         ratio = old + atoms.base(old) * growth
         return following._replace(
-            ratio=jnp.clip(ratio, jnp.minimum(true, old), jnp.maximum(true, old))
+            slack=slack,
+            dual=dual,
+            ratio=jnp.clip(ratio, jnp.minimum(true, old), jnp.maximum(true, old)),
         )
 
 

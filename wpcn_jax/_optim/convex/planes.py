@@ -100,7 +100,9 @@ def scaled_problem(program: Program, numbers: Numbers, scaling: Scaling) -> Prob
 
     own = program.sides(numbers.lower, -numbers.upper)
     stated = scaling.stated & jnp.isfinite(scaling.barrier)
-    own = jnp.where(stated, own, 0) / jnp.where(stated, program.sides(scaling.size, scaling.size), 1)
+    own = jnp.where(stated, own, 0) / jnp.where(
+        stated, program.sides(scaling.size, scaling.size), 1
+    )
     parameter = active_atoms(program, numbers.parameter, scaling.active).parameter
     barrier = jnp.where(stated, own, jnp.where(scaling.barrier > -np.inf, scaling.barrier, 0))
     linear, mixing, arguments = map(part, structure_of(program).entries)

@@ -41,6 +41,7 @@ class Program:
         curvatures: of what each variable stands for: 1 for a minimum, −1 for an epigraph, else 0.
         equal: whether each row is an equality. The first is the objective.
         stated: whether each row is a limit as the model states it, which holds without a proof.
+        conditional: whether it is such a limit once all conditions are proven.
         argument: for a row that ties a variable to an atom's argument, which one, counting every t
             and then every x; or else −1. The proof chooses that row's direction.
         owners: for each form, the column without which it is not needed.
@@ -64,6 +65,7 @@ class Program:
     curvatures: np.ndarray
     equal: np.ndarray
     stated: np.ndarray
+    conditional: np.ndarray
     argument: np.ndarray
     owners: np.ndarray
     plain: np.ndarray

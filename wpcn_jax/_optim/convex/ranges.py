@@ -82,7 +82,9 @@ def _never_negative(program: Program, entries: Array) -> Array | bool:
     return blocks.placed(found, jnp.zeros((len(entries) + 1, entries.shape[1]), bool))[:-1]
 
 
-def _radii(program: Program, atoms: Array, t: tuple, most: Array) -> tuple[np.ndarray, Array | None]:
+def _radii(
+    program: Program, atoms: Array, t: tuple, most: Array
+) -> tuple[np.ndarray, Array | None]:
     """The forms that are within a radius of 0, and for every form that radius.
 
     They are the argument of a square, given the upper ends of the ``atoms`` and the range of t; and
@@ -103,15 +105,24 @@ def _radii(program: Program, atoms: Array, t: tuple, most: Array) -> tuple[np.nd
 
 
 def _implied(
-    program: Program, entries: Array, ends: tuple, sums: tuple, within: np.ndarray, radius: Any
+    program: Program,
+    entries: Array,
+    ends: tuple,
+    sums: tuple,
+    proven: Array,
+    within: np.ndarray,
+    radius: Any,
 ) -> tuple[Array, Array]:
     """The limits that each stated row puts on each of its columns, given the others' ranges.
 
-    A form that is ``within`` its ``radius`` counts as such a row too, on both sides.
+    A form that is ``within`` its ``radius`` counts as such a row too, on both sides. So does a
+    conditional row, in a draw whose conditions are ``proven``.
     """
     forms, eps = program.forms, float(jnp.finfo(entries.dtype).eps)
-    stated, two_sided = np.zeros((2, forms.shape[0]), bool)
-    stated[: program.rows], two_sided[: program.rows] = program.stated, program.equal
+    stated, two_sided, conditional = (
+        np.pad(x, (0, forms.shape[0] - program.rows))
+        for x in (program.stated | program.conditional, program.equal, program.conditional)
+    )
     wanted = forms.columns <= (program.variables if radius is None else forms.shape[1])
     found = []
     for sign, own, (total, size, others) in ((1, ends[1], sums[3:]), (-1, ends[0], sums[:3])):
@@ -123,6 +134,8 @@ def _implied(
         if radius is not None:
             rest += jnp.where(within[rows, None], take_rows(radius, rows), 0)
         alone = take_rows(others, rows) == jnp.isinf(term).astype(term.dtype)
+        if conditional.any():
+            alone &= proven | ~conditional[rows, None]
         limit = jnp.where(alone & jnp.isfinite(entry), rest / jnp.abs(entry), np.inf)
         by_side = (jnp.where(x, limit, np.inf) for x in (entry > 0, entry < 0))
         found.append((forms.columns[kept], *by_side))
@@ -156,8 +169,9 @@ def tighten(program: Program, numbers: Numbers, skip: Array) -> Ranges:
             least = jnp.maximum(least, hinted)
         least = stored(least)
         t, x = ((least[spans[y]], most[spans[y]]) for y in "tx")
+        proven = (least[spans["conditions"]] >= 0).all(0)
         radii = _radii(program, last.upper[1 + n :], t, most)
-        implied = _implied(program, numbers.entries, ends, sums, *radii)
+        implied = _implied(program, numbers.entries, ends, sums, proven, *radii)
         low, high = last.lower[1 : 1 + n], last.upper[1 : 1 + n]
         if len(program.defined):
             definitions = [(y[spans["definitions"]], None) for y in (least, most)]

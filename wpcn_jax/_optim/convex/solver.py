@@ -128,6 +128,8 @@ class _Recording(System):
         largest, extent = jnp.finfo(value.dtype).max, stored(jnp.abs(at.x)).max(0)
         error = stored(jnp.where(self._is_feasible(), jnp.fmin(self.error, largest), np.inf))
         broken = ~(extent < LARGEST / self.scaled.eps) | ~(self.gap < np.inf)
+        if self.cone:  # Rounding has taken a matrix out of the cone.
+            broken |= ~self.cone.definite
         # The error is an estimate, which says little far from the optimum or near one of 0.
         rough = jnp.minimum(error, best.error) > jnp.sqrt(self.tol)
         rough |= jnp.abs(value - best.found.value) > self.tol * self.size

@@ -2,12 +2,12 @@
 
 For a barrier parameter μ, each step raises the merit f + μ·Σ ln s − Σ ρ·|c − s|, whose penalties ρ
 exceed the multipliers. A step that curved limits spoil gets a second-order correction before it is
-shortened. μ follows the error down, and never rises.
+shortened. μ follows the error down. It rises only where the steps jam against a boundary, as they do
+on the way out of a saddle that was neared with a small μ.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -35,6 +35,10 @@ PATIENCE = 6, 12
 """Steps without progress that end a draw that has converged; and steps in a row that hardly move."""
 SHORT = 1e-6
 """The length of such a step."""
+JAMMED, JAMMED_STEPS = 0.3, 5
+"""The length below which a step far from the central path is jammed, and how many raise μ."""
+FAR = 100.0
+"""Times its value on the central path, the error that is far from it; and the factor on μ then."""
 LARGEST = 1e4
 """Over eps, the size at which a variable or a multiplier is given up."""
 
@@ -62,7 +66,11 @@ class Found(NamedTuple):
 
 
 class _State(NamedTuple):
-    """``stale`` counts the steps since the error halved, and ``stuck`` the short ones in a row."""
+    """Attributes:
+    stale: the steps since the error halved.
+    stuck: those in a row that were ``SHORT``.
+    jammed: those that were ``JAMMED`` since μ last changed.
+    """
 
     at: Iterate
     barrier: Array
@@ -70,6 +78,7 @@ class _State(NamedTuple):
     best: Found
     stale: Array
     stuck: Array
+    jammed: Array
 
 
 def _total(x: Array) -> Array:
@@ -111,7 +120,9 @@ class _Step:
         """Also returns what the direction leaves of the equalities' misses."""
         pushed = stored(centring - self.system.weighted(missed))
         step, change = self.system.solve(right, pushed)
-        moved = (jnp.where(x, missed + change, 0) for x in (self.program.paired, self.program.equal))
+        moved = (
+            jnp.where(x, missed + change, 0) for x in (self.program.paired, self.program.equal)
+        )
         direction = Iterate(step, next(moved), pushed - self.system.weighted(change))
         return stored(direction), next(moved)
 
@@ -146,18 +157,27 @@ class _Step:
             missed = room - jnp.where(program.paired, planned, 0) - (1 - length) * self.missed
             correction = self._solve(0, 0, jnp.where(program.equal | program.paired, missed, 0))[0]
             share = self._longest(planned, correction.slack)
-            second = x + share * correction.x, planned + share * correction.slack, length, ~corrected
+            second = (
+                x + share * correction.x,
+                planned + share * correction.slack,
+                length,
+                ~corrected,
+            )
             following = select(corrected | jnp.isnan(merit), along(BACKTRACK * length), second)
             return select(accepted, (x, slack, length, corrected), following), accepted
 
         def along(length: Array) -> tuple:
             moved = (x + length * y for x, y in zip(at[:2], direction[:2], strict=True))
-            return *moved, length, jnp.zeros_like(done)
+            return next(moved), program.blocks.lifted(next(moved)), length, jnp.zeros_like(done)
 
         (x, slack, length, _), progress = iterate(trial, along(first), TRIALS, done)
         length = jnp.where(progress.stop == 1, length, 0)
         dual = at.dual + jnp.where(program.equal, length, of_dual) * direction.dual
-        return select(length > 0, Iterate(x, slack, dual), at), length, length == first
+        return (
+            select(length > 0, Iterate(x, slack, program.blocks.lifted(dual)), at),
+            length,
+            length == first,
+        )
 
 
 def solve(program: Smooth, x: Array, gap: Array, tol: Array, skip: Array) -> Found:
@@ -180,7 +200,8 @@ def solve(program: Smooth, x: Array, gap: Array, tol: Array, skip: Array) -> Fou
         best = select(better, found, best)
 
         wanted = CENTRING * jnp.maximum(error, accuracy(tol) * model.size) / program.degree
-        barrier = jnp.minimum(state.barrier, wanted)
+        raised = jnp.minimum(FAR * state.barrier, gap / program.degree)
+        barrier = jnp.minimum(jnp.where(state.jammed < JAMMED_STEPS, state.barrier, raised), wanted)
         newton = _Step(model, barrier, state.shift, done)
         at, length, whole = newton.taken(done)
         shift = newton.system.shift * jnp.where(whole, 1 / SHIFT_GROWTH, SHIFT_GROWTH**0.5)
@@ -188,12 +209,12 @@ def solve(program: Smooth, x: Array, gap: Array, tol: Array, skip: Array) -> Fou
         extent = jnp.maximum(*(stored(jnp.abs(y)).max(0) for y in (at.x, at.dual)))
         stalled = (stale >= PATIENCE[0]) & (best.error <= tol) | (stuck >= PATIENCE[1])
         stalled |= ~(extent < LARGEST / program.eps) | jnp.isnan(error)
-        following = _State(at, barrier, jnp.maximum(shift, program.eps), best, stale, stuck)
-        if DEBUG: jax.debug.print("f {:.9g} err {:.1e} feas {} mu {:.1e} shift {:.1e} len {:.1e} whole {} miss {:.1e}", model.value[0], error[0]/model.size[0], feasible[0], barrier[0], newton.system.shift[0], length[0], whole[0], abs(newton.missed).max(0)[0])
+        jammed = (length < JAMMED) & (error > FAR * program.degree * barrier)
+        count = jnp.where(barrier == state.barrier, state.jammed + jammed.astype(jnp.int32), 0)
+        following = _State(at, barrier, jnp.maximum(shift, program.eps), best, stale, stuck, count)
         return following, first_reason(relative <= accuracy(tol), False, stalled)
 
     never, none = jnp.full_like(tol, np.inf), jnp.zeros_like(tol, jnp.int32)
     best = Found(first, jnp.zeros_like(slack), -never, never)
-    state = _State(first, barrier, jnp.full_like(tol, FIRST_SHIFT), best, none, none)
+    state = _State(first, barrier, jnp.full_like(tol, FIRST_SHIFT), best, none, none, none)
     return iterate(step, state, MAX_STEPS, skip)[0].best
-import os; DEBUG = os.environ.get("DBG")

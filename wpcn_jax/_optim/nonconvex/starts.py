@@ -28,7 +28,9 @@ def start(
     strides = np.random.default_rng(0).random((2, len(centre), 1)).astype(centre.dtype)
     share, lot = (shift + (number + 1).astype(centre.dtype) * strides) % 1
     (lower, upper), corner = ranges, number - 1 - number // INTERIOR
-    high = jnp.where(corner < TURNS, (places % TURNS).astype(np.int32)[:, None] == corner, lot < HIGH)
+    high = jnp.where(
+        corner < TURNS, (places % TURNS).astype(np.int32)[:, None] == corner, lot < HIGH
+    )
     at_corner = (number % INTERIOR != 0) & (lower >= 0)  # A phase or a position has no use for one.
     share = jnp.where(at_corner, jnp.where(high, 1 - NEAR * share, NEAR * share), share)
     x = lower + share * (upper - lower)

@@ -47,6 +47,7 @@ def _linear_program(variables: int, equal: np.ndarray, blocks: Blocks) -> Progra
         curvatures=np.zeros(variables, int),
         equal=np.r_[False, equal],
         stated=np.r_[False, ~blocks.off_diagonal(len(equal))],
+        conditional=np.zeros(shape[0], bool),
         argument=np.full(shape[0], -1),
         owners=np.zeros(shape[0], int),
         plain=np.zeros(len(rows), bool),
@@ -99,7 +100,9 @@ def survey(
         moves = (jnp.where(fixed[:, None], 0, jnp.abs(slopes)).sum(0) > 0) | (slopes == 0).all(0)
         idle = ~moves & (np.arange(len(values)) > 0)[:, None] & ~program.in_matrix[:, None]
         idle &= ranges.most <= 0
-        factor = jnp.where(scaling.factor > 0, scaling.factor, 1 / jnp.where(values == 0, 1, jnp.abs(values)))
+        factor = jnp.where(
+            scaling.factor > 0, scaling.factor, 1 / jnp.where(values == 0, 1, jnp.abs(values))
+        )
         low, high = jnp.maximum(low, centre - size), jnp.minimum(high, centre + size)
         return Survey(beside(centre), low, high, size, jnp.where(idle, 0, factor))
 
