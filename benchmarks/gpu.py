@@ -2,8 +2,9 @@
 
     python benchmarks/gpu.py [warm] [processes] [--repeats 7]
 
-Each call has a process for the device and one for the CPU. They compile side by side, and are then
-timed one at a time, on new draws in each repeat. The run fails if their answers disagree.
+Each call has a process for the device and one for the CPU. As many as the device's memory holds
+compile side by side, and are then timed one at a time, on new draws in each repeat. The run fails
+if their answers disagree.
 """
 
 import concurrent.futures
@@ -27,6 +28,8 @@ from wpcn_jax._core.configure import available_cores
 SMALL, REPEATS, PEER_DRAWS = 1000, 3, 450
 CPU_SHARE = 4
 """The CPU gets one in so many draws of the large batch, since its time per draw is then level."""
+PROCESS_BYTES = 8 * 2**30
+"""Of the device's memory: the solver's budget, and as much again for results and the allocator."""
 _ready: dict[int, list[Any]] = {}
 
 
@@ -36,15 +39,16 @@ class Measured(NamedTuple):
     seconds: float
     values: np.ndarray
     optimal: float
+    platform: str
 
 
 def prepare(name: str, sizes: tuple[int, ...], on_cpu: bool) -> float:
     """Draw and compile. Returns the seconds of the first call."""
-    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    os.environ.update({"JAX_PLATFORMS": "cpu"} if on_cpu else {})
-    wpcn.configure(cores="all" if on_cpu else None, float64=True, cache=False)
     import jax
 
+    if on_cpu:
+        jax.config.update("jax_platforms", "cpu")  # JAX has read its environment already.
+    wpcn.configure(cores="all" if on_cpu else None, float64=True, cache=False)
     seconds = []
     for draws in sizes:
         batches = [WORKLOADS[name].draw(draws, SEED + i) for i in range(REPEATS + 1)]
@@ -67,7 +71,10 @@ def _call(name: str, network: Any) -> tuple[float, Any]:
 def measure(name: str, draws: int) -> Measured:
     seconds, found = zip(*(_call(name, x) for x in _ready[draws]), strict=True)
     optimal = np.mean([np.asarray(getattr(x, "ok", np.nan)).mean() for x in found])
-    return Measured(np.median(seconds), np.asarray(getattr(found[0], "value", found[0])), optimal)
+    values = getattr(found[0], "value", found[0])
+    return Measured(
+        np.median(seconds), np.asarray(values), optimal, min(values.devices(), key=str).platform
+    )
 
 
 def _timed_row(name: str, device: Any, cpu: Any, first: float) -> float:
@@ -75,6 +82,8 @@ def _timed_row(name: str, device: Any, cpu: Any, first: float) -> float:
     large = WORKLOADS[name].large
     few, many = (device.submit(measure, name, x).result() for x in (SMALL, large))
     cpu_few, cpu_many = (cpu.submit(measure, name, x).result() for x in (SMALL, large // CPU_SHARE))
+    if cpu_few.platform != "cpu":
+        raise RuntimeError(f"the CPU's process ran on {cpu_few.platform}")
     apart = abs(few.values - cpu_few.values).max() / abs(cpu_few.values).max()
     micros = 1e6 * many.seconds / large, 1e6 * cpu_many.seconds / (large // CPU_SHARE)
     millis = (figure(1e3 * x.seconds) for x in (few, cpu_few))
@@ -83,13 +92,21 @@ def _timed_row(name: str, device: Any, cpu: Any, first: float) -> float:
     return apart
 
 
-def warm(_: int) -> None:
+def _processes_that_fit() -> int:
+    import jax
+
+    limit = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+    return max(1, limit // PROCESS_BYTES)
+
+
+def _rows(names: list[str]) -> list[str]:
+    """Time these calls, and return what failed."""
     context, failed = multiprocessing.get_context("spawn"), []
     with contextlib.ExitStack() as stack:
         pools = {
             (name, on_cpu): stack.enter_context(concurrent.futures.ProcessPoolExecutor(1, context))
             for on_cpu in (False, True)
-            for name in reversed(WORKLOADS)
+            for name in reversed(names)
         }
 
         def prepared(name: str, on_cpu: bool) -> float:
@@ -98,15 +115,23 @@ def warm(_: int) -> None:
 
         with concurrent.futures.ThreadPoolExecutor(available_cores()) as threads:
             first = {key: threads.submit(prepared, *key) for key in pools}
-        small, large = (f"{SMALL:,} draws, ms", "CPU"), ("draws", "µs per draw", "CPU")
-        header("call", "first, s", *small, *large, "optimal", "difference")
-        for name, workload in WORKLOADS.items():
+        for name in names:
             try:
                 seconds, _ = (first[name, on_cpu].result() for on_cpu in (False, True))
                 apart = _timed_row(name, pools[name, False], pools[name, True], seconds)
-                failed += [f"{name}: the answers disagree"] * (not apart <= workload.agreement)
+                if not apart <= WORKLOADS[name].agreement:
+                    failed.append(f"{name}: the answers disagree")
             except Exception as error:  # One model's failure should not cost the others' figures.
                 failed.append(f"{name}: {error!r}")
+    return failed
+
+
+def warm(_: int) -> None:
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    names, together = list(WORKLOADS), isolated(_processes_that_fit)
+    small, large = (f"{SMALL:,} draws, ms", "CPU"), ("draws", "µs per draw", "CPU")
+    header("call", "first, s", *small, *large, "optimal", "difference")
+    failed = [x for i in range(0, len(names), together) for x in _rows(names[i : i + together])]
     snr = isolated(jobs.snr, PEER_DRAWS)
     for protocol in ("hd", "fd"):
         micros = isolated(peers.cvxpy_loop, snr, protocol).median
