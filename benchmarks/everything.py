@@ -24,6 +24,8 @@ PARTS = (
     "offloading.py processes",
     "models.py warm large",
     "models.py processes",
+    "models.py arrays queues",
+    "models.py flight",
     "first_answer.py sizes transformed --repeats 1",
     "speed.py transforms",
     "speed.py scaling floor",

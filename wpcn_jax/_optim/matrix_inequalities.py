@@ -52,7 +52,7 @@ class Blocks:
         return np.concatenate([np.zeros(0, int), *(x.ravel() for x in self.groups)])
 
     def corners(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each of so many limits, the diagonal entries of its row and column; or else itself."""
+        """For each of so many limits, the diagonal entries of its row and column, or itself."""
         down, across = np.arange(size), np.arange(size)
         for group in self.groups:
             own = group.diagonal().T
@@ -168,7 +168,9 @@ class Newton:
     ) -> Array:
         """dZ where dS = 0. ``affine`` is a step in S and one in Z, whose product is made up for."""
         blocks, found = self._blocks, [-x for x in self._blocks.split(self._dual)]
-        for index, inverse in enumerate(self._inverses if barrier is not None else ()):
+        if barrier is None:
+            return blocks.placed(found, others)
+        for index, inverse in enumerate(self._inverses):
             found[index] += barrier * folded(inverse)
             if affine is not None:
                 ds, dz = (stored(unfolded(blocks.split(x)[index])) for x in affine)

@@ -155,7 +155,7 @@ class Pattern:
         return self.by_column.reduce(jnp.add, term, (entries, None), (vector, self.rows))
 
 
-def with_magnitude(entry: Array, factor: Array) -> tuple[Array, Array]:
+def with_magnitude(entry: Array, factor: Array | float) -> tuple[Array, Array]:
     """A ``term`` that also gives the sum of the terms' sizes, which sets the rounding error."""
     return entry * factor, jnp.abs(entry * factor)
 

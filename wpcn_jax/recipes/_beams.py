@@ -30,7 +30,7 @@ def _towards(vectors: Array, beam: Array) -> Array:
 
 
 def _inverse_diagonal(matrix: Array) -> Array:
-    """By Gauss-Jordan elimination. For many small matrices that is far faster than LAPACK's calls."""
+    """By Gauss-Jordan elimination. For many small matrices that is far faster than LAPACK."""
     for k in range(len(matrix)):
         pivot = jnp.arange(len(matrix)) == k
         column, row = jnp.where(pivot, -1, matrix[:, k]), jnp.where(pivot, 1, matrix[k])

@@ -27,7 +27,7 @@ def complex_rule(
     on_reals: Callable[[list[Any]], Any],
     is_linear: bool,
 ) -> list[Parts] | None:
-    """The results, or ``None`` if no rule fits. ``on_reals`` is the same operation on real arrays."""
+    """The results, or ``None`` if no rule fits. ``on_reals`` is the operation on real arrays."""
     name, first, last = equation.primitive.name, operands[0], operands[-1]
 
     def product(times: Callable[..., np.ndarray], x: Parts, y: Parts) -> Parts:

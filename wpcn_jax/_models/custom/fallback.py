@@ -49,8 +49,8 @@ def with_local_optima(
     batch, dtype, count = draw.tol.shape, draw.tol.dtype, len(model.statement.binary)
     shift = np.zeros(count) if key is None else jax.random.uniform(as_key(key), (count,), dtype)
     starts = starts or (1 if draw.guess else STARTS)
-    counts = (at_shape(x, batch, np.dtype(np.int32)) for x in (reason, np.int32(starts)))
-    draw = draw._replace(search=Starts(*counts, at_shape(shift, (*batch, count), dtype)))
+    why, many = (at_shape(x, batch, np.dtype(np.int32)) for x in (reason, np.int32(starts)))
+    draw = draw._replace(search=Starts(why, many, at_shape(shift, (*batch, count), dtype)))
     solver = Local(model.reading, model.networks)
     local = primitive.solve(solver, draw, len(batch), solver.size, constants)
     if found is None or (not is_traced(reason) and reason.all()):

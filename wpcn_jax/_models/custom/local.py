@@ -1,4 +1,4 @@
-"""A model that is not proven convex, as the runtime's stages: a local search from several starts."""
+"""A model that is not proven convex, as the runtime's stages: a search from several starts."""
 
 import dataclasses
 import math
@@ -29,8 +29,8 @@ from .stated import Inputs, Stated, first_of
 from .verification import parts_of, verify
 
 WIDE_GAP, NARROW_GAP = 0.1, 3e-3
-"""The first complementarity gap, in the objective's unit: from the centre, and from any other start,
-which a wide one would forget."""
+"""The first complementarity gap, in the objective's unit: from the centre, and from any other
+start, which a wide one would forget."""
 INSIDE = 1e-3
 """The share of its unit by which a start is kept from a bound."""
 RETREATS = 30

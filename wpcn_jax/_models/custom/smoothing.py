@@ -23,7 +23,7 @@ BELOW = 0.1
 
 
 class Frame(NamedTuple):
-    """The variables are the model's and then the minima; the rows are likewise, after the objective.
+    """The variables are the model's and then the minima; so are the rows, after the objective.
 
     Attributes:
         size: each variable's unit, or 0 if it is not free.

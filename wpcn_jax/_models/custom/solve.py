@@ -51,8 +51,8 @@ def maximize(
         key: a JAX random key, for other starts than the usual ones. All draws share them.
 
     Returns:
-        A ``Result`` in the widest float type of ``data``. A draw that is invalid, infeasible or only
-        locally optimal is flagged in ``status`` and affects no other.
+        A ``Result`` in the widest float type of ``data``. A draw that is invalid, infeasible or
+        only locally optimal is flagged in ``status`` and affects no other.
     """
     return _optimum(1, model, data, tol, max_nodes, starts, init, key)
 
@@ -98,7 +98,7 @@ def _optimum(
     solver = Custom(reading, given.networks, max_nodes if has_binaries else None)
     tol = at_shape(as_real_array("tol", tol), given.batch, given.dtype)
     draw = Draw(tol, given.leaves, _guess(init, statement, given))
-    found = None
+    found: Any = None
     if reading.canonical is not None or not statement.can_be_searched:
         found = primitive.solve(solver, draw, len(given.batch), solver.size, constants)
     if statement.can_be_searched:

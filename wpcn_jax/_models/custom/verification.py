@@ -1,4 +1,4 @@
-"""A point, as the model's own function sees it. Every result is checked so before it is returned."""
+"""A point, as the model's own function sees it. Every result is checked in this way."""
 
 from typing import Any, NamedTuple
 
@@ -69,7 +69,7 @@ def verify(model: Stated, inputs: Inputs, terms: Array, units: Array, x: Array) 
 def parts_of(
     model: Stated, found: Verified, prices: Array, point: Any, **certificate: Array
 ) -> dict[str, Any]:
-    """The runtime's two parts, from a ``bound``, a ``gap``, a ``status``, a ``fault`` and ``nodes``."""
+    """The runtime's two parts, from ``bound``, ``gap``, ``status``, ``fault`` and ``nodes``."""
     sense, status = model.reading.request.sense, certificate["status"]
     results = {
         "value": sense * found.value,

@@ -48,7 +48,7 @@ def with_choice(
 
 
 def rounding_losses(scaled: Scaled, at: Iterate, one: Array | float) -> Array:
-    """For moving each binary alone to 0 and to ``one``: what it loses, and the price of what it breaks."""
+    """What moving each binary alone to 0 and to ``one`` loses, with the price of what it breaks."""
     program, rows = scaled.program, scaled.structure.rows
     size = take_rows(scaled.scaling.size, program.binary)
     x, top = take_rows(at.x, program.binary), one / jnp.where(size > 0, size, 1)

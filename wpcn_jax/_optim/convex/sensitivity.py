@@ -34,7 +34,7 @@ def iterate_of(fixed: Iterate, unknowns: Array) -> Iterate:
 def room_on_path(
     program: Any, matrices: Complementarity, fixed: Any, values: Array, dual: Array
 ) -> Array:
-    """Each limit's value, less the slack that keeps its product with ``dual`` as it is at ``fixed``."""
+    """Each limit's value, less the slack that keeps its product with ``dual`` as at ``fixed``."""
     growth = jnp.where(program.scalar, dual, 1) / jnp.where(program.scalar, fixed.dual, 1)
     room = values - jnp.where(program.scalar, fixed.slack, 0) / growth
     return matrices.residuals(values, dual, jnp.where(program.present, room, dual))

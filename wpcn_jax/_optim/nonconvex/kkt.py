@@ -127,7 +127,7 @@ class Linearised:
         return jnp.where(self.program.present, change, 0)
 
     def error(self) -> Array:
-        """The most that the linearised Lagrangian gains within the bounds, as Frank and Wolfe's gap.
+        """The most that the linearised Lagrangian gains within the bounds: the Frank-Wolfe gap.
 
         No variable moves by more than its unit or its size. It is 0 only at a KKT point.
         """

@@ -2,8 +2,8 @@
 
 For a barrier parameter μ, each step raises the merit f + μ·Σ ln s − Σ ρ·|c − s|, whose penalties ρ
 exceed the multipliers. A step that curved limits spoil gets a second-order correction before it is
-shortened. μ follows the error down. It rises only where the steps jam against a boundary, as they do
-on the way out of a saddle that was neared with a small μ.
+shortened. μ follows the error down. It rises only where the steps jam against a boundary, as they
+do on the way out of a saddle that was neared with a small μ.
 """
 
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ PENALTY = 2.0
 FIRST_SHIFT = 1e-4
 """It falls after a whole step, and rises after one that was cut short, as in a trust region."""
 PATIENCE = 6, 12
-"""Steps without progress that end a draw that has converged; and steps in a row that hardly move."""
+"""Steps without progress that end a converged draw; and steps in a row that hardly move."""
 SHORT = 1e-6
 """The length of such a step."""
 JAMMED, JAMMED_STEPS = 0.3, 5
@@ -181,7 +181,7 @@ class _Step:
 
 
 def solve(program: Smooth, x: Array, gap: Array, tol: Array, skip: Array) -> Found:
-    """From x, which is within its bounds, and a first complementarity ``gap`` in the objective's unit."""
+    """From x, within its bounds, and a first complementarity ``gap`` in the objective's unit."""
     room = program.limits(x, program.rows(x))
     rows, *bounds = program.parts(room)
     lifted = jnp.concatenate([jnp.maximum(rows, 0) + gap, *bounds])

@@ -23,7 +23,7 @@ NEAR = 0.002
 def start(
     number: Array, centre: Array, ranges: tuple[Array, Array], shift: Array, places: np.ndarray
 ) -> Array:
-    """``shift`` seeds each entry with a number in [0, 1), and ``places`` are those in their arrays."""
+    """``shift`` seeds each entry with a number in [0, 1). ``places`` are those in their arrays."""
     # Each entry follows two sequences of its own, which fill [0, 1) evenly.
     strides = np.random.default_rng(0).random((2, len(centre), 1)).astype(centre.dtype)
     share, lot = (shift + (number + 1).astype(centre.dtype) * strides) % 1
