@@ -9,7 +9,7 @@ limit becomes an n² × n² matrix K.
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -78,11 +78,6 @@ class Blocks:
         flat = (x.reshape(-1, x.shape[-1]) for x in matrices)
         return stored(take_rows(stored(jnp.concatenate([others, *flat])), index))
 
-    def weighted(self, weights: Sequence[Array], limits: Array, others: Array) -> Array:
-        """Each K times its entries of ``limits``, in their places among ``others``."""
-        pairs = zip(weights, self.split(limits), strict=True)
-        return self.placed([_applied(*x) for x in pairs], others)
-
     def lifted(self, limits: Array) -> Array:
         """With the diagonals raised a little, or the rounding of a step could leave the cone."""
         if not self:
@@ -141,18 +136,39 @@ def _hermitian_product(left: Array, right: Array) -> Array:
     return ((real + imaginary) + (real - imaginary).swapaxes(0, 1)) / 2
 
 
+class Weights(NamedTuple):
+    """Each group's K, in ``dense``.
+
+    Attributes:
+        spectra: the eigenvectors and eigenvalues of each, if they are known. Products then use
+            these, since the rounding of a dense K would swamp its small eigenvalues.
+    """
+
+    blocks: Blocks
+    dense: Sequence[Array] = ()
+    spectra: Sequence[tuple[Array, Array]] = ()
+
+    def times(self, limits: Array, others: Array) -> Array:
+        """Each K times its entries of ``limits``, in their places among ``others``."""
+        matrices = self.blocks.split(limits)
+        found = [
+            _applied(vectors.swapaxes(0, 1), stored(values * _applied(vectors, x)))
+            for (vectors, values), x in zip(self.spectra, matrices, strict=False)
+        ]
+        return self.blocks.placed(found or list(map(_applied, self.dense, matrices)), others)
+
+
 class Newton:
     """ZS = μI, linearised as Helmberg, Kojima, Monteiro and their co-authors do (HKM).
 
         dZ = ``centring`` − K·dS,    K·dS = the Hermitian part of Z·dS·S⁻¹
 
     Attributes:
-        weights: each group's K.
         definite: whether every S and Z is positive definite.
     """
 
     def __init__(self, blocks: Blocks, slack: Array, dual: Array) -> None:
-        self._blocks, self._dual, self.weights = blocks, dual, []
+        self._blocks, self._dual, dense = blocks, dual, []
         self._whitenings, self._inverses, self.definite = [], [], jnp.ones_like(dual[0], bool)
         for s, z in zip(blocks.split(slack), blocks.split(dual), strict=True):
             both = stored(unfolded(jnp.concatenate([s, z], 2)))
@@ -161,7 +177,8 @@ class Newton:
             self._whitenings.append(whitening)
             of_s = stored(jnp.split(whitening, 2, 3)[0])
             self._inverses.append(product(adjoint(of_s), of_s))
-            self.weights.append(_operator(jnp.split(both, 2, 3)[1], self._inverses[-1]))
+            dense.append(_operator(jnp.split(both, 2, 3)[1], self._inverses[-1]))
+        self.weights = Weights(blocks, dense)
 
     def centring(
         self, others: Array, barrier: Array | None, affine: tuple[Array, ...] | None = None
@@ -207,14 +224,15 @@ class Complementarity:
             )
             self._groups.append((rotation, s, z))
 
-    def weights(self, softening: Array) -> list[Array]:
-        """Each group's K, for slacks that are raised by the largest ``softening`` of a diagonal."""
-        found = []
+    def weights(self, softening: Array) -> Weights:
+        """For slacks that are raised by the largest ``softening`` of a diagonal."""
+        dense, spectra = [], []
         for (rotation, s, z), soft in zip(self._groups, self._blocks.split(softening), strict=True):
-            ratios = _means(z) / (_means(s) + diagonal(soft).max(0))
+            ratios = stored(_means(z) / (_means(s) + diagonal(soft).max(0)))
             scaled = rotation * ratios.reshape(-1, *ratios.shape[2:])
-            found.append(jnp.einsum("iamd,jamd->ijmd", scaled, rotation, precision="highest"))
-        return found
+            dense.append(jnp.einsum("iamd,jamd->ijmd", scaled, rotation, precision="highest"))
+            spectra.append((rotation, ratios))
+        return Weights(self._blocks, dense, spectra)
 
     def residuals(self, values: Array, dual: Array, others: Array) -> Array:
         """Scaled so that their derivative is dS + K⁻¹·dZ, for the matrices' ``values``."""

@@ -182,7 +182,9 @@ def _read(args: argparse.Namespace) -> tuple[Channels, dict[str, Any]]:
         raise ValueError(f"{args.file} has minimum rates, which offloading does not support")
     if devices := [name for name in DEVICE_ARRAYS if name in channels.fields]:
         raise ValueError(
-            f"wpcn offload does not support real devices, and {args.file} has {', '.join(devices)}"
+            f"wpcn offload does not support real devices, and {args.file} has "
+            f"{', '.join(devices)}. In Python, wpcn.recipes.device_offloading takes a harvester "
+            "and circuit power"
         )
     if "si" in channels.fields:
         note(f"the si in {args.file} has no effect: the access point is silent while users send")

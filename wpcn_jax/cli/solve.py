@@ -114,7 +114,7 @@ def run(args: argparse.Namespace) -> int:
     if "harvester" in devices and ANTENNAS in channels.fields:
         raise ValueError(
             f"--harvester is not supported with antennas, which {args.file} has; leave it out, or "
-            "pass --no-antennas"
+            "pass --no-antennas. In Python, wpcn.recipes.real_arrays has both"
         )
     inputs = checked_inputs(args, channels, given)
     problem = {name: getattr(args, name) for name in ("protocol", "objective", "tol", "dtype")}

@@ -11,6 +11,14 @@ from scipy.optimize import minimize
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status
+from wpcn_jax._models.custom import causes
+
+
+@pytest.fixture(autouse=True)
+def _unsearched(monkeypatch):
+    """A local search would compile for each model, and only the proof is tested."""
+    monkeypatch.setattr(causes, "MAX_SEARCHED", 0)
+
 
 UNARY = {
     "log": jnp.log,
@@ -73,14 +81,19 @@ def check_random_model(seed, draws=96):
     first, last, middle = values = np.asarray(jax.jit(at)(points, c))
     margin = 1e-9 * (1 + np.abs(values).sum(0))
     bent = (np.isfinite(first + last) & ~(middle >= (first + last) / 2 - margin)).any(1)
-    proven = np.isin(result.status, (Status.OPTIMAL, Status.GAP))
+    proven = np.isin(result.status, (Status.OPTIMAL, Status.GAP)) & (result.bound < np.inf)
     # A quotient is solved though it is only quasiconcave, and a product of two factors is none.
     assert not (proven & bent).any() or is_quasiconcave(first, last, middle, margin)[proven].all()
     best = np.where(np.isfinite(values), values, -np.inf).max((0, 2))
     assert not (best > result.bound + 1e-9 * np.abs(best)).any()
     # The optimum may be 0, which has no relative gap, or lie at the edge of the domain.
     assert (result.ok | ~proven | (np.abs(best) < 0.05) | ~np.isfinite(values).all((0, 2))).all()
-    return proven.sum(), bent.sum(), result
+    if (local := result.status == Status.LOCAL).any():
+        near = result["x"][:, None] + dice.uniform(-1e-4, 1e-4, (1, draws, 400, 2))
+        near = np.clip(near, lower[:, None], lower[:, None] + 2)
+        gains = np.asarray(jax.jit(at)(near, c))[0] - result.value[:, None]
+        assert not (gains > 1e-6 * (1 + np.abs(result.value[:, None])))[local].any()
+    return proven.sum(), bent.sum(), local.sum()
 
 
 def is_quasiconcave(first, last, middle, margin):
@@ -94,6 +107,13 @@ def test_every_verdict_on_random_expressions_holds_on_sampled_chords(seeds):
     with np.errstate(invalid="ignore"):
         proven, bent = np.sum([check_random_model(seed)[:2] for seed in seeds], 0)
     assert min(proven, bent) >= 10
+
+
+@pytest.mark.exhaustive
+def test_no_step_improves_on_a_local_optimum_of_a_random_expression(monkeypatch):
+    monkeypatch.undo()
+    with np.errstate(invalid="ignore"):
+        assert sum(check_random_model(seed)[2] for seed in range(6)) >= 100
 
 
 @jax.custom_jvp
@@ -223,8 +243,9 @@ def test_a_formula_is_known_however_it_is_spelt(name):
 
 
 @pytest.mark.exhaustive
-def test_a_table_that_is_not_concave_is_refused():
+def test_a_table_that_is_not_concave_ends_the_proof():
     table = wpcn.harvesters.Table([0.2, 0.5, 1.0], [0.1, 0.7, 0.8])
     result = wpcn.maximize(lambda m, _: table(m.variable("x", upper=1)))
     assert not result.ok
-    assert "the Table, which must be concave" in result.explain()
+    assert "the Table at" in result.explain()
+    assert "is not concave" in result.explain()

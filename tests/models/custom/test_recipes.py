@@ -7,9 +7,13 @@ import jax
 import numpy as np
 import pytest
 import twins
+import twins_beams
+import twins_choices
+import twins_local
 import zoo
 from cases import exhaustive
 from numpy.testing import assert_allclose
+from replay import audit
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status, recipes
@@ -19,50 +23,12 @@ QUICK = ("noma", "energy_efficiency", "least_time", "offloading_energy")
 RECIPES = [x if x in QUICK else exhaustive(x) for x in zoo.RECIPES]
 
 
-class Replay:
-    """Runs a model on one draw's returned point, and notes how far its limits are missed."""
-
-    def __init__(self, result):
-        self.result, self.misses = result, [0.0]
-
-    def variable(self, name, shape=(), lower=0, upper=np.inf):
-        x = np.asarray(self.result[name])
-        assert ((x >= np.asarray(lower)) & (x <= np.asarray(upper))).all()
-        return x
-
-    def require(self, name, value, at_most=None, at_least=None, equal_to=None):
-        for low, high in (
-            (value, at_most),
-            (at_least, value),
-            (value, equal_to),
-            (equal_to, value),
-        ):
-            if low is not None and high is not None:
-                low, high = np.asarray(low), np.asarray(high)
-                self.misses.append(
-                    (low - high).max() / max(np.abs(low).max(), np.abs(high).max(), 1e-5)
-                )
-
-    def report(self, name, value):
-        assert_allclose(self.result[name], value, 1e-6, 1e-9 * np.abs(value).max())
-        return value
-
-
-def audit(solve, network, result, draws):
-    result, network = jax.device_get((result, network))
-    for index in np.flatnonzero(result.ok)[:draws]:
-        replay = Replay(result[index])
-        with jax.numpy_rank_promotion("allow"):
-            assert_allclose(solve.args[0](replay, network[index]), result.value[index], 1e-9)
-        assert max(replay.misses) <= 1e-10
-
-
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_recipe_agrees_with_its_twin_and_meets_its_limits(name):
     solve, network = zoo.case(name, DRAWS)
     result = solve(network)
     assert np.isin(result.status, (Status.OPTIMAL, Status.INFEASIBLE)).all()
-    audit(solve, network, result, 10)
+    audit(solve.args[0], network, result, 10)
     some = [*range(8), *np.flatnonzero(result.status == Status.INFEASIBLE)[:2]]
     expected = np.array([getattr(twins, name)(jax.device_get(network[int(i)])) for i in some])
     found = np.where(result.ok, result.value, result.bound)[some]
@@ -80,7 +46,7 @@ def test_other_models_are_certified_untuned(name):
         result.ok
         | ((result.status == Status.INFEASIBLE) & (solve.args[0] in zoo.SOMETIMES_INFEASIBLE))
     ).all()
-    audit(solve, network, result, 3)
+    audit(solve.args[0], network, result, 3)
 
 
 @pytest.mark.parametrize(
@@ -158,12 +124,13 @@ def test_a_large_model_agrees_with_its_other_form():
 def test_optimised_code_is_certified_too(name):
     solve, network = zoo.case(name, DRAWS)
     result = solve(network).check()
-    audit(solve, network, result, 3)
+    audit(solve.args[0], network, result, 3)
     assert_allclose(result.value[0], getattr(twins, name)(jax.device_get(network[0])), 1e-5)
 
 
 def test_every_recipe_is_short_and_has_a_twin():
-    assert sorted(zoo.RECIPES) == recipes.__all__
+    others = {*vars(twins_beams), *vars(twins_choices), *vars(twins_local), "simultaneous_uplink"}
+    assert sorted({*zoo.RECIPES, *others & {*recipes.__all__}}) == recipes.__all__
     assert max(len(inspect.getsourcelines(getattr(recipes, x))[0]) for x in recipes.__all__) <= 40
 
 

@@ -241,9 +241,9 @@ class _Assembly:
         # A binary that is fixed goes into its form's constant term, so there must be one.
         normalisation = rows.index(self.normalisation) if self.normalisation else None
         choices = set((binary + 1).tolist())
-        for index, (form, column, origin) in enumerate(forms):
+        for index, (form, owner, origin) in enumerate(forms):
             if choices & form.keys():
-                forms[index] = {self.scale * (index == normalisation): ZERO} | form, column, origin
+                forms[index] = {self.scale * (index == normalisation): ZERO} | form, owner, origin
 
         defining = {x: (x, columns[x].within) for x in variables}
         lengths = [len(x) for x, *_ in forms]

@@ -2,27 +2,29 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
+from ..._runtime.traced import Traced
 from .places import located, operation
 from .reading import REMEMBERED, Reading
-from .statement import MAX_SEARCHED, Statement
+from .statement import Statement
 
 UNPROVEN = "the model is not proven convex: "
 NOT_SEARCHED = "; no local optimum is sought, since "
-_BINARIES = NOT_SEARCHED + (
-    "binaries need a model that is convex when they lie between 0 and 1. Let a binary limit a "
-    "variable, as in tau ≤ on, rather than multiply it; or pass the choice as data"
-)
-_TOO_LARGE = NOT_SEARCHED + f"the model has more than {MAX_SEARCHED:,} variables"
+MAX_SEARCHED = 1000
+"""Variables of a local search, whose every step forms a dense Hessian."""
 WORDS = {
     "missing": "the data has a NaN",
     "inexact": "an integer in the data or the model is too large for this float type; pass it as a "
     "float, or use float64",
     "no point": "no point was found that meets the limits and has a finite objective, and no proof "
     "that there is none",
+    "no choice": "no choice of the binaries was found that meets the limits, and no proof that "
+    "there is none; raise max_nodes if the search used them all",
     "skewed": "the matrix of {limit} is not Hermitian",
     "multipliers": "the limits cannot be met together",
     "shape": UNPROVEN + "no rule fits {operation}",
@@ -56,7 +58,7 @@ class Causes:
     def __init__(self, reading: Reading) -> None:
         self.all: list[Cause] = []
         self.codes: dict[str, np.ndarray] = {}
-        for kind in ("missing", "inexact", "no point", "multipliers"):
+        for kind in ("missing", "inexact", "no point", "no choice", "multipliers"):
             self._add(kind, [0])
         statement = reading.request.statement
         sizes = [math.prod(x.shape) for x in statement.variables]
@@ -102,8 +104,49 @@ def causes_of(reading: Reading) -> Causes:
     return Causes(reading)
 
 
+@functools.lru_cache(REMEMBERED)
+def _has_hessian(traced: Traced, variables: int) -> bool:
+    def differentiate(*given: Array) -> Any:
+        def rows(*unknowns: Array) -> Any:
+            outputs = traced([*given[:-variables], *unknowns])
+            return outputs.objective, outputs.limits
+
+        def slopes(*unknowns: Array) -> Any:
+            values, pull = jax.vjp(rows, *unknowns)
+            return pull(values)
+
+        return [jax.jvp(f, given[-variables:], given[-variables:]) for f in (rows, slopes)]
+
+    shapes = [jax.ShapeDtypeStruct((1, *x.aval.shape), x.aval.dtype) for x in traced.jaxpr.invars]
+    try:
+        jax.eval_shape(jax.vmap(differentiate), *shapes)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def why_not_searched(reading: Reading) -> str:
+    """What keeps the model from a local search; empty if nothing does."""
+    statement = reading.request.statement
+    if statement.binary.any():
+        return (
+            "binaries need a model that is convex when they lie between 0 and 1. Let a binary "
+            "limit a variable, as in tau ≤ on, rather than multiply it; or pass the choice as data"
+        )
+    if len(statement.binary) > MAX_SEARCHED:
+        return f"the model has more than {MAX_SEARCHED:,} variables"
+    if reading.canonical is None and not _has_hessian(statement.traced, len(statement.variables)):
+        return (
+            "JAX cannot differentiate the model twice, forwards and in reverse, as happens with a "
+            "while_loop, a custom_vjp or a callback on an unknown"
+        )
+    return ""
+
+
 def in_words(reading: Reading, statement: Statement) -> tuple[str, ...]:
     """With the names and lines of ``statement``, which may have moved since it was first read."""
+
+    barred = why_not_searched(reading)
 
     @functools.cache
     def subject(field: str, number: int) -> str:
@@ -118,8 +161,6 @@ def in_words(reading: Reading, statement: Statement) -> tuple[str, ...]:
     def words(cause: Cause) -> str:
         fields = [x for x in ("operation", "limit", "variable") if f"{{{x}}}" in WORDS[cause.kind]]
         text = WORDS[cause.kind].format(**{x: subject(x, cause.subject) for x in fields})
-        if text.startswith(UNPROVEN) and not statement.can_be_searched:
-            return text + (_BINARIES if statement.binary.any() else _TOO_LARGE)
-        return text
+        return text + NOT_SEARCHED + barred if barred and text.startswith(UNPROVEN) else text
 
     return tuple(map(words, causes_of(reading).all))

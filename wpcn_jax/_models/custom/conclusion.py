@@ -73,11 +73,12 @@ def conclude(
     gap, status = judge(criterion, value, bound, one, tol, skewed, refusal)
     endless = jnp.isinf(jnp.where(at.x > 0, scaling.upper, scaling.lower))[: len(raw)]
     far = jnp.where(endless & (bound == np.inf) & feasible, jnp.abs(best.last[: len(raw)]), 0)
+    missing = "no choice" if len(choice) else "no point"
     fault = first_of(
         verdict.fault,
         skewed,
         model.code("runaway", (far >= far.max(0)) & (far > RUNAWAY)),
-        jnp.where(feasible, 0, jnp.where(empty, model.code("multipliers"), model.code("no point"))),
+        jnp.where(feasible, 0, jnp.where(empty, model.code("multipliers"), model.code(missing))),
     )
     bound = jnp.where(
         verdict.fault == 0, bound, jnp.where(refusal == Status.INFEASIBLE.value, -one, one) * np.inf

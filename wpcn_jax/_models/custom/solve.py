@@ -12,7 +12,7 @@ from ..._core.fork import refuse_if_forked
 from ..._optim.certificate import default_tolerance
 from ..._physics.solution import check_tolerance
 from ..._runtime import primitive
-from .causes import in_words
+from .causes import in_words, why_not_searched
 from .data import Data, at_shape
 from .fallback import with_local_optima
 from .model import Custom
@@ -99,9 +99,10 @@ def _optimum(
     tol = at_shape(as_real_array("tol", tol), given.batch, given.dtype)
     draw = Draw(tol, given.leaves, _guess(init, statement, given))
     found: Any = None
-    if reading.canonical is not None or not statement.can_be_searched:
+    can_be_searched = not why_not_searched(reading)
+    if reading.canonical is not None or not can_be_searched:
         found = primitive.solve(solver, draw, len(given.batch), solver.size, constants)
-    if statement.can_be_searched:
+    if can_be_searched:
         found = with_local_optima(solver, found, draw, constants, starts, key)
     named = [x.name for x in (*statement.variables, *statement.reports)]
     return Result(

@@ -20,8 +20,6 @@ MAX_VARIABLES = 3000
 """Each step factorises a dense matrix of this order, so that a draw takes tens of seconds."""
 MAX_ORDER = 32
 """Of a matrix that must be semidefinite. Each step forms an array of this to the fourth power."""
-MAX_SEARCHED = 1000
-"""Variables of a local search, whose every step forms a dense Hessian."""
 SIDES = {"at_most": -1, "at_least": 1, "equal_to": 0}
 """The sign of the value in a row that must be at least 0; 0 for an equality."""
 
@@ -261,10 +259,6 @@ class Statement:
     def binary(self) -> np.ndarray:
         """For each unknown, whether it is 0 or 1."""
         return np.concatenate([np.full(x.shape, x.binary).ravel() for x in self.variables])
-
-    @property
-    def can_be_searched(self) -> bool:
-        return len(self.binary) <= MAX_SEARCHED and not self.binary.any()
 
     @property
     def covariances(self) -> list[np.ndarray]:

@@ -58,7 +58,7 @@ def rounding_losses(scaled: Scaled, at: Iterate, one: Array | float) -> Array:
     entries = planes(program, scaled.problem, at.ratio)[0]
     worth = LEAST_PRICE * jnp.abs(rows.times(entries, with_one(at.x))[0])
     slack, dual = (scaled.parts(y)[0] for y in (jnp.where(scaled.paired, at.slack, 0), at.dual))
-    equal = program.equal[rows.rows[own], None] + jnp.zeros_like(x[:1])
+    equal = jnp.where(program.equal[rows.rows[own], None], 1, jnp.zeros_like(x[:1]))
     factors = (
         (entries, own),
         (with_one(slack, 0), rows.rows[own]),

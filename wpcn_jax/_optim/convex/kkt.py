@@ -20,7 +20,7 @@ from jax import Array
 
 from ..._runtime.kernels import stored
 from ..interior_point import orthant_step
-from ..matrix_inequalities import BOUNDARY_FRACTION, Newton
+from ..matrix_inequalities import BOUNDARY_FRACTION, Newton, Weights
 from ..sparse import absorbing, with_magnitude
 from .planes import Problem, atoms_of, planes, structure_of, with_one
 from .program import Program
@@ -176,14 +176,14 @@ class System:
         if scaled.program.capped:  # A variable that nothing holds must be seen to run away.
             diagonal = jnp.where(diagonal > 0, diagonal, scaled.eps / (1 + at.x * at.x))
         self._blocks = self._matrix_weights()
-        self._solve = structure.normal.solver(self.entries, weights, diagonal, self._blocks)
+        self._solve = structure.normal.solver(self.entries, weights, diagonal, self._blocks.dense)
 
-    def _matrix_weights(self) -> list[Array]:
-        return self.cone.weights if self.cone else []
+    def _matrix_weights(self) -> Weights:
+        return self.cone.weights if self.cone else Weights(self.scaled.program.blocks)
 
     def weighted(self, limits: Array) -> Array:
         """W times a change in the limits."""
-        return self.scaled.program.blocks.weighted(self._blocks, limits, self.by_limit * limits)
+        return self._blocks.times(limits, self.by_limit * limits)
 
     def _arguments(self, columns: Array) -> list[Array]:
         scaled = self.scaled

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..implicit import Linear
-from ..matrix_inequalities import Complementarity
+from ..matrix_inequalities import Complementarity, Weights
 from .kkt import PROXIMAL, Iterate, Scaled, System
 from .planes import planes, with_one
 
@@ -45,7 +45,7 @@ class _AtOptimum(System):
         self._matrices = matrices
         super().__init__(scaled, jnp.zeros_like(at.x[0]), at)
 
-    def _matrix_weights(self) -> list[Array]:
+    def _matrix_weights(self) -> Weights:
         return self._matrices.weights(self.scaled.eps**PROXIMAL * self.terms[1:])
 
 

@@ -25,7 +25,7 @@ from ..convex.normal import SMALL, each_draw, substitute_lower
 from ..convex.planes import with_one
 from ..linear import combination, diagonal, factorise, substitute
 from ..loops import iterate
-from ..matrix_inequalities import Blocks
+from ..matrix_inequalities import Blocks, Weights
 
 SHIFT_GROWTH, SHIFTS = 8.0, 40
 """Each of so many tries at a factorisation has this many times the shift of the last."""
@@ -155,7 +155,7 @@ class System:
     """
 
     def __init__(
-        self, model: Linearised, matrices: list[Array], softening: float, shift: Array, skip: Array
+        self, model: Linearised, matrices: Weights, softening: float, shift: Array, skip: Array
     ) -> None:
         program, (x, slack, dual) = model.program, model.at
         self._model, self._matrices, self.slack = model, matrices, slack + softening * model.terms
@@ -165,7 +165,7 @@ class System:
         self._weights = stored(jnp.where(program.equal, stiff, weights))
         rows, lower, upper = program.parts(self._weights)
         matrix = _product(stored(model.slopes * rows), model.slopes) - model.hessian
-        for places, block in zip(program.blocks.groups, matrices, strict=True):
+        for places, block in zip(program.blocks.groups, matrices.dense, strict=True):
             own = model.slopes[:, places.reshape(-1, places.shape[-1])]
             half = jnp.einsum("iamd,abmd->ibmd", own, block, precision="highest")
             matrix += _product(*(y.reshape(len(x), -1, x.shape[-1]) for y in (half, own)))
@@ -188,7 +188,7 @@ class System:
 
     def weighted(self, limits: Array) -> Array:
         """W times a change in the limits."""
-        return self._model.program.blocks.weighted(self._matrices, limits, self._weights * limits)
+        return self._matrices.times(limits, self._weights * limits)
 
     def solve(self, right: Array, limits: Array) -> tuple[Array, Array]:
         """dx for the right side ``right`` + Jᵀ·``limits``, and its change in the limits."""
