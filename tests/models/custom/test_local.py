@@ -76,6 +76,18 @@ def test_an_equality_has_its_price_and_one_that_cannot_be_met_is_never_local():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_units_do_not_matter_where_the_centre_is_flat(dtype):
+    def model(m, data):
+        x = m.variable("x", 2, lower=-data["reach"], upper=data["reach"]) / data["reach"]
+        return data["worth"] * (x[0] ** 2 + jnp.cos(x[1]))
+
+    reach, worth = np.reshape(np.meshgrid(*[[1e-9, 1, 1e9]] * 2), (2, -1)).astype(dtype)
+    found = wpcn.maximize(model, {"reach": reach, "worth": worth}).check(local=True)
+    assert_allclose(found.value, 2 * worth, 1e-4)
+
+
+@pytest.mark.exhaustive
 def test_a_model_that_is_unbounded_is_never_local():
     def model(m, _):
         x = m.variable("x", 2)
@@ -189,9 +201,9 @@ RIVALS = {
     ),
     "mmse": (MMSE, twins_local.mmse, twins_local.even_beam),
     "flight": (
-        functools.partial(recipes.flying_access_point, points=8, stride=4.0),
-        functools.partial(twins_local.flying_access_point, stride=4.0),
-        functools.partial(twins_local.circular_flight, points=8, stride=4.0),
+        functools.partial(recipes.flying_access_point, points=8),
+        twins_local.flying_access_point,
+        functools.partial(twins_local.circular_flight, points=8),
     ),
 }
 

@@ -109,7 +109,7 @@ class _Recording(System):
         return jnp.where(self.cone.definite, bound, np.inf) if self.cone else bound
 
     def _is_feasible(self) -> Array:
-        """A limit that is eased holds once the variables are clipped to their ranges."""
+        """A limit that is eased must be missed by so little that clipping the point mends it."""
         scaled, share = self.scaled, feasibility(self.true.dtype) / 2
         missed = jnp.where(scaled.program.equal[:, None], jnp.abs(self.true), -self.true)[1:]
         unit = jnp.maximum(
@@ -119,7 +119,10 @@ class _Recording(System):
         if self.cone:
             definite = scaled.program.blocks.is_semidefinite(self.true[1:], share * unit)
             met = jnp.where(scaled.program.in_matrix[1:, None], definite, met)
-        return (total(jnp.where(met, 0, jnp.ones_like(unit))) == 0) & jnp.isfinite(self.true[0])
+        met = jnp.concatenate([met, scaled.bounds(self.at.x) >= -share])
+        return (total(jnp.where(met, 0, jnp.ones_like(self.at.slack))) == 0) & jnp.isfinite(
+            self.true[0]
+        )
 
     def record(self, best: Best, accepted: Array) -> tuple[Best, Array]:
         at, value = self.at, self.true[0]

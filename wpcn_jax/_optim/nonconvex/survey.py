@@ -21,6 +21,8 @@ from .kkt import ROUNDING, jacobian
 
 PASSES = 3
 """Each linearises at the centre of the last one's ranges. The first knows no units."""
+ASIDE = 0.03
+"""The most, in its unit, that a variable is moved off the centre, where slopes often vanish."""
 
 
 class Survey(NamedTuple):
@@ -75,13 +77,16 @@ def survey(
     """``rows`` gives the objective and the rows. ``guess`` has NaN where there is none."""
     (lower, upper), eps = bounds, float(jnp.finfo(guess.dtype).eps)
     program = _linear_program(len(guess), equal, blocks)
+    aside = np.random.default_rng(0).uniform(ASIDE / 2, ASIDE, (len(guess), 1)).astype(guess.dtype)
 
     def one_pass(number: Array, last: Survey) -> Survey:
-        values, slopes = jacobian(rows, last.centre)
+        at = jnp.clip(last.centre + aside * last.size, last.lower, last.upper)
+        at = jnp.where(last.size > 0, at, last.centre)
+        values, slopes = jacobian(rows, at)
         known = jnp.isfinite(values + jnp.abs(slopes).sum(0))
         values, slopes = jnp.where(known, values, 0), jnp.where(known, slopes, 0)
-        constant = values - combination(slopes, last.centre)
-        noise = ROUNDING * eps * combination(jnp.abs(slopes), jnp.abs(last.centre))
+        constant = values - combination(slopes, at)
+        noise = ROUNDING * eps * combination(jnp.abs(slopes), jnp.abs(at))
         constant = jnp.where(jnp.abs(constant) <= noise, 0, constant)
         entries = jnp.concatenate([constant[None], slopes]).swapaxes(0, 1)
         numbers = Numbers(entries.reshape(-1, len(skip)), lower[:0], lower, upper)
@@ -92,11 +97,13 @@ def survey(
         ranges = ranges._replace(lower=next(ends), upper=next(ends))
         used = jnp.ones_like(ranges.lower, bool)
         # Without a range, a size from the tangents at the last one could run away.
-        near = jnp.where((number > 0) & (high - low == np.inf), last.centre, guess)
+        unlimited = (low == -np.inf) & (high == np.inf)
+        near = jnp.where(unlimited, last.size, last.centre)
+        near = jnp.where((number > 0) & (high - low == np.inf), near, guess)
         scaling, start = scale(program, numbers, ranges, jnp.ones_like(values), used, near, skip)
         fixed = (low == high) & ((low == lower) | (high == upper))
         size = jnp.where(fixed, 0, jnp.where(scaling.size > 0, scaling.size, 1))
-        centre = jnp.where(fixed, low, start.x * size)
+        centre = jnp.where(fixed, low, jnp.where(unlimited, last.centre, start.x * size))
         moves = (jnp.where(fixed[:, None], 0, jnp.abs(slopes)).sum(0) > 0) | (slopes == 0).all(0)
         idle = ~moves & (np.arange(len(values)) > 0)[:, None] & ~program.in_matrix[:, None]
         idle &= ranges.most <= 0
@@ -110,7 +117,8 @@ def survey(
     centre = jnp.where(upper - lower < np.inf, (lower + upper) / 2, end)
     centre = jnp.where(jnp.isfinite(guess), jnp.clip(guess, lower, upper), centre)
     blank = jnp.zeros((program.rows, len(skip)), guess.dtype)
-    return jax.lax.fori_loop(0, PASSES, one_pass, Survey(centre, lower, upper, lower, blank))
+    first = Survey(centre, lower, upper, jnp.zeros_like(centre), blank)
+    return jax.lax.fori_loop(0, PASSES, one_pass, first)
 
 
 def beside(x: Array) -> Array:
