@@ -16,6 +16,8 @@ from .schur import Schur, independent_set
 
 SMALL = 32
 """Unknowns up to which a factorisation that is vectorised over draws beats LAPACK's."""
+SMALL_UNROLLED = 48
+"""Likewise in optimised code for a CPU, if no unknown is eliminated first."""
 PANEL = 8
 """Columns that it eliminates in one loop."""
 SPARSE = 0.15
@@ -103,7 +105,7 @@ class NormalEquations:
         for (congruence, segments), block in zip(self._blocks, blocks, strict=True):
             values += congruence.sum(segments, entries, block)
         values += jnp.where(self._diagonal[0], take_rows(diagonal, self._diagonal[1]), 0)
-        if self._small:
+        if self._small or (unrolling_pays() and not self._schur and self._size <= SMALL_UNROLLED):
             factors = factorise(stored(self._square(values)), PANEL if unrolling_pays() else None)
             return functools.partial(substitute, factors)
         long = take_rows(entries, self._long_entries).T, take_rows(weights, self._long_rows).T
