@@ -30,7 +30,9 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 PEER_DRAWS = 1800
 ARRAY_DRAWS, ARRAY_PEER_DRAWS = 2000, 360
 FRAMES, ENUMERATED_FRAMES = 1000, 2
-FLIGHTS = 3
+FLIGHTS = 5
+SLSQP_VIOLATION = 1e-5
+"""Of a limit's size. A point that misses one by more has no value to compare."""
 
 
 def full_duplex(m: Any, n: Any) -> Any:
@@ -216,13 +218,18 @@ def _flights() -> list[tuple[Any, dict[str, np.ndarray]]]:
 
 
 def _flown() -> tuple[float, list[tuple[float, float]]]:
-    """The first call's seconds, and then each draw's value and seconds."""
-    flights, found = _flights(), []
-    for draw, start in (flights[0], *flights):
+    """The first call's seconds, and then each draw's value and seconds on optimised code."""
+    flights = _flights()
+    from wpcn_jax._runtime.plain import pinned
+
+    def fly(draw: Any, start: Any) -> tuple[float, float]:
         began = time.perf_counter()
         best = wpcn.maximize(wpcn.recipes.flying_access_point, draw, init=start, starts=1)
-        found.append((float(best.check(local=True).value), time.perf_counter() - began))
-    return found[0][1], found[1:]
+        return float(best.check(local=True).value), time.perf_counter() - began
+
+    first = fly(*flights[0])[1]
+    with pinned(optimised=True):
+        return first, [fly(*x) for x in (flights[0], *flights)][1:]
 
 
 def _flown_by_slsqp() -> list[Any]:
@@ -242,7 +249,10 @@ def flight(_: int) -> None:
         reached, violation, spent, _point, converged = rival
         values = f"{value:.6g}", f"{reached:.6g}", f"{violation:.0e}", "yes" if converged else "no"
         ratio = f"{value / reached:.5f}{'' if value >= (1 - 1e-5) * reached else ' (misses 1)'}"
-        row(index, *values, ratio, figure(seconds), figure(spent), against(spent / seconds, 1))
+        speed = against(spent / seconds, 1)
+        if not violation < SLSQP_VIOLATION:
+            ratio = speed = "SLSQP failed"
+        row(index, *values, ratio, figure(seconds), figure(spent), speed)
     print(f"\nThe first call takes {first:.1f} s. SLSQP's times leave out compiling its slopes.")
 
 

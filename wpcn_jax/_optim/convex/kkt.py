@@ -122,10 +122,9 @@ class System:
             the objective's unit.
     """
 
-    careful = True
-
     def __init__(self, scaled: Scaled, accuracy: Array, at: Iterate) -> None:
         self.scaled, self.at, self.degree = scaled, at, scaled.degree
+        self.careful = not scaled.program.blocks  # With matrices it costs a sixth more steps.
         structure, problem, atoms = scaled.structure, scaled.problem, scaled.atoms
         self.entries, self.sizes, tangent = planes(scaled.program, problem, at.ratio)
         intercept, slope, self.bend = tangent

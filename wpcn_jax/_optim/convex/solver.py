@@ -21,8 +21,9 @@ from .scaling import Start
 
 MAX_STEPS = 150
 """Ordinary draws take 10 to 30."""
-FIRST_GAP = 1.0
-"""The complementarity gap at the start, in the objective's unit: about how much that can change."""
+FIRST_GAP, FIRST_MATRIX_GAP = 1.0, 3.0
+"""The complementarity gap at the start, in the objective's unit: about how much that can change.
+A matrix needs more, since the centre of its entries' ranges is far beyond its trace."""
 ROUNDING = 2
 """Units in the last place of its terms by which a sum in the bound may be off."""
 ENDLESS = 4
@@ -163,7 +164,8 @@ def solve(
     pinned = scaled.scaling.pinned[len(start.slack) :]
     slack = jnp.concatenate([start.slack, jnp.where(pinned, 1, scaled.bounds(start.x))])
     slack = jnp.where(scaled.paired, slack, 1)
-    dual = jnp.where(scaled.paired & ~scaled.off_diagonal, FIRST_GAP / scaled.degree / slack, 0)
+    gap = FIRST_MATRIX_GAP if scaled.program.blocks else FIRST_GAP
+    dual = jnp.where(scaled.paired & ~scaled.off_diagonal, gap / scaled.degree / slack, 0)
     ratio, never = start.base / start.t - scaled.atoms.shift, jnp.full_like(tol, np.inf)
     first = Iterate(start.x, slack, dual, ratio, start.t, start.base)
     found = Found(first, jnp.zeros_like(ratio), jnp.zeros_like(scaled.scaling.factor), -never)
