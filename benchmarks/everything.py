@@ -24,7 +24,7 @@ PARTS = (
     "offloading.py processes",
     "models.py warm large",
     "models.py processes",
-    "models.py arrays queues",
+    "models.py arrays queues interference",
     "models.py flight",
     "first_answer.py sizes transformed --repeats 1",
     "speed.py transforms",

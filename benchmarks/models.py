@@ -1,6 +1,6 @@
 """Time models written for ``maximize``, beside CVXPY and beside cvxpylayers with Moreau.
 
-    python benchmarks/models.py [warm] [large] [processes] [arrays] [queues] [flight] [--repeats 7]
+    python benchmarks/models.py [warm] [large] [processes] [arrays] [queues] [interference] [flight]
 
 CVXPY is timed on ten users' full duplex, which makes it a unit of time. Only in ``arrays`` does it
 solve the model in question. In ``flight`` the rival is SciPy's SLSQP, which takes minutes.
@@ -30,7 +30,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 PEER_DRAWS = 1800
 ARRAY_DRAWS, ARRAY_PEER_DRAWS = 2000, 360
 FRAMES, ENUMERATED_FRAMES = 1000, 2
-FLIGHTS = 5
+SEARCHED_DRAWS, FLIGHTS = 1000, 5
 SLSQP_VIOLATION = 1e-5
 """Of a limit's size. A point that misses one by more has no value to compare."""
 
@@ -44,6 +44,12 @@ def full_duplex(m: Any, n: Any) -> Any:
     m.require("p_peak", energy, at_most=n.p_peak * tau)
     sent = n.efficiency * n.downlink * (energy.sum() - energy[1:])
     return n.weights @ (tau[1:] * jnp.log2(1 + n.uplink * sent / (n.snr_gap * n.noise * tau[1:])))
+
+
+def with_interference(m: Any, n: Any) -> Any:
+    import zoo
+
+    return zoo.with_interference(m, n)
 
 
 PROCESS = f"""
@@ -207,6 +213,38 @@ def queues(_: int) -> None:
     row("its 1,024 choices in CVXPY", figure(micros), f"{figure(peer.median / micros)}×", "")
 
 
+def interference(_: int) -> None:
+    columns = "converged", "mean loss", "largest", "ms per draw", "first call, s"
+    header("5 users, loopback", *columns)
+    for cells in isolated(_searched):
+        row(*cells)
+
+
+def _searched() -> list[list[str]]:
+    """The paper's problem as a model, against its certified optimum."""
+    wpcn.configure(float64=True, cache=False)
+    from wpcn_jax._runtime.plain import pinned
+
+    def timed(network: Any) -> tuple[Any, float]:
+        began = time.perf_counter()
+        return wpcn.maximize(with_interference, network), time.perf_counter() - began
+
+    rows = []
+    for loopback in (-70, -60, -50, -40):
+        si = wpcn.scenarios.paper_si(loopback)
+        network = wpcn.scenarios.paper(SEARCHED_DRAWS, 5, seed=SEED, si=si)
+        first = "" if rows else f"{timed(network[:16])[1]:.1f}"
+        with pinned(optimised=True):
+            timed(network[:16])
+            found, seconds = timed(network)
+        loss = np.asarray(1 - found.value / wpcn.solve(network, "fd").check().value)
+        assert not found.ok.any(), "a draw that is not convex is called optimal"
+        shares = np.mean(found.status == wpcn.Status.LOCAL), loss.mean(), loss.max()
+        millis = figure(1e3 * seconds / SEARCHED_DRAWS)
+        rows.append([f"{loopback} dB", *(f"{x:.3%}" for x in shares), millis, first])
+    return rows
+
+
 def _flights() -> list[tuple[Any, dict[str, np.ndarray]]]:
     """Single draws of 4 users, each with the usual start over 40 points."""
     network = jobs.network_of(FLIGHTS, users=4)
@@ -257,4 +295,4 @@ def flight(_: int) -> None:
 
 
 if __name__ == "__main__":
-    first_answer.run_parts(__doc__, warm, large, processes, arrays, queues, flight)
+    first_answer.run_parts(__doc__, warm, large, processes, arrays, queues, interference, flight)

@@ -1,6 +1,6 @@
 """Compare the scratch memory that each model states for a draw with what XLA allots on an H100.
 
-    python benchmarks/scratch.py [paper] [devices] [antennas] [offloading] [own] [optimize]
+    python benchmarks/scratch.py [paper] [devices] [antennas] [offloading] [own] [kinds] [optimize]
 
 It needs no GPU, and exits with 1 if a statement is too low. Every draw has a lane, as the draws of
 a small block do, and a tree's store is kept small, since it has a budget of its own.
@@ -20,7 +20,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import optax
-from models import full_duplex
+from models import full_duplex, with_interference
 from tables import header, row
 
 import wpcn_jax as wpcn
@@ -76,6 +76,19 @@ def own() -> Cases:
         yield f"{model.__name__}, K = {users}", wpcn.scenarios.paper(1, users), solve
 
 
+def kinds() -> Cases:
+    recipes, scenarios = wpcn.recipes, wpcn.scenarios
+    models = {
+        recipes.real_arrays: scenarios.linear_array(1, 10, 8),
+        recipes.uncertain_channels: scenarios.linear_array(1, 3, 4),
+        recipes.queued_offloading: scenarios.droo(1, 10),
+        recipes.reflecting_surface: scenarios.paper(1, 4),
+        with_interference: scenarios.paper(1, 20),
+    }
+    for model, network in models.items():
+        yield model.__name__, network, functools.partial(wpcn.maximize, model)
+
+
 def _pairwise(network: Any, tau: Any, energy: Any) -> Any:
     rates = wpcn.rates(network, tau, energy, "fd")
     return rates.sum() - jnp.linalg.norm(
@@ -121,7 +134,7 @@ def allotted(job: Any, shared: Any) -> float:
 
 
 def main() -> int:
-    parts = {x.__name__: x for x in (paper, devices, antennas, offloading, own, optimize)}
+    parts = {x.__name__: x for x in (paper, devices, antennas, offloading, own, kinds, optimize)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
     parser.add_argument("--float32", action="store_true")

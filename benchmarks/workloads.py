@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import device_draws
-from models import full_duplex
+from models import full_duplex, with_interference
 from peers import allocation_loss
 
 import wpcn_jax as wpcn
@@ -72,6 +72,19 @@ WORKLOADS = {
         functools.partial(_paper, users=3),
         lambda x: wpcn.maximize(wpcn.recipes.batteries, x),
         16_384,
+    ),
+    "`real_arrays`, 4 users": Workload(
+        lambda draws, seed: wpcn.scenarios.linear_array(draws, 4, 4, seed=seed, rician_k=3.0),
+        lambda x: wpcn.maximize(wpcn.recipes.real_arrays, x),
+        16_384,
+    ),
+    "`queued_offloading`": Workload(
+        _droo, lambda x: wpcn.maximize(wpcn.recipes.queued_offloading, x), 4096
+    ),
+    "SI as a model, 5 users": Workload(
+        functools.partial(_paper, loopback_db=-60, users=5),
+        lambda x: wpcn.maximize(with_interference, x),
+        4096,
     ),
     "`optimize`, half duplex": Workload(_paper, lambda x: wpcn.optimize(x, "hd"), agreement=1e-4),
     "real devices, half duplex": Workload(_devices, _solve("hd")),

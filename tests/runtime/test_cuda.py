@@ -42,6 +42,21 @@ CALLS = {
         50_000,
         functools.partial(wpcn.maximize, wpcn.recipes.batteries),
     ),
+    "matrices": (
+        lambda: wpcn.scenarios.linear_array(1, 4, 8),
+        50_000,
+        functools.partial(wpcn.maximize, wpcn.recipes.real_arrays),
+    ),
+    "binaries": (
+        lambda: wpcn.scenarios.droo(1, 10),
+        50_000,
+        functools.partial(wpcn.maximize, wpcn.recipes.queued_offloading),
+    ),
+    "local": (
+        lambda: wpcn.scenarios.paper(1, 4),
+        50_000,
+        functools.partial(wpcn.maximize, wpcn.recipes.reflecting_surface),
+    ),
     "gradient": (lambda: devices(40), 50_000, gradient),
     "optimize": (lambda: wpcn.scenarios.paper(1, 30), 100_000, wpcn.optimize),
 }

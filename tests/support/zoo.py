@@ -52,6 +52,17 @@ def half_duplex(m, n):
     return n.weights @ paper_rates(m, n, duplex=False)
 
 
+def with_interference(m, n):
+    """The paper's problem as it stands, which is not convex."""
+    tau, energy = m.variable("tau", n.num_users + 1), m.variable("energy", n.num_users + 1)
+    m.require("block", tau.sum(), at_most=1)
+    m.require("p_avg", energy.sum(), at_most=n.p_avg)
+    m.require("p_peak", energy, at_most=n.p_peak * tau)
+    signal = n.efficiency * n.downlink * n.uplink * (energy.sum() - energy[1:])
+    sinr = signal / (n.snr_gap * (n.noise * tau[1:] + n.si * energy[1:]))
+    return n.weights @ m.report("rates", tau[1:] * jnp.log2(1 + sinr))
+
+
 def max_min(m, n):
     return jnp.min(n.weights * paper_rates(m, n))
 

@@ -29,3 +29,16 @@ def test_a_model_takes_tensors_and_has_two_orders_of_derivatives(tmp_path):
     data = {"gain": torch.tensor(GAINS), "power": -1.0}
     with pytest.raises(ValueError, match="INFEASIBLE"):
         wpcn.torch.minimize(lambda m, x: -water_pouring(m, x), data, init=result).check()
+
+
+def test_a_covariance_is_a_complex_tensor_with_derivatives():
+    torch = pytest.importorskip("torch")
+
+    def model(m, vector):
+        return (vector.conj() @ m.covariance("beam", 2, trace=1) @ vector).real
+
+    vector = torch.tensor([[1 + 2j, 0.5 - 1j]], dtype=torch.complex128, requires_grad=True)
+    beam = wpcn.torch.maximize(model, vector).check()["beam"][0]
+    exact = torch.outer(vector[0], vector[0].conj()) / vector.abs().square().sum()
+    slopes = (torch.autograd.grad(x[0, 1].imag + x[0, 0].real, vector)[0] for x in (beam, exact))
+    assert_allclose(*(x.resolve_conj() for x in slopes), atol=1e-6)

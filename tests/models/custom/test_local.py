@@ -11,6 +11,7 @@ import twins_local
 from cases import exhaustive
 from numpy.testing import assert_allclose
 from replay import assert_slopes_match_differences, audit, draw_of
+from zoo import with_interference
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status, recipes
@@ -144,17 +145,6 @@ def test_a_model_without_second_derivatives_is_refused_with_its_cause(name):
     assert found.status == Status.UNDECIDED
     assert "cannot differentiate the model twice" in found.explain()
     assert f"at {__file__}, line" in found.explain()
-
-
-def with_interference(m, n):
-    """The paper's problem, as it stands."""
-    tau, energy = m.variable("tau", n.num_users + 1), m.variable("energy", n.num_users + 1)
-    m.require("block", tau.sum(), at_most=1)
-    m.require("p_avg", energy.sum(), at_most=n.p_avg)
-    m.require("p_peak", energy, at_most=n.p_peak * tau)
-    signal = n.efficiency * n.downlink * n.uplink * (energy.sum() - energy[1:])
-    sinr = signal / (n.snr_gap * (n.noise * tau[1:] + n.si * energy[1:]))
-    return n.weights @ m.report("rates", tau[1:] * jnp.log2(1 + sinr))
 
 
 def interfered(draws):

@@ -120,7 +120,8 @@ class _Recording(System):
         if self.cone:
             definite = scaled.program.blocks.is_semidefinite(self.true[1:], share * unit)
             met = jnp.where(scaled.program.in_matrix[1:, None], definite, met)
-        met = jnp.concatenate([met, scaled.bounds(self.at.x) >= -share])
+        eased = scaled.scaling.pinned[len(met) :]
+        met = jnp.concatenate([met, ~eased | (scaled.bounds(self.at.x) >= -share)])
         return (total(jnp.where(met, 0, jnp.ones_like(self.at.slack))) == 0) & jnp.isfinite(
             self.true[0]
         )
