@@ -46,11 +46,11 @@ def test_a_result_is_saved_and_loaded_exactly(solved, tmp_path):
 
 def test_a_bad_draw_is_flagged_and_spoils_no_value_and_no_slope(solved):
     solve, network, expected = solved
-    gains = np.array(network.uplink)
+    gains = np.array(network.downlink)
     gains[1, 0] = np.nan
 
-    def results(uplink):
-        found = solve(network.replace(uplink=uplink))
+    def results(downlink):
+        found = solve(network.replace(downlink=downlink))
         return (found.value, found["tau"]), found.status
 
     (value, _), pull, status = jax.vjp(results, gains, has_aux=True)

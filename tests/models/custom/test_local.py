@@ -89,12 +89,17 @@ def test_units_do_not_matter_where_the_centre_is_flat(dtype):
 
 
 @pytest.mark.exhaustive
-def test_a_model_that_is_unbounded_is_never_local():
-    def model(m, _):
-        x = m.variable("x", 2)
-        return x[0] * x[1] + jnp.sin(x[0])
-
-    found = wpcn.maximize(model)
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda x: x[0] * x[1] + jnp.sin(x[0]),
+        lambda x: jnp.cos(x[0]) - jnp.log(x[1] - 0.3),
+        lambda x: jnp.cos(x[0]) - jnp.sqrt(x[1] - 0.3),
+    ],
+    ids=["unbounded", "a pole", "the edge of a domain"],
+)
+def test_a_model_without_a_stationary_point_is_never_local(objective):
+    found = wpcn.maximize(lambda m, _: objective(m.variable("x", 2)))
     assert found.status == Status.GAP
     assert "did not converge" in found.explain()
 
