@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import toys
 from cases import moderate, on_host
+from commands import run_python
 from numpy.testing import assert_allclose, assert_array_equal
 from toys import highest_on_grid
 
@@ -194,3 +195,18 @@ def test_a_failure_to_compile_reaches_the_caller_and_is_not_remembered(monkeypat
             toys.highest_wave(FREQUENCIES, max_nodes=998)
     found = toys.highest_wave(FREQUENCIES, max_nodes=998)
     assert_allclose(found["value"], highest_on_grid(FREQUENCIES), 1e-6)
+
+
+ON_EACH = """
+import jax, numpy as np
+from wpcn_jax._runtime.sharding import AXIS, Placement
+shuffled = lambda x: x[np.array([2, 0, 1])] * np.array([1.0, 2.0, 3.0])
+function = Placement(tuple(jax.devices()), False).on_each(shuffled, jax.P(AXIS), jax.P(AXIS))
+text = jax.jit(function).lower(np.arange(6.0)).as_text()
+assert "manual_computation(%arg0)" in text, text
+assert function(np.arange(6.0)).tolist() == [2, 0, 3, 5, 6, 12]
+"""
+
+
+def test_constants_are_no_operands_of_a_program_for_several_devices():
+    run_python("-c", ON_EACH, JAX_NUM_CPU_DEVICES="2")

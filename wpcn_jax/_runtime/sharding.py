@@ -51,8 +51,9 @@ class Placement(NamedTuple):
         """``function`` applied shard by shard, with these partition specs."""
         if len(self.devices) == 1:
             return function
+        # The jit keeps constants inside. As operands, hundreds of them crash JAX 0.11.2's compiler.
         return jax.shard_map(
-            function, mesh=self.mesh, in_specs=given, out_specs=returned, check_vma=False
+            jax.jit(function), mesh=self.mesh, in_specs=given, out_specs=returned, check_vma=False
         )
 
 
