@@ -13,6 +13,7 @@ nav:
       - Antennas: antennas.md
       - Offloading: offloading.md
       - A model of your own: own-models.md
+      - Beams, choices and local optima: beyond-convex.md
   - Library:
       - Derivatives: derivatives.md
       - Fairness: fairness.md

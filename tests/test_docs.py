@@ -19,7 +19,10 @@ def code_of(page):
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
 
 
-SLOW = {"antennas", "baselines", "gradient-solvers", "landscape", "paper", "pytorch", "regions"}
+SLOW = {
+    *("antennas", "baselines", "beyond-convex", "gradient-solvers"),
+    *("landscape", "paper", "pytorch", "regions"),
+}
 
 
 @pytest.mark.parametrize(
