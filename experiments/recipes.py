@@ -25,7 +25,8 @@ LEAST_RATE = f"least rate ({style.RATE_UNIT})"
 class Study(NamedTuple):
     """``varied`` is a constant of the recipe, or else a field of the scenario.
 
-    ``lines`` is another constant and its values, one for each line. ``local`` accepts local optima.
+    ``lines`` is another constant and its values, one for each line. With ``starts``, local
+    optima are accepted.
     """
 
     users: int
@@ -37,7 +38,7 @@ class Study(NamedTuple):
     scenario: Callable[..., wpcn.Network] = wpcn.scenarios.paper
     lines: tuple[str, ...] = ()
     most_draws: int | None = None
-    local: bool = False
+    starts: int | None = None
 
 
 def four_antennas(draws: int, users: int, **fields: Any) -> wpcn.Network:
@@ -86,7 +87,7 @@ STUDIES = {
         scenario=four_antennas,
         lines=("receiver", "zf", "mmse"),
         most_draws=50,
-        local=True,
+        starts=16,
     ),
     "queued_offloading": Study(
         6,
@@ -107,10 +108,10 @@ STUDIES = {
         most_draws=30,
     ),
     "flying_access_point": Study(
-        4, "stride", np.geomspace(0.1, 4, 6), "stride (m)", LEAST_RATE, most_draws=4, local=True
+        4, "stride", np.geomspace(0.1, 4, 6), "stride (m)", LEAST_RATE, most_draws=4, starts=2
     ),
     "reflecting_surface": Study(
-        4, "p_avg", np.geomspace(0.01, 10, 10), POWER, most_draws=50, local=True
+        4, "p_avg", np.geomspace(0.01, 10, 10), POWER, most_draws=50, starts=16
     ),
 }
 
@@ -122,7 +123,8 @@ def mean_optimum(name: str, study: Study, value: float, draws: int, **constants:
     network = study.scenario(draws, study.users, **setting if in_scenario else {})
     model = functools.partial(model, **constants, **{} if in_scenario else setting)
     door = wpcn.minimize if study.minimised else wpcn.maximize
-    return float(door(model, network).check(local=study.local).value.mean())
+    found = door(model, network, starts=study.starts)
+    return float(found.check(local=study.starts is not None).value.mean())
 
 
 def main() -> None:

@@ -103,7 +103,8 @@ class Pipeline:
         by_column = PartitionSpec(None, AXIS)
         for stage, keep in with_needs(job.stages(bulk), _RETURNED):
             effort = self.effort if bulk or has_search([stage]) else Effort.QUICK
-            effort = max(effort, Effort.LOOPS) if stage.costly else effort
+            if stage.costly:  # Unless it is a search, it gets its last code at once.
+                effort = max(effort, Effort.LOOPS) if has_search([stage]) else Effort.BULK
             target = Target(CPU, job.users, effort)
             function = functools.partial(_apply, stage, target, keep)
             function = placement.on_each(function, (by_column, PartitionSpec(AXIS)), by_column)

@@ -74,12 +74,13 @@ class Lockstep:
             Draws with 0 may be skipped, so the steps must leave their parts as they are.
         footprint: the numbers in a draw's largest array, if that may make a chunk too large.
             Such a stage is not joined to its neighbours.
+        costly: as for any ``Stage``.
     """
 
     steps: tuple[Step, ...]
     priority: Step | None = None
     footprint: int | None = None
-    costly = False
+    costly: bool = False
 
     @property
     def reads(self) -> frozenset[str]:
@@ -201,7 +202,7 @@ def joined(stages: Sequence[Stage]) -> list[Stage]:
             and last.priority is stage.priority is None
             and last.footprint is stage.footprint is None
         ):
-            merged[-1] = Lockstep(last.steps + stage.steps)
+            merged[-1] = Lockstep(last.steps + stage.steps, costly=last.costly or stage.costly)
         else:
             merged.append(stage)
     return merged

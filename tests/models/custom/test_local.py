@@ -251,9 +251,10 @@ def test_a_model_may_solve_linear_systems():
 
 @pytest.mark.exhaustive
 def test_a_harvester_that_is_not_concave_gives_local_optima():
-    logistic = wpcn.harvesters.Logistic(saturation=2e-5, steepness=3e5, midpoint=5e-6)
+    """Two of these draws jam against the covariance's boundary before they are feasible."""
+    logistic = wpcn.harvesters.Logistic(saturation=2e-5, steepness=2e5, midpoint=1e-5)
     model = functools.partial(recipes.real_arrays, harvester=logistic)
-    network = wpcn.scenarios.linear_array(8, 3, 3)
-    found = wpcn.maximize(model, network, starts=3)
+    network = wpcn.scenarios.linear_array(16, 4, 4)
+    found = wpcn.maximize(model, network, starts=1)
     assert (found.status == Status.LOCAL).all()
     audit(model, network, found, 8)

@@ -28,9 +28,8 @@ from .smoothing import Frame, Smoothed, frame_of
 from .stated import Inputs, Stated, first_of
 from .verification import parts_of, verify
 
-WIDE_GAP, NARROW_GAP = 0.1, 3e-3
-"""The first complementarity gap, in the objective's unit: from the centre, and from any other
-start, which a wide one would forget."""
+NARROW_GAP = 3e-3
+"""The first complementarity gap from any start but the centre, which a wide one would forget."""
 INSIDE = 1e-3
 """The share of its unit by which a start is kept from a bound."""
 RETREATS = 30
@@ -63,8 +62,10 @@ class Local(Stated):
         return variables * (variables + rows + self.statement.traced.numbers(False) // 8) + matrices
 
     def stages(self, bulk: bool) -> Sequence[Stage]:
-        steps = _survey, _search, _conclude
-        return [Lockstep((Step(x, self),), footprint=self.footprint) for x in steps]
+        return [
+            Lockstep((Step(x, self),), footprint=self.footprint, costly=x is _search)
+            for x in (_survey, _search, _conclude)
+        ]
 
     def shapes(self, inputs: Inputs) -> dict[str, Any]:
         (n, rows), own = Smoothed.count(self), len(self.statement.binary)
@@ -133,7 +134,8 @@ def _search(model: Local, inputs: Inputs, surveyed: Surveyed) -> dict[str, Any]:
         x = start(number, surveyed.centre, surveyed[2:4], draw.search.shift, places)
         given = (number == 0) & jnp.isfinite(guess)
         x = jnp.where(given, guess, jnp.where(still, 0, x))
-        gap = jnp.where(given.any(0) | (number > 0), NARROW_GAP, jnp.full_like(draw.tol, WIDE_GAP))
+        wide = jnp.full_like(draw.tol, solver.WIDE_GAP)
+        gap = jnp.where(given.any(0) | (number > 0), NARROW_GAP, wide)
         x = _inside(smoothed, surveyed, x, skip)
         found = solver.solve(smoothed.program, x, gap, draw.tol, skip)
         margin = jnp.where(best.value > -np.inf, solver.accuracy(draw.tol) * jnp.abs(best.value), 0)

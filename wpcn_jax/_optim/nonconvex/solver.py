@@ -3,7 +3,8 @@
 For a barrier parameter μ, each step raises the merit f + μ·Σ ln s − Σ ρ·|c − s|, whose penalties ρ
 exceed the multipliers. A step that curved limits spoil gets a second-order correction before it is
 shortened. μ follows the error down. It rises only where the steps jam against a boundary, as they
-do on the way out of a saddle that was neared with a small μ.
+do on the way out of a saddle that was neared with a small μ. An infeasible iterate that stays
+jammed gets new slacks and multipliers.
 """
 
 from typing import Any, NamedTuple
@@ -39,6 +40,11 @@ JAMMED, JAMMED_STEPS = 0.3, 5
 """The length below which a step far from the central path is jammed, and how many raise μ."""
 FAR = 100.0
 """Times its value on the central path, the error that is far from it; and the factor on μ then."""
+WIDE_GAP, WIDEST_GAP = 0.1, 1.0
+"""In the objective's unit, a complementarity gap that frees an iterate from the boundary; and the
+most to which a jam raises it."""
+RESTARTS = 2
+"""Times that the slacks are set anew. Where no point is feasible, more would only delay the end."""
 LARGEST = 1e4
 """Over eps, the size at which a variable or a multiplier is given up."""
 
@@ -70,6 +76,7 @@ class _State(NamedTuple):
     stale: the steps since the error halved.
     stuck: those in a row that were ``SHORT``.
     jammed: those that were ``JAMMED`` since μ last changed.
+    restarts: the times that the slacks were set anew.
     """
 
     at: Iterate
@@ -79,6 +86,7 @@ class _State(NamedTuple):
     stale: Array
     stuck: Array
     jammed: Array
+    restarts: Array
 
 
 def _total(x: Array) -> Array:
@@ -180,15 +188,19 @@ class _Step:
         )
 
 
-def solve(program: Smooth, x: Array, gap: Array, tol: Array, skip: Array) -> Found:
-    """From x, within its bounds, and a first complementarity ``gap`` in the objective's unit."""
-    room = program.limits(x, program.rows(x))
+def _centred(program: Smooth, x: Array, room: Array, gap: Array | float) -> Iterate:
+    """With slacks that are clear of 0 whatever the ``room``, and equal complementarity products."""
     rows, *bounds = program.parts(room)
     lifted = jnp.concatenate([jnp.maximum(rows, 0) + gap, *bounds])
     whole = program.blocks.is_semidefinite(room, jnp.zeros_like(room) + gap / 2)
     slack = jnp.where(program.off_diagonal, jnp.where(whole, room, 0), lifted)
     slack, barrier = jnp.where(program.paired, slack, 1), gap / program.degree
-    first = Iterate(x, slack, jnp.where(program.paired & ~program.off_diagonal, barrier / slack, 0))
+    return Iterate(x, slack, jnp.where(program.paired & ~program.off_diagonal, barrier / slack, 0))
+
+
+def solve(program: Smooth, x: Array, gap: Array, tol: Array, skip: Array) -> Found:
+    """From x, within its bounds, and a first complementarity ``gap`` in the objective's unit."""
+    never, none = jnp.full_like(tol, np.inf), jnp.zeros_like(tol, jnp.int32)
 
     def step(state: _State, done: Array) -> tuple[_State, Array]:
         model, best = Linearised(program, state.at), state.best
@@ -200,7 +212,7 @@ def solve(program: Smooth, x: Array, gap: Array, tol: Array, skip: Array) -> Fou
         best = select(better, found, best)
 
         wanted = CENTRING * jnp.maximum(error, accuracy(tol) * model.size) / program.degree
-        raised = jnp.minimum(FAR * state.barrier, gap / program.degree)
+        raised = jnp.minimum(FAR * state.barrier, WIDEST_GAP / program.degree)
         barrier = jnp.minimum(jnp.where(state.jammed < JAMMED_STEPS, state.barrier, raised), wanted)
         newton = _Step(model, barrier, state.shift, done)
         at, length, whole = newton.taken(done)
@@ -211,10 +223,21 @@ def solve(program: Smooth, x: Array, gap: Array, tol: Array, skip: Array) -> Fou
         stalled |= ~(extent < LARGEST / program.eps) | jnp.isnan(error)
         jammed = (length < JAMMED) & (error > FAR * program.degree * barrier)
         count = jnp.where(barrier == state.barrier, state.jammed + jammed.astype(jnp.int32), 0)
-        following = _State(at, barrier, jnp.maximum(shift, program.eps), best, stale, stuck, count)
+        shift = jnp.maximum(shift, program.eps)
+        following = _State(at, barrier, shift, best, stale, stuck, count, state.restarts)
+        restarted = following._replace(
+            at=_centred(program, state.at.x, model.room, WIDE_GAP),
+            barrier=WIDE_GAP / program.degree,
+            stuck=none,
+            jammed=none,
+            restarts=state.restarts + 1,
+        )
+        again = (count > 2 * JAMMED_STEPS) & ~feasible & (state.restarts < RESTARTS)
+        following = select(again, restarted, following)
         return following, first_reason(relative <= accuracy(tol), False, stalled)
 
-    never, none = jnp.full_like(tol, np.inf), jnp.zeros_like(tol, jnp.int32)
-    best = Found(first, jnp.zeros_like(slack), -never, never)
-    state = _State(first, barrier, jnp.full_like(tol, FIRST_SHIFT), best, none, none, none)
+    first = _centred(program, x, program.limits(x, program.rows(x)), gap)
+    best = Found(first, jnp.zeros_like(first.slack), -never, never)
+    shift = jnp.full_like(tol, FIRST_SHIFT)
+    state = _State(first, gap / program.degree, shift, best, none, none, none, none)
     return iterate(step, state, MAX_STEPS, skip)[0].best
