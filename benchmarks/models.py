@@ -155,24 +155,27 @@ def _array_rows(users: int) -> np.ndarray:
     return np.dstack([snr, load, n.antennas])
 
 
-def _arrays_solved(users: int) -> Timing:
+def _arrays_solved(users: int, cores: str | None = None) -> Timing:
+    wpcn.configure(cores=cores)
     return _certified(wpcn.recipes.real_arrays, _array_network(ARRAY_DRAWS, users), ARRAY_DRAWS)
 
 
 def arrays(_: int) -> None:
     columns = "µs per draw (range)", "CVXPY, µs", "speed-up", f"optimal of {ARRAY_DRAWS:,}"
-    header("users of 4 real antennas", *columns, "median difference", "largest")
+    header("users of 4 real antennas", *columns, "median difference", "largest", "on all cores")
     for users in (4, 10):
         work = {
             "ours": functools.partial(_arrays_solved, users),
+            "spread": functools.partial(_arrays_solved, users, "all"),
             "peer": functools.partial(peers.real_arrays_loop, isolated(_array_rows, users)),
         }
-        ours, peer = together(work).values()
+        ours, spread, peer = together(work).values()
         apart = abs(peer.answer / ours.answer[:ARRAY_PEER_DRAWS] - 1)
         assert np.nanmedian(apart) < 1e-5, "CVXPY disagrees"
         speed, optimal = against(peer.median / ours.median, 20), np.isfinite(ours.answer).sum()
         differences = (f"{f(apart):.0e}" for f in (np.nanmedian, np.nanmax))
-        row(users, _span(ours), _span(peer), speed, f"{optimal:,}", *differences)
+        on_all = f"{figure(spread.median)} µs, {figure(peer.median / spread.median)}×"
+        row(users, _span(ours), _span(peer), speed, f"{optimal:,}", *differences, on_all)
 
 
 def _frames() -> Any:
