@@ -152,6 +152,14 @@ GUARDS = [
     Guard("eigenvalue-rounding", "_optim/spectrum.py", "ROUNDING = 4", "ROUNDING = 0", TOP),
     Guard("faint-channel", ANTENNAS + "problem.py", "(fault == 0) & _leaves", "False & _leaves",
           "models/antennas/test_antennas.py::test_a_bad_channel_is_named_and_touches_no_other_draw"),
+    Guard("signed-form", "_optim/convex/ranges.py", "definite & (trace > 0)", "trace > 0",
+          "models/custom/test_matrices.py::test_a_form_in_a_covariance_has_a_sign_only_if_its_matrix_is_semidefinite"),
+    Guard("not-hermitian", "_models/custom/verification.py", "skews[0] * units", "0 * units",
+          "models/custom/test_matrices.py::test_a_matrix_limit_has_a_matrix_for_a_price_and_flags_one_that_is_not_hermitian"),
+    Guard("saddle", "_optim/nonconvex/sensitivity.py", "least * np.nan", "least * 0 + 1",
+          "models/custom/test_local.py::test_a_saddle_has_no_slope"),
+    Guard("first-order", "_models/custom/local.py", "(best.error <= draw.tol) & agrees", "agrees",
+          "models/custom/test_local.py::test_a_model_without_a_stationary_point_is_never_local"),
 ]
 # fmt: on
 

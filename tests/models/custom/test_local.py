@@ -258,3 +258,18 @@ def test_a_harvester_that_is_not_concave_gives_local_optima():
     found = wpcn.maximize(model, network, starts=1)
     assert (found.status == Status.LOCAL).all()
     audit(model, network, found, 8)
+
+
+@pytest.mark.exhaustive
+def test_a_saddle_has_no_slope():
+    def bowl(m, shift):
+        x = m.variable("x", 2, lower=-1, upper=1)
+        return 1 + x[0] ** 2 * x[1] - (x[1] - shift) ** 2
+
+    def point(shift):  # By symmetry x[0] stays at 0, which is a maximum only for a shift below 0.
+        return wpcn.maximize(bowl, shift, init={"x": 0.0}).check(local=True)["x"][:, 1]
+
+    shifts = np.array([-0.5, 0.5])
+    found, slopes = jax.jvp(point, (shifts,), (np.ones(2),))
+    assert_allclose(found, shifts, 1e-5)
+    assert_allclose(slopes, [1, np.nan], 1e-6)

@@ -200,3 +200,15 @@ def test_second_derivatives_and_a_gradient_under_jit_are_the_closed_forms():
     at = jnp.array([0.1, 0.4])
     assert_allclose(*(jax.jit(jax.vmap(jax.grad(f)))(at) for f in (ours, exact)), 1e-5)
     assert_allclose(*(jax.jacfwd(jax.grad(f))(at[0]) for f in (ours, exact)), 1e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_form_in_a_covariance_has_a_sign_only_if_its_matrix_is_semidefinite():
+    def cubic(m, coupling):
+        beam = m.covariance("beam", 2, trace=1.0).real
+        form = beam[0, 0] + beam[1, 1] + 2 * coupling * beam[0, 1]
+        return form - form**3
+
+    found = wpcn.maximize(cubic, np.array([0.5, 4.0]))  # The least eigenvalues are 0.5 and -3.
+    assert found.status.tolist() == [Status.OPTIMAL, Status.LOCAL]
+    assert_allclose(found.value, [2 / 27**0.5, 24], 1e-6)

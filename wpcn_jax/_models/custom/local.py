@@ -127,13 +127,12 @@ def _search(model: Local, inputs: Inputs, surveyed: Surveyed) -> dict[str, Any]:
     draw, smoothed = inputs[0], Smoothed(model, inputs, surveyed.frame)
     skip, guess = (surveyed.fault != 0) | (draw.search.reason == 0), model.guess(draw)
     places = np.concatenate([np.arange(math.prod(x.shape)) for x in model.statement.variables])
-    # A covariance starts diagonal, and so semidefinite.
-    still = Blocks.of(model.statement.covariances).off_diagonal(len(guess))[:, None]
+    covariances = Blocks.of(model.statement.covariances)
 
     def search(number: Array, best: solver.Found) -> solver.Found:
-        x = start(number, surveyed.centre, surveyed[2:4], draw.search.shift, places)
+        x = start(number, surveyed.centre, surveyed[2:4], draw.search.shift, places, covariances)
         given = (number == 0) & jnp.isfinite(guess)
-        x = jnp.where(given, guess, jnp.where(still, 0, x))
+        x = jnp.where(given, guess, x)
         wide = jnp.full_like(draw.tol, solver.WIDE_GAP)
         gap = jnp.where(given.any(0) | (number > 0), NARROW_GAP, wide)
         x = _inside(smoothed, surveyed, x, skip)

@@ -8,6 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..hermitian import on_diagonal
+from ..linear import diagonal
+from ..matrix_inequalities import Blocks
+
 OFF_CENTRE = 0.05
 """The share of a random point in the first start. A centre is often a saddle, by symmetry."""
 INTERIOR = 3
@@ -18,10 +22,17 @@ HIGH = 0.35
 """The share of the entries that are there in the other corners."""
 NEAR = 0.002
 """The most that a corner is from the ends, as a share of the range."""
+CORRELATION = 0.9
+"""Between the entries of a covariance, after the first start. Below 1 it is positive definite."""
 
 
 def start(
-    number: Array, centre: Array, ranges: tuple[Array, Array], shift: Array, places: np.ndarray
+    number: Array,
+    centre: Array,
+    ranges: tuple[Array, Array],
+    shift: Array,
+    places: np.ndarray,
+    covariances: Blocks,
 ) -> Array:
     """``shift`` seeds each entry with a number in [0, 1). ``places`` are those in their arrays."""
     # Each entry follows two sequences of its own, which fill [0, 1) evenly.
@@ -34,4 +45,14 @@ def start(
     at_corner = (number % INTERIOR != 0) & (lower >= 0)  # A phase or a position has no use for one.
     share = jnp.where(at_corner, jnp.where(high, 1 - NEAR * share, NEAR * share), share)
     x = lower + share * (upper - lower)
-    return jnp.where(number == 0, centre + OFF_CENTRE * (x - centre), x)
+    x = jnp.where(number == 0, centre + OFF_CENTRE * (x - centre), x)
+    correlation = (number > 0).astype(x.dtype) * CORRELATION
+    pairs = zip(covariances.split(x), covariances.split(2 * np.pi * lot), strict=True)
+    return covariances.placed([_aimed(y, angles[0], correlation) for y, angles in pairs], x)
+
+
+def _aimed(matrices: Array, phases: Array, correlation: Array) -> Array:
+    """Folded semidefinite matrices with the same diagonals, which point along these phases."""
+    roots, apart = jnp.sqrt(jnp.maximum(diagonal(matrices), 0)), phases[:, None] - phases
+    beside = correlation * roots[:, None] * roots * (jnp.cos(apart) + jnp.sin(apart))
+    return jnp.where(on_diagonal(*matrices.shape[:2]), matrices, beside)
