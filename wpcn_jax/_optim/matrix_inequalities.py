@@ -151,11 +151,14 @@ class Weights(NamedTuple):
     def times(self, limits: Array, others: Array) -> Array:
         """Each K times its entries of ``limits``, in their places among ``others``."""
         matrices = self.blocks.split(limits)
-        found = [
-            _applied(vectors.swapaxes(0, 1), stored(values * _applied(vectors, x)))
-            for (vectors, values), x in zip(self.spectra, matrices, strict=False)
-        ]
-        return self.blocks.placed(found or list(map(_applied, self.dense, matrices)), others)
+        if self.spectra:
+            found = [
+                _applied(vectors.swapaxes(0, 1), stored(values * _applied(vectors, x)))
+                for (vectors, values), x in zip(self.spectra, matrices, strict=True)
+            ]
+        else:
+            found = [_applied(*x) for x in zip(self.dense, matrices, strict=True)]
+        return self.blocks.placed(found, others)
 
 
 class Newton:

@@ -103,7 +103,7 @@ class Pipeline:
         by_column = PartitionSpec(None, AXIS)
         for stage, keep in with_needs(job.stages(bulk), _RETURNED):
             effort = self.effort if bulk or has_search([stage]) else Effort.QUICK
-            if stage.costly:  # Unless it is a search, it gets its last code at once.
+            if stage.costly:  # Unless it is a tree search, it is fully optimised at once.
                 effort = max(effort, Effort.LOOPS) if has_search([stage]) else Effort.BULK
             target = Target(CPU, job.users, effort)
             function = functools.partial(_apply, stage, target, keep)

@@ -143,10 +143,11 @@ def why_not_searched(reading: Reading) -> str:
     return ""
 
 
-def in_words(reading: Reading, statement: Statement) -> tuple[str, ...]:
-    """With the names and lines of ``statement``, which may have moved since it was first read."""
+def in_words(reading: Reading, statement: Statement, search_refusal: str) -> tuple[str, ...]:
+    """With the names and lines of ``statement``, which may have moved since it was first read.
 
-    barred = why_not_searched(reading)
+    ``search_refusal`` is from ``why_not_searched``.
+    """
 
     @functools.cache
     def subject(field: str, number: int) -> str:
@@ -161,6 +162,8 @@ def in_words(reading: Reading, statement: Statement) -> tuple[str, ...]:
     def words(cause: Cause) -> str:
         fields = [x for x in ("operation", "limit", "variable") if f"{{{x}}}" in WORDS[cause.kind]]
         text = WORDS[cause.kind].format(**{x: subject(x, cause.subject) for x in fields})
-        return text + NOT_SEARCHED + barred if barred and text.startswith(UNPROVEN) else text
+        if search_refusal and text.startswith(UNPROVEN):
+            return text + NOT_SEARCHED + search_refusal
+        return text
 
     return tuple(map(words, causes_of(reading).all))

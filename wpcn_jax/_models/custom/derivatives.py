@@ -17,7 +17,7 @@ from .stated import Inputs, Point, Stated
 
 
 @dataclasses.dataclass(frozen=True)
-class ModelConditions(Conditions):
+class StatedConditions(Conditions):
     """The data is the inputs, and the active set is the point, which holds all that is fixed."""
 
     model: Stated
@@ -29,6 +29,11 @@ class ModelConditions(Conditions):
 
     def data(self, inputs: Inputs, solution: dict[str, Array]) -> Inputs:
         return mask_draws(inputs, has_allocation(solution["status"]), 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelConditions(StatedConditions):
+    """Those of a convex program."""
 
     def active_set(self, data: Inputs, point: Point) -> Point:
         flags = {x: getattr(point.scaling, x) != 0 for x in ("active", "stated", "pinned")}

@@ -11,18 +11,17 @@ import numpy as np
 from jax import Array
 
 from ..._core.status import Status
-from ..._optim.certificate import has_allocation
 from ..._optim.convex.normal import SMALL
-from ..._optim.implicit import Conditions, Linear
+from ..._optim.implicit import Linear
 from ..._optim.loops import iterate, select
 from ..._optim.matrix_inequalities import Blocks
 from ..._optim.nonconvex import solver
 from ..._optim.nonconvex.kkt import Iterate
 from ..._optim.nonconvex.sensitivity import Sensitivity
 from ..._optim.nonconvex.starts import start
-from ..._physics.fields import mask_draws
 from ..._runtime.model import Derivative, Scratch
 from ..._runtime.stages import Lockstep, Stage, Step
+from .derivatives import StatedConditions
 from .preparation import input_fault, range_faults
 from .smoothing import Frame, Smoothed, frame_of
 from .stated import Inputs, Stated, first_of
@@ -173,18 +172,10 @@ def _conclude(
 
 
 @dataclasses.dataclass(frozen=True)
-class _LocalConditions(Conditions):
-    """As ``ModelConditions``."""
+class _LocalConditions(StatedConditions):
+    """Those of a local optimum."""
 
-    model: Local
-    symmetric, bounded = True, False
-
-    @property
-    def stays_symmetric(self) -> bool:
-        return not self.model.blocks
-
-    def data(self, inputs: Inputs, solution: dict[str, Array]) -> Inputs:
-        return mask_draws(inputs, has_allocation(solution["status"]), 0)
+    bounded = False
 
     def active_set(self, data: Inputs, point: Point) -> Point:
         return point

@@ -99,10 +99,10 @@ def _optimum(
     tol = at_shape(as_real_array("tol", tol), given.batch, given.dtype)
     draw = Draw(tol, given.leaves, _guess(init, statement, given))
     found: Any = None
-    can_be_searched = not why_not_searched(reading)
-    if reading.canonical is not None or not can_be_searched:
+    search_refusal = why_not_searched(reading)
+    if reading.canonical is not None or search_refusal:
         found = primitive.solve(solver, draw, len(given.batch), solver.size, constants)
-    if can_be_searched:
+    if not search_refusal:
         found = with_local_optima(solver, found, draw, constants, starts, key)
     named = [x.name for x in (*statement.variables, *statement.reports)]
     return Result(
@@ -111,7 +111,7 @@ def _optimum(
         prices=dict(
             zip((x.name for x in statement.limits if x.name), found.pop("prices"), strict=True)
         ),
-        causes=in_words(reading, statement),
+        causes=in_words(reading, statement, search_refusal),
         **found,
     )
 

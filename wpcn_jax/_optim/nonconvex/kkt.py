@@ -113,12 +113,12 @@ class Linearised:
         self.across = stored(self.slopes.swapaxes(0, 1))
         terms = combination(jnp.abs(slopes), x) + jnp.abs(rows - combination(slopes, at.x))
         self.terms = jnp.concatenate([terms[1:], jnp.zeros_like(x), jnp.zeros_like(x)])
-        bending = jnp.abs(diagonal(self.hessian)) * x
+        curvature = jnp.abs(diagonal(self.hessian)) * x
         size = jnp.abs(rows[0]) + stored(jnp.abs(self.gradient) * x).sum(0)
         # At an optimum of 0 with no slope, only the curvature says what is small. It counts up to
         # the objective's unit, or at the edge of a domain every error would be.
-        bending = jnp.minimum(stored(bending * x).sum(0), 1)
-        self.size = size + program.eps**0.25 * bending + program.eps**2
+        curvature = jnp.minimum(stored(curvature * x).sum(0), 1)
+        self.size = size + program.eps**0.25 * curvature + program.eps**2
 
     def transposed_times(self, limits: Array) -> Array:
         rows, lower, upper = self.program.parts(limits)
@@ -135,8 +135,8 @@ class Linearised:
         """
         program, (x, slack, dual) = self.program, self.at
         own, pull = program.parts(dual)[0], self.pull
-        bending = combination(jnp.abs(self.hessian), jnp.abs(x))  # It is endless at a pole.
-        terms = jnp.abs(self.gradient) + jnp.minimum(bending, self.size / program.eps**0.5)
+        curvature = combination(jnp.abs(self.hessian), jnp.abs(x))  # It is infinite at a pole.
+        terms = jnp.abs(self.gradient) + jnp.minimum(curvature, self.size / program.eps**0.5)
         terms += combination(jnp.abs(self.across), jnp.abs(own)) if len(own) else 0
         slope = jnp.maximum(jnp.abs(pull) - ROUNDING * program.eps * terms, 0)
         reach = jnp.where(pull > 0, program.upper - x, x - program.lower)

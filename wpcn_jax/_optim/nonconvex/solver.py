@@ -43,6 +43,8 @@ FAR = 100.0
 WIDE_GAP, WIDEST_GAP = 0.1, 1.0
 """In the objective's unit, a complementarity gap that frees an iterate from the boundary; and the
 most to which a jam raises it."""
+RESTART_STEPS = 2 * JAMMED_STEPS
+"""Jammed steps at one μ after which the slacks are set anew, since raising μ has not helped."""
 RESTARTS = 2
 """Times that the slacks are set anew. Where no point is feasible, more would only delay the end."""
 LARGEST = 1e4
@@ -232,7 +234,7 @@ def solve(program: Smooth, x: Array, gap: Array, tol: Array, skip: Array) -> Fou
             jammed=none,
             restarts=state.restarts + 1,
         )
-        again = (count > 2 * JAMMED_STEPS) & ~feasible & (state.restarts < RESTARTS)
+        again = (count > RESTART_STEPS) & ~feasible & (state.restarts < RESTARTS)
         following = select(again, restarted, following)
         return following, first_reason(relative <= accuracy(tol), False, stalled)
 

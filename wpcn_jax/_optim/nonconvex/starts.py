@@ -48,11 +48,11 @@ def start(
     x = jnp.where(number == 0, centre + OFF_CENTRE * (x - centre), x)
     correlation = (number > 0).astype(x.dtype) * CORRELATION
     pairs = zip(covariances.split(x), covariances.split(2 * np.pi * lot), strict=True)
-    return covariances.placed([_aimed(y, angles[0], correlation) for y, angles in pairs], x)
+    return covariances.placed([_steered(y, angles[0], correlation) for y, angles in pairs], x)
 
 
-def _aimed(matrices: Array, phases: Array, correlation: Array) -> Array:
+def _steered(matrices: Array, phases: Array, correlation: Array) -> Array:
     """Folded semidefinite matrices with the same diagonals, which point along these phases."""
     roots, apart = jnp.sqrt(jnp.maximum(diagonal(matrices), 0)), phases[:, None] - phases
-    beside = correlation * roots[:, None] * roots * (jnp.cos(apart) + jnp.sin(apart))
-    return jnp.where(on_diagonal(*matrices.shape[:2]), matrices, beside)
+    off_diagonal = correlation * roots[:, None] * roots * (jnp.cos(apart) + jnp.sin(apart))
+    return jnp.where(on_diagonal(*matrices.shape[:2]), matrices, off_diagonal)
