@@ -60,7 +60,7 @@ def prepare(name: str, sizes: tuple[int, ...], on_cpu: bool) -> float:
 def _call(name: str, network: Any) -> tuple[float, Any]:
     import jax
 
-    from wpcn_jax._runtime.plain import pinned
+    from wpcn_jax._runtime.choice import pinned
 
     began = time.perf_counter()
     with pinned(optimised=True):

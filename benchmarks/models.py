@@ -226,7 +226,7 @@ def interference(_: int) -> None:
 def _searched() -> list[list[str]]:
     """The paper's problem as a model, against its certified optimum."""
     wpcn.configure(float64=True, cache=False)
-    from wpcn_jax._runtime.plain import pinned
+    from wpcn_jax._runtime.choice import pinned
 
     def timed(network: Any) -> tuple[Any, float]:
         began = time.perf_counter()
@@ -261,7 +261,7 @@ def _flights() -> list[tuple[Any, dict[str, np.ndarray]]]:
 def _flown() -> tuple[float, list[tuple[float, float]]]:
     """The first call's seconds, and then each draw's value and seconds on optimised code."""
     flights = _flights()
-    from wpcn_jax._runtime.plain import pinned
+    from wpcn_jax._runtime.choice import pinned
 
     def fly(draw: Any, start: Any) -> tuple[float, float]:
         began = time.perf_counter()

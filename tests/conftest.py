@@ -8,7 +8,7 @@ import tempfile
 import jax
 import pytest
 
-from wpcn_jax._runtime import plain
+from wpcn_jax._runtime import choice
 
 UNOPTIMISED = "--xla_backend_optimization_level=0"
 UNOPTIMISED_SECONDS = 15.0
@@ -51,7 +51,8 @@ def pytest_configure(config):
         # Unoptimised machine code compiles three times as fast. Commands inherit this too.
         os.environ.setdefault("XLA_FLAGS", UNOPTIMISED)
     if UNOPTIMISED in os.environ.get("XLA_FLAGS", ""):
-        plain.RECOMPILE_SECONDS = plain.LOOP_SECONDS = UNOPTIMISED_SECONDS
+        choice.RECOMPILE_SECONDS = choice.LOOP_SECONDS = UNOPTIMISED_SECONDS
+        choice.WAIT_SECONDS = 2 * UNOPTIMISED_SECONDS
 
 
 @pytest.fixture(autouse=True)
@@ -60,7 +61,7 @@ def _optimised(request):
     if not request.node.get_closest_marker("optimised"):
         yield
         return
-    with plain.pinned(optimised=True):
+    with choice.pinned(optimised=True):
         yield
 
 

@@ -11,7 +11,7 @@ from commands import call
 from wpcn_jax._check import run, trials
 from wpcn_jax._models.paper import model
 from wpcn_jax._models.paper.report import report
-from wpcn_jax._runtime import plain
+from wpcn_jax._runtime import choice
 
 IDEAL = "ideal users, with SI"
 
@@ -101,8 +101,8 @@ def _overstated(task, problem, units, result):
 
 @pytest.mark.exhaustive
 def test_it_fails_when_a_solver_is_made_wrong(capsys, monkeypatch, request):
-    plain._account.cache_clear()
-    request.addfinalizer(plain._account.cache_clear)
+    choice._account.cache_clear()
+    request.addfinalizer(choice._account.cache_clear)
     monkeypatch.setattr(model, "report", _overstated)
     monkeypatch.setattr(run, "TRIALS", {IDEAL: trials.TRIALS[IDEAL]})
     status, out, saved = checked(capsys)

@@ -5,7 +5,7 @@ import pytest
 from commands import run_python
 
 import wpcn_jax as wpcn
-from wpcn_jax._core.configure import available_cores, chosen_cache
+from wpcn_jax._core.configure import available_cores, chosen
 
 
 def test_it_sets_the_cores_and_the_precision():
@@ -25,7 +25,7 @@ def test_it_sets_the_cores_and_the_precision():
 def test_too_late_it_says_where_to_move_the_call_and_changes_nothing():
     with pytest.raises(RuntimeError, match="top of the script"):
         wpcn.configure(cores=len(jax.devices("cpu")) + 1, float64=False, cache=False)
-    assert (jax.config.jax_enable_x64, chosen_cache()) == (True, None)
+    assert (jax.config.jax_enable_x64, chosen().cache) == (True, None)
 
 
 @pytest.mark.parametrize(

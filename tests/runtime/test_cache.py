@@ -31,7 +31,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("WPCN_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    monkeypatch.setattr(configure, "_cache", None)
+    monkeypatch.setattr(configure, "_chosen", configure.Chosen())
     cache._give_up.cache_clear()
     return tmp_path / "cache"
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from toys import highest_on_grid
 
 import wpcn_jax as wpcn
-from wpcn_jax._runtime import blocks, layout, plain, primitive, programs
+from wpcn_jax._runtime import blocks, choice, layout, plain, primitive, programs
 from wpcn_jax._runtime.kernels import Effort
 
 FREQUENCIES = np.random.default_rng(0).uniform(5, 40, (300, 3))
@@ -20,9 +20,9 @@ FREQUENCIES = np.random.default_rng(0).uniform(5, 40, (300, 3))
 
 @pytest.fixture
 def _fresh_accounts():
-    plain._account.cache_clear()
+    choice._account.cache_clear()
     yield
-    plain._account.cache_clear()
+    choice._account.cache_clear()
 
 
 @pytest.fixture
@@ -92,7 +92,7 @@ def test_new_batch_sizes_compile_nothing_and_change_no_draw():
         best = wpcn.solve(wpcn.scenarios.paper(draws, 4, si=2e-12)[: draws - 1]).check()
         return np.asarray(best.tau)
 
-    with plain.pinned(optimised=False):
+    with choice.pinned(optimised=False):
         largest = solve(6000)  # More than a block.
         with jax.no_tracing(True):
             for draws in (2, 4, 161, 162, 1000):
@@ -102,7 +102,7 @@ def test_new_batch_sizes_compile_nothing_and_change_no_draw():
 def test_code_is_compiled_well_once_it_has_run_for_long_enough(efforts, monkeypatch):
     frequencies = np.tile(FREQUENCIES, (4, 1))
     quick = toys.highest_wave(frequencies)
-    monkeypatch.setattr(plain, "RECOMPILE_SECONDS", 1e-9)
+    monkeypatch.setattr(choice, "RECOMPILE_SECONDS", 1e-9)
     assert_allclose(toys.highest_wave(frequencies)["value"], quick["value"], 1e-9)
     assert efforts == [Effort.QUICK, Effort.QUICK, Effort.BULK]  # Quick code runs in two halves.
 
@@ -110,7 +110,7 @@ def test_code_is_compiled_well_once_it_has_run_for_long_enough(efforts, monkeypa
 @pytest.mark.usefixtures("efforts")
 def test_the_second_thread_changes_no_draw_and_follows_the_callers_precision():
     frequencies = np.tile(FREQUENCIES, (4, 1))[1:]
-    with plain.pinned(optimised=False):
+    with choice.pinned(optimised=False):
         expected = np.asarray(toys.highest_wave(frequencies)["value"])
     jax.config.update("jax_enable_x64", False)
     try:
@@ -129,7 +129,7 @@ def test_draws_that_hold_up_their_blocks_are_solved_again_together(optimised, mo
         passes.append(len(tables.postponed))
         return run(self, tables, *given)
 
-    with plain.pinned(optimised):
+    with choice.pinned(optimised):
         expected = on_host(toys.highest_wave(frequencies))
         monkeypatch.setattr(plain, "GRACE", 3)
         monkeypatch.setattr(blocks.Pipeline, "run", counted)
@@ -141,7 +141,7 @@ def test_draws_that_hold_up_their_blocks_are_solved_again_together(optimised, mo
 
 def test_a_hard_draw_does_not_stay_on_quick_code(efforts, monkeypatch):
     monkeypatch.setattr(plain, "GRACE", 1)
-    monkeypatch.setattr(plain, "RECOMPILE_SECONDS", 1e-9)
+    monkeypatch.setattr(choice, "RECOMPILE_SECONDS", 1e-9)
     found = on_host(toys.highest_wave(FREQUENCIES))
     assert efforts == [Effort.QUICK, Effort.BULK]
     assert_allclose(found["value"], highest_on_grid(FREQUENCIES), 1e-6)
@@ -154,8 +154,8 @@ def test_a_hard_draw_does_not_stay_on_quick_code(efforts, monkeypatch):
 )
 @pytest.mark.usefixtures("efforts")
 def test_postponing_changes_no_result(options, monkeypatch):
-    monkeypatch.setattr(plain, "RECOMPILE_SECONDS", np.inf)
-    monkeypatch.setattr(plain, "LOOP_SECONDS", np.inf)
+    monkeypatch.setattr(choice, "RECOMPILE_SECONDS", np.inf)
+    monkeypatch.setattr(choice, "LOOP_SECONDS", np.inf)
     expected = on_host(wpcn.solve(moderate(), **options))
     monkeypatch.setattr(plain, "GRACE", 0.5)
     assert expected.nodes.max() > 2
@@ -169,7 +169,7 @@ def test_a_million_draws_never_run_on_quick_code(efforts):
 
 def test_a_small_shape_that_recurs_gets_its_own_program(efforts, monkeypatch):
     first = toys.highest_wave(FREQUENCIES[0])
-    monkeypatch.setattr(plain, "RECOMPILE_SECONDS", 1e-9)
+    monkeypatch.setattr(choice, "RECOMPILE_SECONDS", 1e-9)
     assert_allclose(toys.highest_wave(FREQUENCIES[0])["value"], first["value"], 1e-9)
     assert len(efforts) == 1
     assert toys.highest_wave(FREQUENCIES[:2])["value"].shape == (2,)
@@ -177,11 +177,11 @@ def test_a_small_shape_that_recurs_gets_its_own_program(efforts, monkeypatch):
 
 @pytest.mark.exhaustive
 def test_a_loop_over_single_draws_soon_gets_its_own_program(efforts, monkeypatch):
-    monkeypatch.setattr(plain, "RECOMPILE_SECONDS", np.inf)
-    monkeypatch.setattr(plain, "LOOP_SECONDS", 0)
+    monkeypatch.setattr(choice, "RECOMPILE_SECONDS", np.inf)
+    monkeypatch.setattr(choice, "LOOP_SECONDS", 0)
     monkeypatch.setattr(plain, "GRACE", np.inf)
     values = [toys.highest_wave(row)["value"] for row in FREQUENCIES]
-    assert len(efforts) == plain.LOOP_CALLS
+    assert len(efforts) == choice.LOOP_CALLS
     assert_allclose(values, highest_on_grid(FREQUENCIES), 1e-6)
 
 

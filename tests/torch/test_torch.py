@@ -18,7 +18,7 @@ from commands import ROOT, run_python
 from numpy.testing import assert_allclose, assert_array_equal
 
 import wpcn_jax as wpcn
-from wpcn_jax._runtime import plain
+from wpcn_jax._runtime import choice, plain
 
 WITHOUT_TORCH = """
 import inspect, sys
@@ -240,7 +240,7 @@ class TestLayer:
         def listen(event, duration, **_):
             events.extend([event] * ("/compile/" in event))
 
-        with plain.pinned(optimised=False):
+        with choice.pinned(optimised=False):
             loss(solve(**fields)).backward()
             jax.monitoring.register_event_duration_secs_listener(listen)
             try:

@@ -2,10 +2,8 @@
 
 import numbers
 import os
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-_cache: str | Literal[False] | None = None
-_memory: int | None = None
 LEAST_MEMORY = 2**20
 """Bytes. A smaller budget was surely meant in another unit."""
 
@@ -14,14 +12,21 @@ class BudgetError(MemoryError):
     """One draw needs more of a device's memory than the solvers may use."""
 
 
-def chosen_cache() -> str | Literal[False] | None:
-    """What ``configure`` was last given as ``cache``."""
-    return _cache
+class Chosen(NamedTuple):
+    """What ``configure`` was last given, besides the settings that JAX holds."""
+
+    cache: str | Literal[False] | None = None
+    memory: int | None = None
+    repeatable: bool = False
+    inline: bool = False
+    quiet: bool = False
 
 
-def chosen_memory() -> int | None:
-    """What ``configure`` was last given as ``memory``."""
-    return _memory
+_chosen = Chosen()
+
+
+def chosen() -> Chosen:
+    return _chosen
 
 
 def available_cores() -> int:
@@ -77,6 +82,9 @@ def configure(
     float64: bool | None = None,
     cache: str | os.PathLike[str] | Literal[False] | None = None,
     memory: float | None = None,
+    repeatable: bool | None = None,
+    inline: bool | None = None,
+    quiet: bool | None = None,
 ) -> None:
     """Set up this process. ``None`` leaves a setting as it is, and an error changes none.
 
@@ -85,20 +93,27 @@ def configure(
         float64: switch JAX's 64-bit types on or off.
         cache: the folder that keeps compiled solvers between processes, or ``False`` for none.
         memory: the bytes of scratch memory that a solver may use on a GPU.
+        repeatable: use optimised code from the first call on, so that a script gives the same bits
+            on every run on one machine.
+        inline: under ``jit`` on a CPU, compile the solver into programs that are lowered from now
+            on. Otherwise they call back to the cached solver.
+        quiet: hide the notice of a long compile.
 
     Raises:
         RuntimeError: JAX has already started with another number of CPU devices.
     """
-    global _cache, _memory
+    global _chosen
     count = None if cores is None else _core_count(cores)
-    folder = _cache if cache is None else _cache_folder(cache)
-    budget = _memory if memory is None else _byte_count(memory)
-    if float64 not in (None, True, False):
-        raise ValueError(f"float64 must be True or False; got {float64!r}")
+    given: dict[str, Any] = {"repeatable": repeatable, "inline": inline, "quiet": quiet}
+    for name, flag in {"float64": float64, **given}.items():
+        if flag not in (None, True, False):
+            raise ValueError(f"{name} must be True or False; got {flag!r}")
+    given["cache"] = None if cache is None else _cache_folder(cache)
+    given["memory"] = None if memory is None else _byte_count(memory)
     if count is not None:
         _use_cores(count)
     if float64 is not None:
         import jax
 
         jax.config.update("jax_enable_x64", bool(float64))
-    _cache, _memory = folder, budget
+    _chosen = _chosen._replace(**{name: x for name, x in given.items() if x is not None})

@@ -41,6 +41,7 @@ def define_primitive(
     batch: Callable[..., Any],
     jvp: Callable[..., Any],
     transpose: Callable[..., Sequence[Any]],
+    on_host: Callable[..., Callable[..., Any] | None] | None = None,
 ) -> Callable[..., list[Any]]:
     """A new operation from a list of arrays to a list of arrays. Each rule gets its keywords too.
 
@@ -52,6 +53,8 @@ def define_primitive(
         batch: ``(size, operands, axes)`` gives the results and their mapped axes.
         jvp: ``(operands, tangents)`` gives the results and their tangents, with ``None`` for 0.
         transpose: ``(cotangents, operands)`` likewise, with ``None`` for a linear operand.
+        on_host: ``(operands)`` on their types, in a program for one CPU of this process. It may
+            return a function of numpy arrays, which the program then calls in place of ``inline``.
     """
     primitive = core.Primitive(name)
     primitive.multiple_results = True
@@ -60,6 +63,9 @@ def define_primitive(
         return [None if isinstance(x, Zero) or is_undefined_primal(x) else x for x in items]
 
     def lower(platform: str, context: Any, *operands: Any, **keywords: Any) -> Any:
+        offer = on_host if platform == "cpu" and _may_call_back(context) else None
+        if offer and (function := offer(context.avals_in, **keywords)):
+            return _call_back(context, function, operands)
         # Without their marks of varying across shards, so that no loop need carry any.
         plain = [ShapedArray(x.shape, x.dtype) for x in context.avals_in]
         rule = lower_fun(lambda *arrays: inline(platform, arrays, **keywords))
@@ -89,6 +95,42 @@ def define_primitive(
     fancy_primitive_batchers[primitive] = batched
     primitive_jvps[primitive], primitive_transposes[primitive] = forward, backward
     return primitive.bind
+
+
+def _may_call_back(context: Any) -> bool:
+    """Whether it is known that a program is for one CPU, and will stay in this process."""
+    try:
+        module = context.module_context
+        return bool(
+            tuple(module.platforms) == ("cpu",)
+            and type(module.axis_context).__name__ == "ShardingContext"
+            and module.axis_context.num_devices == 1
+            and not module.lowering_parameters.for_export
+            and all(x.sharding.mesh.empty for x in context.avals_in)
+            and _optional("jax.interpreters.mlir", "emit_python_callback")
+        )
+    except AttributeError:
+        return False
+
+
+def _call_back(context: Any, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
+    """Unlike ``jax.pure_callback``, this does not use the devices that are running the program."""
+    emit = _optional("jax.interpreters.mlir", "emit_python_callback")
+    given = context, function, None, list(operands), context.avals_in, context.avals_out
+    return emit(*given, has_side_effect=False, returns_token=False)[0]
+
+
+def second_cpu_client(devices: int) -> Any:
+    """One that JAX itself does not use, with threads of its own; ``None`` if there can be none."""
+    with contextlib.suppress(TypeError):
+        return _optional("jaxlib.xla_client", "make_cpu_client")(num_devices=devices)
+
+
+def with_module(lowered: Any, text: str) -> Any:
+    """``lowered``, changed to hold another module of the same signature."""
+    old = lowered.compiler_ir()
+    lowered._lowering._hlo = type(old).parse(text, context=old.context)
+    return lowered
 
 
 def opened(program: Any) -> tuple[Any, Sequence[Any]]:

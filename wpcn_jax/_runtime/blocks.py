@@ -139,6 +139,11 @@ class Pipeline:
             self.job.check({name: x for _, each in found for name, x in each.results.items()})
         self._programs = found
 
+    def wait(self) -> None:
+        """Until all that was prepared can run."""
+        for _, program in self._programs:
+            program.ready()
+
     def _launch(self, tables: Sequence[np.ndarray], rows: list[slice], grace: Parts) -> Piece:
         chunk, shards = CPU.chunk(self.job.users), []
         for own in rows:

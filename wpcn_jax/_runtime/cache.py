@@ -16,7 +16,7 @@ from pathlib import Path
 
 import jax
 
-from .._core.configure import chosen_cache
+from .._core.configure import chosen
 
 MAX_BYTES = 256 * 2**20
 """Room for about a hundred solvers. Past it, the entries used longest ago are deleted."""
@@ -44,7 +44,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def _named_folder() -> str:
-    if own := chosen_cache() or os.environ.get("WPCN_CACHE_DIR"):
+    if own := chosen().cache or os.environ.get("WPCN_CACHE_DIR"):
         return own
     shared = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if shared and not _URL.match(shared):
@@ -56,7 +56,7 @@ def _named_folder() -> str:
 
 def folder() -> Path | None:
     """Where programs are kept; ``None`` if the cache is off, or its folder cannot be trusted."""
-    if chosen_cache() is False or not jax.config.values["jax_enable_compilation_cache"]:
+    if chosen().cache is False or not jax.config.values["jax_enable_compilation_cache"]:
         return None
     name = _named_folder()
     if _URL.match(name):

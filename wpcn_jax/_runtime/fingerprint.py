@@ -1,12 +1,13 @@
 """All that a compiled program depends on, besides its own function and arguments."""
 
+import contextlib
 import functools
 import hashlib
 import itertools
 import os
 import platform
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +64,29 @@ def processor() -> str:
 def settings() -> tuple[Any, ...]:
     """The settings of JAX that change what is traced or compiled."""
     return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
+
+
+@contextlib.contextmanager
+def on_this_thread(wanted: tuple[Any, ...]) -> Iterator[None]:
+    """Use another thread's ``settings``. The first four can be set for one thread alone."""
+    scopes: tuple[Any, ...] = (
+        jax.enable_x64,
+        jax.default_matmul_precision,
+        jax.default_prng_impl,
+        jax.threefry_partitionable,
+    )
+    with contextlib.ExitStack() as stack:
+        for scope, value, present in zip(scopes, wanted, settings(), strict=False):
+            if value != present:
+                stack.enter_context(scope(value))
+        yield
+
+
+def adopt(wanted: tuple[Any, ...]) -> None:
+    """Use another process's ``settings`` from now on."""
+    for name, value, present in zip(_SETTINGS, wanted, settings(), strict=True):
+        if value != present:
+            jax.config.update(name, value)
 
 
 def fingerprint(description: str, devices: Sequence[Any]) -> str:

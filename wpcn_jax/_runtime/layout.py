@@ -5,7 +5,7 @@ import functools
 
 import jax
 
-from .._core.configure import BudgetError, chosen_memory
+from .._core.configure import BudgetError, chosen
 
 VECTOR = 16
 """Widths are multiples of this, so that no loop over draws has a remainder."""
@@ -122,7 +122,7 @@ def _default_memory() -> int:
 
 def layout_for(platform: str) -> Layout:
     """The layout of a platform, such as ``"cpu"`` or ``"cuda"``."""
-    return CPU if platform == "cpu" else accelerator(chosen_memory() or _default_memory())
+    return CPU if platform == "cpu" else accelerator(chosen().memory or _default_memory())
 
 
 def even_block(draws: int, most: int, unit: int = 1) -> int:

@@ -1,7 +1,8 @@
 """The one JAX primitive that runs a job, with its rules for ``jit``, ``vmap`` and derivatives.
 
 A primitive learns where it runs. Called with values, it uses the programs of ``plain.py``. Under
-``jit`` it is traced only when it is lowered, once, and for the platform that it is lowered for.
+``jit`` on one CPU it calls back to them. Elsewhere it is inlined: traced only when it is lowered,
+once, and for the platform that it is lowered for.
 """
 
 import dataclasses
@@ -16,7 +17,7 @@ from jax import Array
 from .._core.arguments import is_traced
 from .._core.host import expecting_nans
 from .._core.jax_internals import bdim_at_front, define_primitive, is_eager
-from . import fingerprint, plain, sharding
+from . import callback, fingerprint, plain, sharding
 from .jobs import Derived, Forward, Job, Mask, Solve, Tangents, Transposed, chosen, merged
 from .layout import layout_for
 from .model import Model
@@ -152,6 +153,7 @@ _bind = define_primitive(
     evaluate=_evaluate,
     types=_types,
     inline=_inline,
+    on_host=callback.on_host,
     batch=_batch,
     jvp=_jvp,
     transpose=_transpose,

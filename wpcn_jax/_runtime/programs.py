@@ -1,8 +1,7 @@
 """Compiled programs: found in memory or in the cache, or else compiled in the background."""
 
 import contextlib
-import functools
-import logging
+import contextvars
 import pickle
 import threading
 import weakref
@@ -15,10 +14,25 @@ import jax
 import jax.numpy as jnp
 
 from .._core.jax_internals import executables, outside_jax_cache
-from . import cache
+from . import cache, notice
+from .compiler import Helper, Request
 from .fingerprint import fingerprint
+from .kernels import setting
+from .threads import exiting, in_background, result_of
 
-_loaded: "weakref.WeakValueDictionary[str, Program]" = weakref.WeakValueDictionary()
+_loaded: "weakref.WeakValueDictionary[Any, Program]" = weakref.WeakValueDictionary()
+_helper: contextvars.ContextVar[Helper | None] = contextvars.ContextVar("helper", default=None)
+_tracing = contextvars.ContextVar("tracing", default=False)
+
+
+def compiling_in(helper: Helper) -> contextlib.AbstractContextManager[None]:
+    """Programs that are started here are compiled by ``helper``, and no caller waits for them."""
+    return setting(_helper, helper)
+
+
+def is_tracing() -> bool:
+    """Whether what is traced here is part of a ``Program``."""
+    return _tracing.get()
 
 
 class Recipe(NamedTuple):
@@ -63,7 +77,7 @@ class Program:
     @staticmethod
     def of(recipe: Recipe) -> "Program":
         """The program, not yet started. Unless it is kept somewhere, ``results`` is ``None``."""
-        key = recipe.key()
+        key = recipe.key(), recipe.devices[0].client
         return _loaded.get(key) or _loaded.setdefault(key, Program(recipe))
 
     def start(self) -> "tuple[Future[Any], bool]":
@@ -75,21 +89,49 @@ class Program:
                 self._future = self._compile()
             return self._future, self._entry is not None
 
-    def _compile(self) -> "Future[Any]":
+    def _lower(self) -> Any:
         # Tracing stays on the caller's thread, whose settings of JAX the key holds.
-        recipe = self._recipe
-        if self._folder is not None:
-            _announce()
-        lowered = jax.jit(recipe.function, keep_unused=True).lower(*recipe.arguments)
+        with setting(_tracing, True):
+            function = jax.jit(self._recipe.function, keep_unused=True)
+            lowered = function.lower(*self._recipe.arguments)
         self.results = jax.tree.map(_shape_of, lowered.out_info)
-        entry = self.results, self._folder, self._key
-        return in_background(_compile, lowered, recipe.options, *entry)
+        return lowered
+
+    def _compile(self) -> "Future[Any]":
+        if (helper := _helper.get()) is not None:
+            future: Future[Any] = Future()
+            future.set_result(self._compile_in(helper))
+            return future
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(notice.compiling(kept=self._folder is not None))
+            lowered = self._lower()
+            entry = self.results, self._folder, self._key
+            future = in_background(_compile, lowered, self._recipe.options, *entry)
+            rest = stack.pop_all()
+        future.add_done_callback(lambda _: rest.close())
+        return future
+
+    def _compile_in(self, helper: Helper) -> Any:
+        recipe = self._recipe
+        with contextlib.suppress(OSError):
+            helper.start()  # It imports JAX meanwhile.
+        lowered = self._lower()
+        try:
+            request = Request.of(lowered, recipe.arguments, recipe.devices, recipe.options)
+            entry = helper.compile(request), lowered.in_tree, lowered.out_tree
+            compiled = _load(entry, recipe.devices)
+        except Exception:
+            if exiting.is_set():
+                raise
+            return _compile(lowered, recipe.options, self.results, self._folder, self._key)
+        _store(self.results, lambda: entry, self._folder, self._key)
+        return compiled
 
     def ready(self) -> Callable[..., Any]:
         """Wait for the compiled function."""
         future, was_stored = self.start()
         try:
-            compiled = future.result()
+            compiled = result_of(future)
         except Exception:
             with self._lock:
                 if self._future is future:  # Another thread may have begun again.
@@ -105,36 +147,17 @@ def _shape_of(x: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(x.shape, x.dtype)
 
 
-@functools.cache
-def _announce() -> None:
-    logging.getLogger("wpcn_jax").info("compiling the solver; later runs will reuse it")
-
-
-def in_background(function: Callable[..., Any], *arguments: Any) -> "Future[Any]":
-    """A thread for each task: a pool would outlive a fork, and refuse work once Python exits."""
-    future: Future[Any] = Future()
-
-    def work() -> None:
-        try:
-            future.set_result(function(*arguments))
-        except BaseException as error:
-            future.set_exception(error)
-
-    try:
-        threading.Thread(target=work, name="wpcn-jax").start()
-    except RuntimeError:
-        work()
-    return future
-
-
 def _compile(lowered: Any, options: Any, results: Any, folder: Path | None, key: str) -> Any:
     with outside_jax_cache():
         compiled = lowered.compile(options or None)
+    _store(results, lambda: executables().serialize(compiled), folder, key)
+    return compiled
+
+
+def _store(results: Any, entry: Callable[[], Any], folder: Path | None, key: str) -> None:
     if folder is not None:
         with contextlib.suppress(Exception):  # Some back ends cannot store a program.
-            payload = pickle.dumps((results, executables().serialize(compiled)))
-            cache.write(folder, key, payload)
-    return compiled
+            cache.write(folder, key, pickle.dumps((results, entry())))
 
 
 def _load(entry: tuple[Any, ...], devices: Sequence[Any]) -> Any:

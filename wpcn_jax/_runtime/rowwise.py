@@ -105,6 +105,15 @@ class Rowwise(Job):
 
         return even_block(draws, self.largest_block(layout)), on_block
 
+    def _block(self, draws: int, devices: int) -> int:
+        size = self.largest_block(CPU)
+        return size if self.task.padded else min(size, 1 << (-(-draws // devices) - 1).bit_length())
+
+    def program(self, shared: Mask, placement: Placement, draws: int) -> Program:
+        """That of ``run``."""
+        devices = len(placement.devices)
+        return _program(self, shared, placement, (self._block(draws, devices) * devices,))
+
     def run(
         self, shared: Mask, placement: Placement, operands: Sequence[Any], meanwhile: Any
     ) -> Any:
@@ -112,10 +121,8 @@ class Rowwise(Job):
         batch, own = self.batch_shape(operands), chosen(operands, shared, False)
         if any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in own):
             return _program(self, shared, placement.first, batch).ready()(list(operands))
-        draws, devices, size = math.prod(batch), len(placement.devices), self.largest_block(CPU)
-        if not self.task.padded:
-            size = min(size, 1 << (-(-draws // devices) - 1).bit_length())
-        program = _program(self, shared, placement, (size * devices,))
+        draws, devices = math.prod(batch), len(placement.devices)
+        size, program = self._block(draws, devices), self.program(shared, placement, draws)
         if not program.start()[0].done() and meanwhile is not None:
             meanwhile()
         own = [np.asarray(x).reshape(draws, *x.shape[len(batch) :]) for x in own]
@@ -130,10 +137,7 @@ class Rowwise(Job):
             return jax.tree.map(lambda x: np.asarray(x)[places], results)
 
         blocks = map(on_block, range(0, draws, size * devices))
-        results = jax.tree.map(
-            lambda *x: np.concatenate(x).reshape(batch + x[0].shape[1:]), *blocks
-        )
-        return jax.device_put(results, placement.devices[0] if placement.committed else None)
+        return jax.tree.map(lambda *x: np.concatenate(x).reshape(batch + x[0].shape[1:]), *blocks)
 
 
 @functools.lru_cache(4 * LIVE_PROGRAMS)

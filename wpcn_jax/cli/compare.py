@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
     """Solve and print."""
     import jax
 
-    from .._runtime.plain import expecting
+    from .._runtime.choice import expecting
 
     settings = make_settings(None, study.given(args, single=_AXES))
     (point,) = settings.points

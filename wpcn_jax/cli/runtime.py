@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from .._core.configure import chosen
 from .._core.configure import configure as configure_library
 from .._released import former_names
 
@@ -42,9 +43,12 @@ def notes_from_library(quiet: bool) -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.addHandler(_NOTES)
+    was_quiet = chosen().quiet
+    configure_library(quiet=True)  # The logger says the same, and at once.
     try:
         yield
     finally:
+        configure_library(quiet=was_quiet)
         logger.removeHandler(_NOTES)
         logger.setLevel(level)
 

@@ -19,8 +19,8 @@ from .._physics.network import Network, refuse_antennas
 from .._physics.rates import as_allocation, network_under
 from .._physics.solution import CONVERGED, NOT_CONVERGED, Solution, check_tolerance, score
 from .._runtime import primitive, rowwise
+from .._runtime.choice import expecting
 from .._runtime.layout import Layout
-from .._runtime.plain import expecting
 from ._feasible import broadcast_draws, stack_rows
 from ._goals import Objective
 from ._implicit import MOVING, Found, with_derivatives

@@ -112,7 +112,7 @@ def solve_all(
     **options: Any,
 ) -> Any:
     """Solve every draw, chunk by chunk. ``options`` are those of ``solve_part``."""
-    from .._runtime.plain import expecting
+    from .._runtime.choice import expecting
 
     draws, users = inputs["downlink"].shape
     size = local_chunk_size(users, inputs[ANTENNAS].shape[-1] if ANTENNAS in inputs else None)

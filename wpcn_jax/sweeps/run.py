@@ -287,7 +287,7 @@ def sweep(
     """
     import jax
 
-    from .._runtime.plain import pinned
+    from .._runtime.choice import pinned
 
     refuse_if_forked()
     values = given_values(config, settings)
@@ -314,7 +314,8 @@ def sweep(
 
         # The settings alone choose the code, so that a resumed or shared sweep gives the same bits.
         entries = study.draws * sum(study.draw_size(x.users, x.antennas) for x in study.points)
-        with jax.enable_x64(True), pinned(optimised=entries >= _OPTIMISED_ENTRIES):
+        several = len({x.users for x in study.points}) > 1
+        with jax.enable_x64(True), pinned(entries >= _OPTIMISED_ENTRIES, shared=several):
             _compute(study, state, sizes, journal, progress and first)
             table = _table(study, state)
             if first and out is not None:

@@ -28,7 +28,7 @@ from wpcn_jax import Status
 from wpcn_jax._optim import spectrum
 from wpcn_jax._optim.hermitian import of_unit_norm, to_parts
 from wpcn_jax._optim.semidefinite import Cone
-from wpcn_jax._runtime.plain import pinned
+from wpcn_jax._runtime.choice import pinned
 
 
 def audited(network, protocol="fd", least_share=1.0, **options):

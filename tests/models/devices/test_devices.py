@@ -35,7 +35,7 @@ import wpcn_jax as wpcn
 from wpcn_jax import Status
 from wpcn_jax._models.devices import pricing
 from wpcn_jax._models.devices.columns import Prices
-from wpcn_jax._runtime.plain import pinned
+from wpcn_jax._runtime.choice import pinned
 from wpcn_jax.harvesters import KINDS, Logistic, Rational, Table
 
 

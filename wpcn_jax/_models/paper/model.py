@@ -12,7 +12,7 @@ from ..._physics.solution import ALLOCATION_FIELDS, solution_shapes
 from ..._runtime.model import Derivative, Scratch
 from ..._runtime.stages import Lockstep, Stage, Step, joined
 from .. import demands
-from ..inputs import Inputs
+from ..inputs import Inputs, silent_user
 from . import conditions, node, polish
 from .derivatives import PaperConditions
 from .problem import FULL_DUPLEX, PROTOCOL_NAMED, Task, prepare
@@ -78,6 +78,9 @@ class PaperModel:
         users, number = solution["rates"], solution["value"]
         own, shared = conditions.unknown_names(self.task)
         return {"solution": solution, "point": ([users] * len(own), [number] * len(shared))}
+
+    def silent(self, inputs: Inputs) -> Inputs:
+        return silent_user(inputs)
 
     def scratch(self, inputs: Inputs) -> Scratch:
         slots = inputs.network.num_users + 1

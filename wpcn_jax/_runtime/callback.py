@@ -1,0 +1,53 @@
+"""Under ``jit`` on a CPU, the user's program calls back to the programs of a plain call.
+
+So it compiles in a moment for any batch shape, and the solver is kept on disk and improved as it
+runs. The callback may hold one of XLA's threads while it waits, and if it used the same ones they
+could all be waiting. So its programs run on a second CPU client, which has threads of its own.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.configure import chosen
+from .._core.jax_internals import second_cpu_client
+from . import choice, fingerprint, plain, programs
+from .jobs import Mask, Staged
+from .rowwise import Rowwise
+from .sharding import Placement
+
+
+@functools.cache
+def _placement() -> Placement | None:
+    client = second_cpu_client(len(jax.local_devices(backend="cpu")))
+    return None if client is None else Placement(tuple(client.local_devices()), True)
+
+
+def on_host(
+    operands: Sequence[Any], job: Staged | Rowwise, shared: Mask
+) -> Callable[..., Sequence[np.ndarray]] | None:
+    """The job as a function of numpy arrays of these types; ``None`` if it must be inlined."""
+    batch, leaves = job.batch_shape(operands), (*job.operands.leaves, *job.outputs)
+    if (
+        chosen().inline
+        or choice.is_pinned()  # The callback's thread would not know.
+        or programs.is_tracing()  # A program with a callback cannot be stored.
+        or math.prod(batch) == 0
+        or any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in leaves)
+        or (placement := _placement()) is None
+    ):
+        return None
+    settings = fingerprint.settings()
+    plain.prepare(job, shared, placement, batch)  # So that all of a program's jobs compile at once.
+
+    def call(*arrays: np.ndarray) -> Sequence[np.ndarray]:
+        with fingerprint.on_this_thread(settings), plain.unwatched():
+            found = plain.on_cpu(job, shared, placement, arrays)
+            return tuple(map(np.asarray, jax.tree.leaves(found)))
+
+    return call

@@ -1,0 +1,92 @@
+"""The threads that load, trace and compile, and what becomes of them when Python exits.
+
+A thread that is inside XLA cannot be stopped, and can crash a process that ends around it. So work
+that nobody waits for compiles in another process, and is *abandoned* at exit. The rest is awaited.
+"""
+
+import atexit
+import contextlib
+import ctypes
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any
+
+RETRY_SECONDS = 0.05
+"""Between two looks at a thread. On Windows, Ctrl-C does not end a wait without a limit."""
+
+exiting = threading.Event()
+_running: dict[threading.Thread, bool] = {}
+"""Whether each may be abandoned."""
+
+
+def in_background(
+    function: Callable[..., Any], *arguments: Any, optional: bool = False
+) -> "Future[Any]":
+    """A thread for each task: a pool would outlive a fork, and refuse work once Python exits.
+
+    An ``optional`` task is abandoned at exit. If no thread can be had, it is never done.
+    """
+    future: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    def on_thread() -> None:
+        try:
+            work()
+        finally:
+            _running.pop(thread, None)
+
+    thread = threading.Thread(target=on_thread, name="wpcn-jax", daemon=True)
+    if not exiting.is_set():
+        with contextlib.suppress(RuntimeError):
+            _running[thread] = optional
+            thread.start()
+            return future
+        del _running[thread]
+    if not optional:
+        work()
+    return future
+
+
+def result_of(future: "Future[Any]") -> Any:
+    """``future.result()``, in a wait that can be interrupted."""
+    while not future.done():
+        wait([future], RETRY_SECONDS)
+    return future.result()
+
+
+def _ends_by_ctrl_c() -> bool:
+    """Python then ends by the signal itself, which runs none of XLA's destructors."""
+    return isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) and not (
+        hasattr(sys, "ps1") or "IPython" in sys.modules  # These go on after an interrupt.
+    )
+
+
+def _abandon(thread: threading.Thread) -> None:
+    while thread.is_alive():  # Python drops an exception that lands in a finaliser.
+        ident, error = ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit)
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(ident, error)
+        thread.join(RETRY_SECONDS)
+
+
+@atexit.register
+def _finish() -> None:
+    exiting.set()
+    for thread, optional in list(_running.items()):
+        if optional:
+            _abandon(thread)
+    if not _ends_by_ctrl_c():
+        for thread in list(_running):
+            if thread.is_alive():
+                thread.join()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_running.clear)
