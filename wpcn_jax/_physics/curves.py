@@ -194,6 +194,20 @@ class Polyline(NamedTuple):
         power = jnp.where(self._falls(), power * (1 - clearance), power * (1 + clearance))
         return jnp.where(self.gain > 0, power, jnp.inf)
 
+    def bulge(self, low: Array, high: Array) -> Array:
+        """How far it can top its chord between two powers, however those are rounded.
+
+        Only a point can be highest above a line. Rounding moves it sideways along the chord.
+        """
+        eps, (first, last) = float(jnp.finfo(low.dtype).eps), (self.gain * low, self.gain * high)
+        start, end = stored((upper_enclosure(self, low), upper_enclosure(self, high)))
+        per_width, reach = 1 / jnp.where(last > first, last - first, 1), CORNER_REACH * eps * last
+        chord = start + jnp.clip((self.inputs - first) * per_width, 0, 1) * (end - start)
+        between = (first - reach <= self.inputs) & (self.inputs <= last + reach)
+        above = jnp.where(between, self.outputs - chord, 0).max(0, initial=0)
+        sideways = jnp.where(last > first, jnp.minimum(2 * reach * per_width, 1), 1)
+        return above + sideways * jnp.abs(end - start) + RECEIVED_ROUNDING * eps * (start + end)
+
     def clear_of_falls(self, power: Array) -> Array:
         """``(slots,)`` powers, each lowered to a falling corner that a bound there would see."""
         corners = jnp.where(self._falls(), self.corners(), jnp.inf)[:, :, None]

@@ -105,7 +105,7 @@ class Account:
 
     def own_program(self, batch: tuple[int, ...]) -> Program | None:
         """Count a call of this small shape. Returns its program, once it has one."""
-        shape = self._shapes[batch] = self._shapes.pop(batch, None) or _Shape()
+        shape = self._shapes[batch] = self._shapes.pop(batch, _Shape())
         if len(self._shapes) > SMALL_SHAPES:  # A stream of new shapes displaces no program.
             others = [x for x in list(self._shapes.items()) if x[0] != batch]
             self._shapes.pop(min(others, key=lambda x: x[1].upgrade is not None)[0], None)

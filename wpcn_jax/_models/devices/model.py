@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,8 @@ from .report import report
 
 ENTRIES_PER_USER = 4
 """What a user counts for when the runtime sizes a chunk, since its arrays here are matrices."""
+POINTS_PER_ENTRY = 16
+"""A table counts too, so that a block of long ones takes no more memory than one of short ones."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,4 +125,7 @@ def model_for(
     task = Task(objective, network.causal, protocol == "split", one_price)
     branches = interferes or (network.harvester is not None and not task.splits)
     model = DeviceModel(task, protocol, max_nodes if branches else None)
-    return model, (1 if one_price else ENTRIES_PER_USER) * network.num_users
+    own = jax.tree.leaves(network.harvester)
+    points = max((math.prod(x.shape[network.downlink.ndim :]) for x in own), default=0)
+    entries = max(1 if one_price else ENTRIES_PER_USER, points // POINTS_PER_ENTRY)
+    return model, entries * network.num_users

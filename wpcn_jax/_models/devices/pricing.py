@@ -27,6 +27,11 @@ ABOVE_SEEN, BELOW_WORST = 1.05, 0.05
 """A slot's δ is this times the most that it was seen to earn, and this times any slot's."""
 CAUTION, LEAST_GROWTH, MOST_GROWTH = 0.7, 1 / 16, 4.0
 """The next cell's width is this share of what the last one's margin allows, within these limits."""
+LONG_TABLE = 32
+"""Points from which a cell may pass over corners. Each step reads the whole table, so a stop at
+every corner would take a time that grows with its square."""
+STEPS_PER_CORNER = 4
+"""In a long table: one, and the tries of wider cells that fail."""
 
 
 class Excess(NamedTuple):
@@ -84,13 +89,24 @@ def with_users_priced(task: Task, problem: Problem, prices: Prices, columns: Col
     return stored(prices._replace(energy=jnp.maximum(prices.energy, with_margin(needed))))
 
 
-def _next_stop(curve: Curve, ends: Array, power: Array) -> Array:
-    """No cell holds the end of an interval, or a corner."""
-    stop = jnp.where(ends > power, ends, jnp.inf).min(0)
+def is_long(curve: Curve) -> bool:
+    """Whether it is a table with too many corners to stop at each."""
+    return isinstance(curve, Polyline) and len(curve.inputs) > LONG_TABLE
+
+
+def _cell_end(curve: Curve, ends: Array, left: Array, width: Array) -> tuple[Array, Array]:
+    """Where a cell ends, and whether it passes over corners. None holds the end of an interval."""
+    stop, planned = jnp.where(ends > left, ends, jnp.inf).min(0), left + width
     if not isinstance(curve, Polyline):
-        return stop
+        return jnp.minimum(planned, stop), jnp.zeros_like(left, bool)
     corners = curve.corners()
-    return jnp.minimum(stop, jnp.where(corners > power, corners, jnp.inf).min((0, 1)))
+    nearest = jnp.where(corners > left, corners, jnp.inf).min((0, 1))
+    if not is_long(curve):
+        return jnp.minimum(planned, jnp.minimum(stop, nearest)), jnp.zeros_like(left, bool)
+    # It ends at a corner, since only those are worth having as columns.
+    furthest = jnp.where(corners <= planned, corners, 0).max((0, 1))
+    right = jnp.where(nearest < jnp.inf, jnp.maximum(nearest, furthest), planned)
+    return jnp.minimum(right, stop), jnp.minimum(right, stop) > nearest
 
 
 class _Cursor(NamedTuple):
@@ -116,7 +132,8 @@ def scan(
     """Prove a δ for all powers in each slot's interval.
 
     In a cell the profit is a convex function, which lies below its chord, plus the harvest, which
-    lies below its own chord plus a parabola whose height is the curve's ``sag``.
+    lies below its own chord plus a parabola whose height is the curve's ``sag``. A table
+    follows its chord from corner to corner, and otherwise tops it by at most its ``bulge``.
 
     Args:
         curve: the harvesters.
@@ -149,7 +166,7 @@ def scan(
 
     def advance(cursor: _Cursor, done: Array) -> tuple[_Cursor, Array]:
         left, found = cursor.power, cursor.found
-        right = stored(jnp.minimum(left + cursor.width, _next_stop(curve, ends, left)))
+        right, passes = stored(_cell_end(curve, ends, left, cursor.width))
         right = jnp.where(done, left, right)
         rent, sending = at(right)
         inside = is_open & (low <= left) & (right <= high) & ~done
@@ -164,13 +181,18 @@ def scan(
             found = select(inside & (here.seen > found.seen), here, found)
         allowed = stored(allowance(found := stored(found)))
         proven, growth = jnp.ones_like(done), jnp.full_like(left, jnp.inf)
-        if not isinstance(curve, Polyline):
-            sag = (worth * stored(curve.sag(left, right))).sum(1)
+        if is_long(curve) or not isinstance(curve, Polyline):
+            if isinstance(curve, Polyline):
+                sag = jnp.where(passes, (worth * stored(curve.bulge(left, right))).sum(1), 0)
+            else:
+                sag = (worth * stored(curve.sag(left, right))).sum(1)
             sag = stored(jnp.sqrt(jnp.where(inside, jnp.maximum(sag, 0), 0)))
             before, after = (
                 stored(jnp.sqrt(jnp.maximum(allowed * (1 + power) - x, 0)))
                 for x, power in zip(earned, (left, right), strict=True)
             )
+            if is_long(curve):  # A bulge may be as high at the ends as in the middle.
+                before = after = jnp.minimum(before, after)
             proven = stored((before + after >= 2 * sag).all(0))
             room = jnp.where(proven, after, before)
             growth = jnp.where(sag > 0, CAUTION * room / sag, jnp.inf).min(0)
@@ -186,6 +208,7 @@ def scan(
     wanted &= first < jnp.inf
     first = jnp.where(wanted, first, 0)
     corners = curve.inputs[..., 0].size if isinstance(curve, Polyline) else 0
+    corners *= STEPS_PER_CORNER if is_long(curve) else 1
     start = _Cursor(first, *at(first), jnp.ones_like(first), known)
     last = iterate(advance, start, CELLS_PER_SLOT * len(low) + corners, ~wanted, freeze=False)[0]
     proven = jnp.maximum(allowance(last.found), tail(last))
