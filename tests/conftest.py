@@ -8,6 +8,7 @@ import tempfile
 import jax
 import pytest
 
+from wpcn_jax._core import configure
 from wpcn_jax._runtime import choice
 
 UNOPTIMISED = "--xla_backend_optimization_level=0"
@@ -63,6 +64,14 @@ def _optimised(request):
         return
     with choice.pinned(optimised=True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _inlined_if_patched(request):
+    """``jit`` then traces the patched solver. A cached one would hide the patch, or keep it."""
+    if "monkeypatch" in request.fixturenames:
+        inlined = configure.chosen()._replace(inline=True)
+        request.getfixturevalue("monkeypatch").setattr(configure, "_chosen", inlined)
 
 
 @pytest.hookimpl(tryfirst=True)

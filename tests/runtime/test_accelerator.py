@@ -29,7 +29,7 @@ FREQUENCIES = np.random.default_rng(0).uniform(5, 40, (300, 3))
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     """Call it to give plain calls an accelerator's layout from then on, with some changes."""
-    monkeypatch.setattr(configure, "_chosen", configure.Chosen())
+    monkeypatch.setattr(configure, "_chosen", configure.Chosen(inline=True))
 
     def switch(**changes):
         monkeypatch.setattr(plain, "_on_cpu", None)

@@ -84,7 +84,7 @@ def test_every_model_compiles_in_float32(name):
 
 
 def test_the_budget_can_be_changed(monkeypatch):
-    monkeypatch.setattr(configure, "_chosen", configure.Chosen())
+    monkeypatch.setattr(configure, "_chosen", configure.Chosen(inline=True))
     wpcn.configure(memory=2e8)
     jax.clear_caches()
     assert scratch("paper") <= 2e8

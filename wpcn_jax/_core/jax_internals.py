@@ -120,6 +120,13 @@ def _call_back(context: Any, function: Callable[..., Any], operands: Sequence[An
     return emit(*given, has_side_effect=False, returns_token=False)[0]
 
 
+def caller_of_program(frame: Any) -> Any:
+    """If ``frame`` is known to run in a compiled program's callback, the frame that ran that."""
+    while frame is not None and frame.f_code.co_name != "_wrapped_callback":
+        frame = frame.f_back
+    return frame and frame.f_back
+
+
 def second_cpu_client(devices: int) -> Any:
     """One that JAX itself does not use, with threads of its own; ``None`` if there can be none."""
     with contextlib.suppress(TypeError):
@@ -152,6 +159,16 @@ def apply_equation(equation: Any, *operands: Any) -> list[Any]:
     alone = equation.replace(invars=inputs, outvars=outputs)
     about = core.DebugInfo("wpcn", "operation", None, None)
     return eval_jaxpr(core.Jaxpr([], inputs, outputs, [alone], alone.effects, about), [], *operands)
+
+
+def grouping_of(setting: Any) -> list[Any] | None:
+    """The parts of a setting by which a loop groups its operands, from JAX 0.11; else ``None``."""
+    if type(setting).__module__ != "jax._src.flattree":
+        return None
+    name = {"FTTuple": "elts", "FTPyTree": "vals", "FTSingleton": "vals"}.get(
+        type(setting).__name__
+    )
+    return list(getattr(setting, name)) if name and hasattr(setting, name) else None
 
 
 def source_of(program: Any) -> tuple[str, str]:

@@ -170,6 +170,7 @@ class Pipeline:
         return Piece(rows, {name: parts[name] for name in (*self.job.parts, *grace)}, waited)
 
     def _collect(self, piece: Piece, tables: Tables) -> None:
+        jax.block_until_ready(piece.parts)  # Unlike numpy's wait, this one heeds Ctrl-C.
         unfilled = iter([*tables.outputs, tables.grace])
         for part in piece.parts.values():
             mine = [next(unfilled) for _ in part.form.leaves]

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import interrupts
 from .._core.configure import chosen
 from .._core.jax_internals import second_cpu_client
 from . import choice, fingerprint, plain, programs
@@ -44,8 +45,10 @@ def on_host(
         return None
     settings = fingerprint.settings()
     plain.prepare(job, shared, placement, batch)  # So that all of a program's jobs compile at once.
+    interrupts.through_callbacks()
 
     def call(*arrays: np.ndarray) -> Sequence[np.ndarray]:
+        interrupts.through_callbacks()  # A notebook restores Python's handler for each cell.
         with fingerprint.on_this_thread(settings), plain.unwatched():
             found = plain.on_cpu(job, shared, placement, arrays)
             return tuple(map(np.asarray, jax.tree.leaves(found)))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.host import aligned, expecting_nans, jax_setting
+from .._core.interrupts import never_dropped
 from . import accelerator, choice, fingerprint
 from .blocks import Tables
 from .jobs import Mask, Staged
@@ -51,7 +52,7 @@ def run(
     """The outputs of ``job``. With ``spread`` they may stay on all the devices that made them."""
     batch, placement = job.batch_shape(operands), place(operands)
     layout = layout_for(placement.devices[0].platform)
-    with unwatched():
+    with unwatched(), never_dropped():
         if 0 in batch or jax_setting("jax_disable_jit"):
             return job.inline(layout, shared, [jnp.asarray(x) for x in operands])
         spread = spread and placement.pays_for(math.prod(batch) * getattr(job, "users", 0))

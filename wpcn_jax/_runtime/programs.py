@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.interrupts import never_dropped
 from .._core.jax_internals import executables, outside_jax_cache
 from . import cache, notice
 from .compiler import Helper, Request
@@ -91,7 +92,7 @@ class Program:
 
     def _lower(self) -> Any:
         # Tracing stays on the caller's thread, whose settings of JAX the key holds.
-        with setting(_tracing, True):
+        with setting(_tracing, True), never_dropped():
             function = jax.jit(self._recipe.function, keep_unused=True)
             lowered = function.lower(*self._recipe.arguments)
         self.results = jax.tree.map(_shape_of, lowered.out_info)

@@ -134,6 +134,7 @@ class Rowwise(Job):
             for block, table in zip(padded, own, strict=True):
                 block[places] = table[start : start + len(taken)]
             results = program.ready()(merged(shared, chosen(operands, shared), padded))
+            jax.block_until_ready(results)  # Unlike numpy's wait, this one heeds Ctrl-C.
             return jax.tree.map(lambda x: np.asarray(x)[places], results)
 
         blocks = map(on_block, range(0, draws, size * devices))

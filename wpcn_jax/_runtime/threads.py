@@ -1,7 +1,8 @@
 """The threads that load, trace and compile, and what becomes of them when Python exits.
 
 A thread that is inside XLA cannot be stopped, and can crash a process that ends around it. So work
-that nobody waits for compiles in another process, and is *abandoned* at exit. The rest is awaited.
+that nobody waits for compiles in another process, and is *abandoned* at exit. The rest is awaited,
+unless Ctrl-C is what ends the process.
 """
 
 import atexit
@@ -76,16 +77,28 @@ def _abandon(thread: threading.Thread) -> None:
         thread.join(RETRY_SECONDS)
 
 
+def _park_late_threads() -> None:
+    """Have a thread that leaves XLA while Python ends wait for ever, as Python 3.14 does.
+
+    Earlier releases end it. On Linux that unwinds its stack, and XLA answers by aborting.
+    """
+    with contextlib.suppress(OSError, AttributeError):
+        set_terminate = ctypes.CDLL("libstdc++.so.6")["_ZSt13set_terminatePFvvE"]
+        set_terminate(ctypes.CDLL(None).pause)
+
+
 @atexit.register
 def _finish() -> None:
     exiting.set()
+    if _running and _ends_by_ctrl_c():
+        _park_late_threads()
+        return
     for thread, optional in list(_running.items()):
         if optional:
             _abandon(thread)
-    if not _ends_by_ctrl_c():
-        for thread in list(_running):
-            if thread.is_alive():
-                thread.join()
+    for thread in list(_running):
+        if thread.is_alive():
+            thread.join()
 
 
 if hasattr(os, "register_at_fork"):

@@ -19,11 +19,11 @@ import numpy as np
 from jax import Array
 
 from .._core import numerics
-from .._core.jax_internals import core, eval_jaxpr, opened, source_of
+from .._core.jax_internals import core, eval_jaxpr, grouping_of, opened, source_of
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
-_UNEXPORTED = ("platform_index",)
-"""JAX's own operations that it does not export. ``jnp.trace`` and ``jnp.diagonal`` use this one."""
+_UNEXPORTED = ("platform_index", "empty")
+"""JAX's own operations that it does not export. ``jnp.trace`` uses one, ``jnp.empty`` the other."""
 _THIS_PROCESS = os.urandom(8).hex()
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum)
 _PLACES = (jax.sharding.Sharding, jax.sharding.Mesh, jax.sharding.AbstractMesh)
@@ -171,6 +171,8 @@ class _Description:
                 yield from self._describe(item)
         elif isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             yield from self._operations(value)
+        elif (parts := grouping_of(value)) is not None:
+            yield from self._describe((type(value).__name__, parts))
         elif isinstance(value, jax.core.Tracer):
             yield self._opaque(os.urandom(16).hex())
         elif isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):

@@ -4,19 +4,19 @@ Each command is a module with ``add_parser(subparsers)`` and ``run(args) -> exit
 imports JAX only inside ``run``, so that ``--help`` answers at once.
 """
 
-import _thread
+import atexit
+import contextlib
 import importlib
 import io
 import os
 import re
 import sys
-import threading
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from .._core.configure import BudgetError
+from .._core.interrupts import never_dropped
 from .._version import __version__
 from ..io import InputError, InputNotice
 from . import runtime
@@ -62,14 +62,6 @@ def build_parser() -> Parser:
     return parser
 
 
-def _keep_interrupt(unraisable: Any) -> None:
-    """Python drops a Ctrl-C that lands in JAX's garbage-collection hook, so send it again."""
-    if issubclass(unraisable.exc_type, KeyboardInterrupt):
-        threading.Timer(0.05, _thread.interrupt_main).start()
-    else:
-        sys.__unraisablehook__(unraisable)
-
-
 def _is_out_of_memory(error: BaseException | None) -> bool:
     """XLA says so only in words, and under several types of error."""
     if error is None:
@@ -80,6 +72,17 @@ def _is_out_of_memory(error: BaseException | None) -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    status = _run(argv)
+    if status == 130 and argv is None:
+        # Its files are closed. An orderly exit would wait for whatever XLA has under way.
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError):
+                stream.flush()
+        atexit.register(os._exit, status)
+    return status
+
+
+def _run(argv: Sequence[str] | None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -88,9 +91,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command is None:
         parser.print_help(sys.stderr)
         return 2
-    hook, sys.unraisablehook = sys.unraisablehook, _keep_interrupt
     try:
-        with warnings.catch_warnings(), runtime.notes_from_library(getattr(args, "quiet", False)):
+        notes = runtime.notes_from_library(getattr(args, "quiet", False))
+        with never_dropped(), warnings.catch_warnings(), notes:
             warnings.simplefilter("always", InputNotice)
             runtime.configure()
             status = args.run(args)
@@ -113,5 +116,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             traceback.print_exc()
         return 2
-    finally:
-        sys.unraisablehook = hook
