@@ -24,6 +24,14 @@ except ImportError as error:
         f"wpcn-jax does not yet work with JAX {jax.__version__} ({error}); install an earlier one"
     ) from error
 
+_GROUPINGS = {
+    "FTTuple": ("elts",),
+    "FTPyTree": ("xs",),
+    "FTSingleton": ("val",),
+    "FTFiltered": ("val",),
+    "Either": ("is_right", "val"),
+}
+
 
 def _optional(module: str, name: str) -> Any:
     try:
@@ -163,12 +171,11 @@ def apply_equation(equation: Any, *operands: Any) -> list[Any]:
 
 def grouping_of(setting: Any) -> list[Any] | None:
     """The parts of a setting by which a loop groups its operands, from JAX 0.11; else ``None``."""
-    if type(setting).__module__ != "jax._src.flattree":
+    kind = type(setting)
+    names = _GROUPINGS.get(kind.__name__) if kind.__module__.startswith("jax.") else None
+    if names is None or not all(hasattr(setting, x) for x in names):
         return None
-    name = {"FTTuple": "elts", "FTPyTree": "vals", "FTSingleton": "vals"}.get(
-        type(setting).__name__
-    )
-    return list(getattr(setting, name)) if name and hasattr(setting, name) else None
+    return [getattr(setting, x) for x in names]
 
 
 def source_of(program: Any) -> tuple[str, str]:

@@ -9,7 +9,8 @@ import contextvars
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from .._core.configure import chosen
 from . import fingerprint
@@ -75,6 +76,70 @@ def expecting(entries: int) -> contextlib.AbstractContextManager[None]:
     return setting(_expected, entries)
 
 
+class Code(Protocol):
+    """The programs of a job at one effort."""
+
+    effort: Effort
+
+    def is_kept(self) -> bool:
+        """Whether it can be had without compiling."""
+
+    def prepare(self) -> None:
+        """Begin to compile or load it."""
+
+    def wait(self) -> None:
+        """Until it can run."""
+
+
+Made = TypeVar("Made", bound=Code)
+
+
+class Tiers(Generic[Made]):
+    """The code that ``new`` has made at each effort, and the seconds spent without the best."""
+
+    def __init__(self, new: Callable[[Effort], Made], devices: Sequence[Any]) -> None:
+        self._new, self._devices = new, devices
+        self._made: dict[Effort, Made] = {}
+        self._seconds = 0.0
+        self._upgrade: Upgrade[Made] | None = None
+        self._looked_on_disk = False
+
+    def at(self, effort: Effort) -> Made:
+        """That code, prepared."""
+        if effort not in self._made:
+            code = self._new(effort)
+            code.prepare()
+            self._made[effort] = code
+        return self._made[effort]
+
+    def effort(self, entries: int = 0, ahead: float = 0.0) -> Effort:
+        """What to use now, for a call that needs ``ahead`` more seconds on what it used last."""
+        if self._upgrade is not None and (made := self._upgrade.result()):
+            self._made.setdefault(Effort.BULK, made)
+        if not self._looked_on_disk:  # What an earlier process compiled well costs no more to load.
+            self._looked_on_disk = True
+            if (kept := self._new(Effort.BULK)).is_kept():
+                kept.prepare()
+                self._made.setdefault(Effort.BULK, kept)
+        if entries >= LARGE_ENTRIES or ahead >= WAIT_SECONDS:
+            return Effort.BULK
+        effort = max([Effort.LOOPS if entries >= SEARCH_ENTRIES else Effort.QUICK, *self._made])
+        if effort < Effort.BULK and self._upgrade is None and self._seconds >= RECOMPILE_SECONDS:
+            self._upgrade = Upgrade(self._best, self._devices)
+        return effort
+
+    def charge(self, effort: Effort, seconds: float, ahead: float) -> None:
+        """Note that a call has run on code of this effort, and how long it still has to."""
+        if effort is not Effort.BULK and pin() is None:
+            self._seconds += seconds + (ahead if ahead >= RECOMPILE_SECONDS else 0)
+
+    def _best(self) -> Made:
+        code = self._new(Effort.BULK)
+        code.prepare()
+        code.wait()
+        return code
+
+
 @dataclasses.dataclass
 class _Shape:
     """A small batch shape's calls so far, and its own program."""
@@ -85,15 +150,12 @@ class _Shape:
 
 
 class Account:
-    """The programs that a job has, and the seconds that it has spent without better ones."""
+    """All programs of a job in stages."""
 
     def __init__(self, job: Staged, placement: Placement, size: int) -> None:
-        self._job, self._placement, self._size = job, placement, size
-        self._pipelines: dict[Effort, Pipeline] = {}
-        self._quick_seconds = 0.0
-        self._upgrade: Upgrade[Pipeline] | None = None
+        self._job, self._placement = job, placement
+        self._tiers = Tiers(functools.partial(Pipeline, job, placement, size), placement.devices)
         self._shapes: dict[tuple[int, ...], _Shape] = {}
-        self._looked_on_disk = False
 
     def _entries(self, draws: int) -> int:
         """A draw that is large by itself takes seconds, so it gets its last code at once."""
@@ -122,70 +184,27 @@ class Account:
         program.ready()
         return program
 
-    def charge(self, batch: tuple[int, ...], effort: Effort, seconds: float) -> None:
-        """Note that a call of this shape has run, or is about to run, on code of this effort."""
-        if shape := self._shapes.get(batch):
+    def charge(self, batch: tuple[int, ...], effort: Effort, seconds: float, ahead: float) -> None:
+        """As for ``Tiers``. A shape that keeps coming back counts towards its own program alone."""
+        if shape := self._shapes.get(batch) if pin() is None else None:
             shape.seconds += seconds
-        if effort is not Effort.BULK and not (shape and shape.upgrade):
-            self._quick_seconds += seconds
+        if shape is None or shape.calls == 1:
+            self._tiers.charge(effort, seconds, ahead)
 
     def pipeline(self, batch: tuple[int, ...], ahead: float = 0.0) -> Pipeline | WithSilentUsers:
-        """What to use now, for a call that needs ``ahead`` more seconds on what it used last."""
-        draws = math.prod(batch)
+        """What to use now. ``ahead`` is as for ``Tiers``."""
+        draws, wide = math.prod(batch), widened(self._job)
         if (fixed := pin()) is not None:
-            return (fixed.shared and self._shared(draws, None)) or self._prepared(fixed.effort)
-        self._look_for_better()
-        entries = max(self._entries(draws), _expected.get())
-        least = Effort.LOOPS if entries >= SEARCH_ENTRIES else Effort.QUICK
-        if entries >= LARGE_ENTRIES or ahead >= WAIT_SECONDS:
-            least = Effort.BULK
-        effort = max([least, *self._pipelines])
-        if effort is not Effort.BULK and self._is_due(batch):
-            self._upgrade = Upgrade(self._optimised, self._placement.devices)
-        return (effort is Effort.QUICK and self._shared(draws, entries)) or self._prepared(effort)
-
-    def _is_due(self, batch: tuple[int, ...]) -> bool:
-        shape = self._shapes.get(batch)
-        wanted = self._upgrade is None and not (shape and shape.upgrade)
-        return wanted and self._quick_seconds >= RECOMPILE_SECONDS
-
-    def _look_for_better(self) -> None:
-        """What an earlier process compiled well costs no more to load than quick code does."""
-        if self._upgrade is not None and (made := self._upgrade.result()):
-            self._pipelines.setdefault(Effort.BULK, made)
-        if not self._looked_on_disk:
-            self._looked_on_disk = True
-            if (kept := self._new(Effort.BULK)).is_kept():
-                kept.prepare()
-                self._pipelines.setdefault(Effort.BULK, kept)
-
-    def _new(self, effort: Effort) -> Pipeline:
-        return Pipeline(self._job, self._placement, self._size, effort)
-
-    def _prepared(self, effort: Effort) -> Pipeline:
-        if effort not in self._pipelines:
-            pipeline = self._new(effort)
-            pipeline.prepare()
-            self._pipelines[effort] = pipeline
-        return self._pipelines[effort]
-
-    def _optimised(self) -> Pipeline:
-        pipeline = self._new(Effort.BULK)
-        pipeline.prepare()
-        pipeline.wait()
-        return pipeline
-
-    def _shared(self, draws: int, entries: int | None) -> WithSilentUsers | None:
-        """The code of more users, unless so many ``entries`` would repay quick code of its own."""
-        if (wide := widened(self._job)) is None:
-            return None
-        if entries is not None and entries * wide.users >= SEARCH_ENTRIES * self._job.users:
-            return None
-        account = account_of(wide, self._placement, draws)
-        if entries is not None:
-            account._look_for_better()
-        effort = Effort.QUICK if entries is None else max([Effort.QUICK, *account._pipelines])
-        return WithSilentUsers(self._job, account._prepared(effort))
+            effort, shares = fixed
+        else:
+            entries = max(self._entries(draws), _expected.get())
+            effort = self._tiers.effort(entries, ahead)
+            # A large call would repay quick code of its own.
+            shares = wide is not None and entries * wide.users < SEARCH_ENTRIES * self._job.users
+        if wide is None or effort is not Effort.QUICK or not shares:
+            return self._tiers.at(effort)
+        tiers = account_of(wide, self._placement, draws)._tiers
+        return WithSilentUsers(self._job, tiers.at(tiers.effort() if fixed is None else effort))
 
 
 @functools.lru_cache(LIVE_JOBS)

@@ -73,7 +73,7 @@ def prepare(
     """Begin to compile what ``on_cpu`` will need."""
     with unwatched():
         if isinstance(job, Rowwise):
-            job.program(shared, placement, math.prod(batch)).start()
+            job.code(shared, placement, math.prod(batch))
         else:
             choice.account_of(job, placement, math.prod(batch)).pipeline(batch)
 
@@ -125,9 +125,7 @@ def _fill(
         halved = watched and devices == 1 and not account.is_small(batch)
         seconds = _in_halves(fill, start, stop) if halved else fill(start, stop)
         ahead = seconds * (draws - stop) / (stop - start)
-        if choice.pin() is None:
-            foreseen = ahead if ahead >= choice.RECOMPILE_SECONDS else 0
-            account.charge(batch, pipeline.effort, seconds + foreseen)
+        account.charge(batch, pipeline.effort, seconds, ahead)
 
     if (postponed := tables.postponed).any():
         again = Tables.of(

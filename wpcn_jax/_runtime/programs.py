@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import pickle
 import threading
 import weakref
@@ -13,12 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.configure import available_cores
 from .._core.interrupts import never_dropped
 from .._core.jax_internals import executables, outside_jax_cache
 from . import cache, notice
 from .compiler import Helper, Request
 from .fingerprint import fingerprint
-from .kernels import setting
+from .kernels import BY_ATTRIBUTES, setting
 from .threads import exiting, in_background, result_of
 
 _loaded: "weakref.WeakValueDictionary[Any, Program]" = weakref.WeakValueDictionary()
@@ -148,8 +150,17 @@ def _shape_of(x: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(x.shape, x.dtype)
 
 
+@functools.cache
+def _turns() -> contextlib.AbstractContextManager[Any]:
+    """The newer XLA holds a compiler's memory for each kernel that is waiting for a core."""
+
+    if BY_ATTRIBUTES:
+        return contextlib.nullcontext()
+    return threading.Semaphore(available_cores())
+
+
 def _compile(lowered: Any, options: Any, results: Any, folder: Path | None, key: str) -> Any:
-    with outside_jax_cache():
+    with _turns(), outside_jax_cache():
         compiled = lowered.compile(options or None)
     _store(results, lambda: executables().serialize(compiled), folder, key)
     return compiled

@@ -6,6 +6,7 @@ Unlike a job in stages it takes any dtype, and reads its constants without repea
 import dataclasses
 import functools
 import math
+import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .choice import LARGE_ENTRIES, Tiers, pin
 from .jobs import Job, Mask, chosen, merged
 from .kept import LIVE_PROGRAMS
 from .kernels import Effort, cpu_options, with_effort
 from .layout import CPU, Layout, even_block
 from .packing import Form, Leaf
-from .programs import Program
 from .sharding import Placement
 from .whole import whole_program
 
@@ -109,10 +110,16 @@ class Rowwise(Job):
         size = self.largest_block(CPU)
         return size if self.task.padded else min(size, 1 << (-(-draws // devices) - 1).bit_length())
 
-    def program(self, shared: Mask, placement: Placement, draws: int) -> Program:
-        """That of ``run``."""
+    def _tiers(self, shared: Mask, placement: Placement, draws: int) -> "Tiers[_Code]":
         devices = len(placement.devices)
-        return _program(self, shared, placement, (self._block(draws, devices) * devices,))
+        return _tiers(self, shared, placement, (self._block(draws, devices) * devices,))
+
+    def code(self, shared: Mask, placement: Placement, draws: int, ahead: float = 0.0) -> "_Code":
+        """What ``run`` is to use now. ``ahead`` is as for ``Tiers``."""
+        tiers, entries = self._tiers(shared, placement, draws), draws * self.task.entries
+        # It has no code between the quickest and the best.
+        large = entries if entries >= LARGE_ENTRIES else 0
+        return tiers.at(tiers.effort(large, ahead) if pin() is None else Effort.BULK)
 
     def run(
         self, shared: Mask, placement: Placement, operands: Sequence[Any], meanwhile: Any
@@ -120,25 +127,50 @@ class Rowwise(Job):
         """On a CPU, whose devices are dealt the draws in turn, in blocks of one size."""
         batch, own = self.batch_shape(operands), chosen(operands, shared, False)
         if any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in own):
-            return _program(self, shared, placement.first, batch).ready()(list(operands))
+            exact = _tiers(self, shared, placement.first, batch).at(Effort.BULK)
+            return exact.program.ready()(list(operands))
         draws, devices = math.prod(batch), len(placement.devices)
-        size, program = self._block(draws, devices), self.program(shared, placement, draws)
-        if not program.start()[0].done() and meanwhile is not None:
+        size, first = self._block(draws, devices), self.code(shared, placement, draws)
+        if not first.program.start()[0].done() and meanwhile is not None:
             meanwhile()
         own = [np.asarray(x).reshape(draws, *x.shape[len(batch) :]) for x in own]
-
-        def on_block(start: int) -> Any:
+        blocks, ahead = [], 0.0
+        for start in range(0, draws, size * devices):
             taken = np.arange(min(size * devices, draws - start))
             places = taken % devices * size + taken // devices
             padded = [np.zeros((size * devices, *x.shape[1:]), x.dtype) for x in own]
             for block, table in zip(padded, own, strict=True):
                 block[places] = table[start : start + len(taken)]
-            results = program.ready()(merged(shared, chosen(operands, shared), padded))
-            jax.block_until_ready(results)  # Unlike numpy's wait, this one heeds Ctrl-C.
-            return jax.tree.map(lambda x: np.asarray(x)[places], results)
-
-        blocks = map(on_block, range(0, draws, size * devices))
+            code = self.code(shared, placement, draws, ahead)
+            compiled, began = code.program.ready(), time.perf_counter()
+            # Unlike numpy's wait, this one heeds Ctrl-C.
+            found = jax.block_until_ready(
+                compiled(merged(shared, chosen(operands, shared), padded))
+            )
+            seconds = time.perf_counter() - began
+            ahead = seconds * ((draws - start) / len(taken) - 1)
+            self._tiers(shared, placement, draws).charge(code.effort, seconds, ahead)
+            blocks.append(jax.tree.map(lambda x, places=places: np.asarray(x)[places], found))
         return jax.tree.map(lambda *x: np.concatenate(x).reshape(batch + x[0].shape[1:]), *blocks)
+
+
+class _Code:
+    """The program of a block, as ``choice.Code``."""
+
+    def __init__(
+        self, job: Rowwise, shared: Mask, placement: Placement, batch: Any, effort: Effort
+    ) -> None:
+        self.effort = effort
+        self.program = whole_program(job, shared, placement, CPU, batch, cpu_options(effort, 1))
+
+    def is_kept(self) -> bool:
+        return self.program.results is not None
+
+    def prepare(self) -> None:
+        self.program.start()
+
+    def wait(self) -> None:
+        self.program.ready()
 
 
 @functools.lru_cache(4 * LIVE_PROGRAMS)
@@ -153,5 +185,5 @@ def results_of(job: Rowwise) -> Form:
 
 
 @functools.lru_cache(LIVE_PROGRAMS)
-def _program(job: Rowwise, shared: Mask, placement: Placement, batch: Any) -> Program:
-    return whole_program(job, shared, placement, CPU, batch, cpu_options(Effort.LOOPS, 1))
+def _tiers(job: Rowwise, shared: Mask, placement: Placement, batch: Any) -> Tiers[_Code]:
+    return Tiers(functools.partial(_Code, job, shared, placement, batch), placement.devices)

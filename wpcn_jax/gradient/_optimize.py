@@ -19,7 +19,6 @@ from .._physics.network import Network, refuse_antennas
 from .._physics.rates import as_allocation, network_under
 from .._physics.solution import CONVERGED, NOT_CONVERGED, Solution, check_tolerance, score
 from .._runtime import primitive, rowwise
-from .._runtime.choice import expecting
 from .._runtime.layout import Layout
 from ._feasible import broadcast_draws, stack_rows
 from ._goals import Objective
@@ -27,10 +26,6 @@ from ._implicit import MOVING, Found, with_derivatives
 from ._plan import Plan
 from ._rounds import Ends
 from ._search import make_plan, search
-
-_BOUND_EFFORT = 100
-"""The bound gets the code of a batch this many times larger. On quick code its tree search would
-take a third of each call, and better code compiles while the gradient solver does."""
 
 
 @jax.tree_util.register_dataclass
@@ -165,9 +160,8 @@ def _certificate(plan: Plan, network: Network, draws: Network) -> list[Any] | No
     if plan.name is None:
         return None
     on_host = numpy_will_do(jax.tree.leaves(draws))
-    with expecting(_BOUND_EFFORT * network.downlink.size):
-        fixed = network if on_host else jax.lax.stop_gradient(network)
-        exact = solve(fixed, plan.protocol, objective=plan.name)
+    fixed = network if on_host else jax.lax.stop_gradient(network)
+    exact = solve(fixed, plan.protocol, objective=plan.name)
     with expecting_nans(), jax.transfer_guard("allow"):
         broadcast: Any = np.broadcast_to if on_host else jnp.broadcast_to
         return [broadcast(x, draws.batch_shape) for x in (exact.upper_bound, exact.fault)]
