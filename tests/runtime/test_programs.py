@@ -18,24 +18,6 @@ from wpcn_jax._runtime.kernels import Effort
 FREQUENCIES = np.random.default_rng(0).uniform(5, 40, (300, 3))
 
 
-@pytest.fixture
-def _fresh_accounts():
-    choice._account.cache_clear()
-    yield
-    choice._account.cache_clear()
-
-
-@pytest.fixture
-def efforts(monkeypatch, _fresh_accounts):
-    """The effort of the code that each piece of a plain call runs on. Nothing is found stored."""
-    seen, run = [], blocks.Pipeline.run
-    monkeypatch.setattr(blocks.Pipeline, "is_kept", lambda self: False)
-    monkeypatch.setattr(
-        blocks.Pipeline, "run", lambda self, *given: seen.append(self.effort) or run(self, *given)
-    )
-    return seen
-
-
 @pytest.mark.parametrize("way", [lambda f: f, jax.jit, jax.vmap], ids=["plain", "jit", "vmap"])
 def test_another_model_gets_certified_optima(way):
     found, grid = on_host(way(toys.highest_wave)(FREQUENCIES)), highest_on_grid(FREQUENCIES)
@@ -70,8 +52,9 @@ def test_a_model_that_breaks_its_contract_is_told_so(way):
         def shapes(self, inputs):
             return {"solution": dict.fromkeys(("value", "vector"), inputs[0])}
 
-    with pytest.raises(AssertionError, match="does not match its shapes"):
-        way(lambda x: primitive.solve(Misshapen(), x, 1, 3))((np.zeros(5), np.ones((5, 3, 3))))
+    for _ in range(2):  # The second call finds the first one's programs.
+        with pytest.raises(AssertionError, match="does not match its shapes"):
+            way(lambda x: primitive.solve(Misshapen(), x, 1, 3))((np.zeros(5), np.ones((5, 3, 3))))
 
 
 @pytest.mark.parametrize("limit", ["nodes", "store"])
@@ -99,12 +82,11 @@ def test_new_batch_sizes_compile_nothing_and_change_no_draw():
                 assert_array_equal(solve(draws), largest[: draws - 1])
 
 
-def test_code_is_compiled_well_once_it_has_run_for_long_enough(efforts, monkeypatch):
-    frequencies = np.tile(FREQUENCIES, (4, 1))
-    quick = toys.highest_wave(frequencies)
-    monkeypatch.setattr(choice, "RECOMPILE_SECONDS", 1e-9)
-    assert_allclose(toys.highest_wave(frequencies)["value"], quick["value"], 1e-9)
+def test_a_call_with_much_left_to_do_waits_for_optimised_code(efforts, monkeypatch):
+    monkeypatch.setattr(choice, "WAIT_SECONDS", 1e-9)
+    found = toys.highest_wave(np.tile(FREQUENCIES, (30, 1)))
     assert efforts == [Effort.QUICK, Effort.QUICK, Effort.BULK]  # Quick code runs in two halves.
+    assert_allclose(found["value"], np.tile(highest_on_grid(FREQUENCIES), 30), 1e-6)
 
 
 @pytest.mark.usefixtures("efforts")
@@ -141,9 +123,9 @@ def test_draws_that_hold_up_their_blocks_are_solved_again_together(optimised, mo
 
 def test_a_hard_draw_does_not_stay_on_quick_code(efforts, monkeypatch):
     monkeypatch.setattr(plain, "GRACE", 1)
-    monkeypatch.setattr(choice, "RECOMPILE_SECONDS", 1e-9)
+    monkeypatch.setattr(choice, "WAIT_SECONDS", 1e-9)
     found = on_host(toys.highest_wave(FREQUENCIES))
-    assert efforts == [Effort.QUICK, Effort.BULK]
+    assert efforts == [Effort.QUICK, Effort.QUICK, Effort.BULK]
     assert_allclose(found["value"], highest_on_grid(FREQUENCIES), 1e-6)
 
 
@@ -165,24 +147,6 @@ def test_postponing_changes_no_result(options, monkeypatch):
 def test_a_million_draws_never_run_on_quick_code(efforts):
     toys.highest_wave(np.ones((10**6, 1)), max_nodes=1)
     assert efforts == [Effort.BULK]
-
-
-def test_a_small_shape_that_recurs_gets_its_own_program(efforts, monkeypatch):
-    first = toys.highest_wave(FREQUENCIES[0])
-    monkeypatch.setattr(choice, "RECOMPILE_SECONDS", 1e-9)
-    assert_allclose(toys.highest_wave(FREQUENCIES[0])["value"], first["value"], 1e-9)
-    assert len(efforts) == 1
-    assert toys.highest_wave(FREQUENCIES[:2])["value"].shape == (2,)
-
-
-@pytest.mark.exhaustive
-def test_a_loop_over_single_draws_soon_gets_its_own_program(efforts, monkeypatch):
-    monkeypatch.setattr(choice, "RECOMPILE_SECONDS", np.inf)
-    monkeypatch.setattr(choice, "LOOP_SECONDS", 0)
-    monkeypatch.setattr(plain, "GRACE", np.inf)
-    values = [toys.highest_wave(row)["value"] for row in FREQUENCIES]
-    assert len(efforts) == choice.LOOP_CALLS
-    assert_allclose(values, highest_on_grid(FREQUENCIES), 1e-6)
 
 
 def test_a_failure_to_compile_reaches_the_caller_and_is_not_remembered(monkeypatch):

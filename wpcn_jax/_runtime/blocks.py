@@ -129,14 +129,11 @@ class Pipeline:
     def prepare(self) -> None:
         """Begin to compile what is not kept. Most of the rest loads while earlier stages run."""
         found: list[tuple[Stage, Program]] = []
-        traced = False
         for pair in self._programs or self._find_programs():
-            traced |= pair[1].results is None
             if pair[1].results is None or len(found) < LOADED_AHEAD:
                 pair[1].start()
             found.append(pair)
-        if traced:  # While the last program compiles.
-            self.job.check({name: x for _, each in found for name, x in each.results.items()})
+        self.job.check({name: x for _, each in found for name, x in each.results.items()})
         self._programs = found
 
     def wait(self) -> None:

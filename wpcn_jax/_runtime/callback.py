@@ -7,6 +7,7 @@ could all be waiting. So its programs run on a second CPU client, which has thre
 
 import functools
 import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +22,10 @@ from . import choice, fingerprint, plain, programs
 from .jobs import Mask, Staged
 from .rowwise import Rowwise
 from .sharding import Placement
+from .threads import beside
+
+BRIEF_SECONDS = 0.02
+"""After a call as brief as this the next gets no thread, which would add more than 1% to it."""
 
 
 @functools.cache
@@ -43,14 +48,22 @@ def on_host(
         or (placement := _placement()) is None
     ):
         return None
-    settings = fingerprint.settings()
+    settings, seconds = fingerprint.settings(), math.inf
     plain.prepare(job, shared, placement, batch)  # So that all of a program's jobs compile at once.
     interrupts.through_callbacks()
 
-    def call(*arrays: np.ndarray) -> Sequence[np.ndarray]:
-        interrupts.through_callbacks()  # A notebook restores Python's handler for each cell.
+    def solve(arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
         with fingerprint.on_this_thread(settings), plain.unwatched():
             found = plain.on_cpu(job, shared, placement, arrays)
             return tuple(map(np.asarray, jax.tree.leaves(found)))
+
+    def call(*arrays: np.ndarray) -> Sequence[np.ndarray]:
+        nonlocal seconds
+        interrupts.through_callbacks()  # A notebook restores Python's handler for each cell.
+        began = time.perf_counter()
+        # On a callback's own thread XLA runs each program to its end, and Ctrl-C would wait.
+        found = solve(arrays) if seconds < BRIEF_SECONDS else beside(lambda: solve(arrays))
+        seconds = time.perf_counter() - began
+        return found
 
     return call

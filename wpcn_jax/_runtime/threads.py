@@ -56,11 +56,39 @@ def in_background(
     return future
 
 
+def are_busy() -> bool:
+    """Whether any task is under way, such as the compiling of better code."""
+    return bool(_running)
+
+
 def result_of(future: "Future[Any]") -> Any:
     """``future.result()``, in a wait that can be interrupted."""
     while not future.done():
         wait([future], RETRY_SECONDS)
     return future.result()
+
+
+def beside(function: Callable[[], Any]) -> Any:
+    """``function()`` on another thread. Ctrl-C ends the wait, and that thread's next step."""
+    worker: list[threading.Thread] = []
+
+    def work() -> Any:
+        worker.append(threading.current_thread())
+        return function()
+
+    future = in_background(work)
+    try:
+        return result_of(future)
+    except KeyboardInterrupt:
+        if worker and not future.done():
+            _stop(worker[0])
+        raise
+
+
+def _stop(thread: threading.Thread) -> None:
+    """Raise ``SystemExit`` in it, once it is next in Python."""
+    ident, error = ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit)
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(ident, error)
 
 
 def _ends_by_ctrl_c() -> bool:
@@ -72,8 +100,7 @@ def _ends_by_ctrl_c() -> bool:
 
 def _abandon(thread: threading.Thread) -> None:
     while thread.is_alive():  # Python drops an exception that lands in a finaliser.
-        ident, error = ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit)
-        ctypes.pythonapi.PyThreadState_SetAsyncExc(ident, error)
+        _stop(thread)
         thread.join(RETRY_SECONDS)
 
 
@@ -90,7 +117,7 @@ def _park_late_threads() -> None:
 @atexit.register
 def _finish() -> None:
     exiting.set()
-    if _running and _ends_by_ctrl_c():
+    if are_busy() and _ends_by_ctrl_c():
         _park_late_threads()
         return
     for thread, optional in list(_running.items()):

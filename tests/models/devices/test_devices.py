@@ -35,6 +35,7 @@ import wpcn_jax as wpcn
 from wpcn_jax import Status
 from wpcn_jax._models.devices import pricing
 from wpcn_jax._models.devices.columns import Prices
+from wpcn_jax._physics.curves import Polyline, upper_enclosure
 from wpcn_jax._runtime.choice import pinned
 from wpcn_jax.harvesters import KINDS, Logistic, Rational, Table
 
@@ -224,14 +225,54 @@ def test_a_search_cut_short_still_bounds_the_optimum(harvester, protocol):
     assert np.isfinite(best.power).all()
 
 
-@pytest.mark.parametrize("harvester", [STEEP, RATIONAL], ids=["steep", "rational"])
+def long_table(points, seed=0):
+    """Measured with noise, and with steps up and down that are narrower than rounding."""
+    rng, inputs = np.random.default_rng(seed), np.geomspace(1e-5, 2e-2, points)
+    outputs = np.asarray(STEEP(inputs)) * rng.uniform(0.9, 1, points)
+    inputs[7::7] = np.nextafter(inputs[6:-1:7], 1)
+    return Table(inputs, np.minimum(outputs, inputs))
+
+
+def test_no_table_rises_further_above_its_chord_than_its_bulge():
+    rng, table, ones = np.random.default_rng(0), long_table(200), np.ones(500)
+    inputs, outputs = np.asarray(table.received), np.asarray(table.rectified)
+    first = rng.integers(0, 170, 500)
+    low, high = inputs[first] * rng.choice([1, 0.99], 500), inputs[first + rng.integers(1, 30, 500)]
+    curve = Polyline(ones, inputs[:, None] * ones, outputs[:, None] * ones)
+    with jax.numpy_rank_promotion("allow"):
+        ends = jax.jit(lambda *x: (curve.bulge(*x), *(upper_enclosure(curve, y) for y in x)))
+        bulge, left, right = map(np.asarray, ends(low, high))
+    share = (inputs[:, None] - low) / (high - low)
+    above = np.where(
+        (share >= 0) & (share <= 1), outputs[:, None] - left - share * (right - left), 0
+    )
+    assert (above.max(0) <= bulge).all()
+    assert np.median((above.max(0) / bulge)[bulge > 1e-9]) > 0.99
+
+
+@pytest.mark.exhaustive
+def test_a_long_table_gives_the_optimum_of_a_scan_that_stops_at_every_corner(monkeypatch):
+    network = devices(long_table(60), p_peak=np.inf)[:24]
+    best = audited(network, "hd")
+    monkeypatch.setattr(pricing, "LONG_TABLE", np.inf)
+    thorough = jax.jit(lambda x: wpcn.solve(x, "hd"))(network).check()
+    assert_allclose(best.value, thorough.value, 1e-6)
+    assert (best.upper_bound >= thorough.value).all()
+
+
+@pytest.mark.parametrize(
+    "harvester", [STEEP, RATIONAL, long_table(200)], ids=["steep", "rational", "long table"]
+)
 def test_a_scan_bounds_the_profit_between_its_points_at_any_prices(harvester):
     rng, zero = np.random.default_rng(0), np.zeros((1, DRAWS))
     gain, worth = 10 ** rng.uniform(-4, -2.5, (USERS, DRAWS)), rng.uniform(0, 1e3, (USERS, DRAWS))
     time_price, power_price = rng.uniform(0, 0.3, (2, DRAWS))
 
     def scan(gain, worth):
-        prices, curve = Prices(time_price, power_price, worth, worth), harvester.curve(gain, 1.0)
+        prices, own = Prices(time_price, power_price, worth, worth), harvester
+        if isinstance(own, Table):
+            own = jax.tree.map(lambda x: np.broadcast_to(x[:, None], (USERS, len(x), DRAWS)), own)
+        curve = own.curve(gain, 1.0)
         known, slack = pricing.Excess(zero, zero, zero, zero > 0), zero[0] + 1e-9
         rest = jax.numpy.zeros_like, (zero, zero + np.inf), known, slack, slack > 0
         return pricing.scan(curve, worth[None], prices, *rest).proven[0]
@@ -239,6 +280,9 @@ def test_a_scan_bounds_the_profit_between_its_points_at_any_prices(harvester):
     with jax.numpy_rank_promotion("allow"):
         proven = np.asarray(jax.jit(scan)(gain, worth))
     power = np.geomspace(1e-2, 1e3, 4000)[:, None]
+    if isinstance(harvester, Table):  # Its profit peaks at corners.
+        power = (np.asarray(harvester.received)[:, None, None] / gain).reshape(-1, DRAWS)
+        power = np.concatenate([power * (1 - 1e-15), power * (1 + 1e-15)])
     harvest = (worth * np.asarray(harvester(gain * power[:, None]))).sum(1)
     most = ((harvest - time_price - power_price * power) / (1 + power)).max(0)
     assert (most <= proven).all()
