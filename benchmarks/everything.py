@@ -15,6 +15,7 @@ from timing import SEED
 
 PARTS = (
     "first_answer.py processes",
+    "waits.py --repeats 3",
     "speed.py peers",
     "devices.py warm processes",
     "antennas.py half",

@@ -107,7 +107,7 @@ def gradient(draws: int, protocol: str = "fd", of_value: bool = False, **setting
 
         return jax.grad(loss)(network.downlink) * network.downlink
 
-    return time_whole(lambda: run(network).block_until_ready(), draws)
+    return time_whole(lambda: run(network).block_until_ready(), draws, 0.2, SETTLING)
 
 
 def baseline(draws: int, name: str, **setting: Any) -> Timing:

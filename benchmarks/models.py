@@ -78,7 +78,9 @@ def differentiated(draws: int) -> Timing:
         return peers.allocation_loss(best["tau"], best["energy"] / network.p_avg[:, None])
 
     slope = jax.jit(jax.grad(loss))
-    return time_whole(lambda: np.asarray(slope(network.uplink) * network.uplink), draws)
+    return time_whole(
+        lambda: np.asarray(slope(network.uplink) * network.uplink), draws, 0.2, SETTLING
+    )
 
 
 def _span(timing: Timing) -> str:

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import multiprocessing
 import os
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ REPEATS = 9
 SEED = int(os.environ.setdefault("BENCHMARK_SEED", str(int(time.time()) % 10**6)))
 """New in each run unless it is set, and the same in the processes that a run starts."""
 SETTLING, PAUSE = 9.0, 1.0
-"""Seconds of repeated calls, in which a plain call moves to its fastest code.
+"""Seconds of repeated calls, in which a solver begins to compile its fastest code.
 
 A longer call is compiling, and counts only as ``PAUSE``.
 """
@@ -63,10 +64,16 @@ def _timed(run: Callable[[Any], Any], inputs: Sequence[Any], draws: Sequence[int
     return answers, 1e6 * np.array(seconds) / draws, processor / sum(seconds)
 
 
+def is_compiling() -> bool:
+    """Whether better code is on its way. A peer's process must not import the library to ask."""
+    threads = sys.modules.get("wpcn_jax._runtime.threads")
+    return threads is not None and threads.are_busy()
+
+
 def _warm_up(run: Callable[[], Any], settling: float) -> np.ndarray:
-    """The seconds of at least two calls, and of as many as fill ``settling``."""
+    """The seconds of at least two calls, and of those in ``settling`` and while code compiles."""
     seconds, spent = [], 0.0
-    while len(seconds) < 2 or spent < settling:
+    while len(seconds) < 2 or spent < settling or is_compiling():
         began = time.perf_counter()
         run()
         seconds.append(time.perf_counter() - began)

@@ -1,11 +1,12 @@
 """Time the waits that come in the middle of the work, beside a CVXPY process on 1,000 draws.
 
-    python benchmarks/waits.py [starts] [loops] [tables] [--repeats 7]
+    python benchmarks/waits.py [starts] [loops] [inlined] [tables] [--repeats 7]
 
 Every figure comes from fresh processes with an empty cache. Counting memory needs Linux.
 """
 
 import collections
+import functools
 import resource
 import time
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from typing import Any
 import first_answer
 import numpy as np
 from tables import figure, header, row
-from timing import SEED, isolated
+from timing import SEED, SETTLING, Timing, is_compiling, isolated, time_whole, together
 from workloads import WORKLOADS
 
 import wpcn_jax as wpcn
@@ -79,12 +80,10 @@ def starts(repeats: int) -> None:
 
 
 def _loop(name: str) -> list[float]:
-    from wpcn_jax._runtime import threads
-
     wpcn.configure(float64=True, cache=False)
     call, network = WORKLOADS[name].call, WORKLOADS[name].draw(LOOP_DRAWS, SEED)
     times = [_seconds(call, network)]
-    while sum(times[1:]) < LEAST_SECONDS or threads.are_busy():
+    while sum(times[1:]) < LEAST_SECONDS or is_compiling():
         times.append(_seconds(call, network))
     return times + [_seconds(call, network) for _ in range(LAST_CALLS)]
 
@@ -97,6 +96,24 @@ def loops(_: int) -> None:
         early, worst, last = np.median(later[:5]), max(later), np.median(later[-LAST_CALLS:])
         cells = figure(1e3 * early), figure(1e3 * worst), f"{worst / first:.2f}"
         row(name, f"{first:.1f}", *cells, f"{first + sum(later):.0f}", figure(1e3 * last))
+
+
+def _step(draws: int, inline: bool) -> Timing:
+    import jax
+
+    wpcn.configure(float64=True, cache=False, inline=inline)
+    step = jax.jit(jax.grad(lambda network: (wpcn.solve(network).tau ** 2).sum()))
+    network = _draws(draws)
+    return time_whole(lambda: jax.block_until_ready(step(network)).si, 1, 0.2, SETTLING)
+
+
+def inlined(_: int) -> None:
+    header("a warm `jit` of `grad`, with SI", "calling back, ms", "inlined, ms", "its compile, s")
+    for draws in (1, 64, 10_000):
+        back, own = together(
+            {x: functools.partial(_step, draws, x) for x in (False, True)}
+        ).values()
+        row(f"{draws:,} draws", *(figure(x.median / 1e3) for x in (back, own)), f"{own.set_up:.0f}")
 
 
 def _table(points: int) -> tuple[float, float, int]:
@@ -118,4 +135,4 @@ def tables(_: int) -> None:
 
 
 if __name__ == "__main__":
-    first_answer.run_parts(__doc__, starts, loops, tables)
+    first_answer.run_parts(__doc__, starts, loops, inlined, tables)
