@@ -31,8 +31,8 @@ def network_of(
 def _time_solver(solver: Any, network: Any, exact: bool = True) -> Timing:
     import jax
 
-    draws, settling = len(network.noise), SETTLING if exact else 0
-    timing = time_whole(lambda: jax.block_until_ready(solver(network)).value, draws, 0.2, settling)
+    draws = len(network.noise)
+    timing = time_whole(lambda: jax.block_until_ready(solver(network)).value, draws, 0.2, SETTLING)
     if exact:
         solver(network).check()
     return timing

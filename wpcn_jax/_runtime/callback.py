@@ -61,8 +61,10 @@ def on_host(
         nonlocal seconds
         interrupts.through_callbacks()  # A notebook restores Python's handler for each cell.
         began = time.perf_counter()
+        # XLA frees its arrays when this returns, which after Ctrl-C is before all threads have.
+        own = [np.array(x) for x in arrays]
         # On a callback's own thread XLA runs each program to its end, and Ctrl-C would wait.
-        found = solve(arrays) if seconds < BRIEF_SECONDS else beside(lambda: solve(arrays))
+        found = solve(own) if seconds < BRIEF_SECONDS else beside(lambda: solve(own))
         seconds = time.perf_counter() - began
         return found
 

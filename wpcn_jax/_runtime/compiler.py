@@ -79,7 +79,9 @@ class Helper:
 
     def start(self) -> "subprocess.Popen[bytes]":
         """Raises ``OSError`` if there can be none."""
-        if getattr(sys, "frozen", False) or not sys.executable or threads.exiting.is_set():
+        # In a frozen or embedding application, this is the application itself.
+        is_python = os.path.basename(sys.executable or "").lower().startswith("python")
+        if not is_python or threads.exiting.is_set():
             raise OSError("there is no interpreter to start")
         if self._process is None:
             own = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}

@@ -41,8 +41,9 @@ class Upgrade(Generic[Made]):
                         logging.getLogger("wpcn_jax").warning(message, error)
                     return None
 
-        self.future: Future[Made | None] = threads.in_background(work, optional=True)
+        self._future: Future[Made | None] = threads.in_background(work, optional=True)
 
     def result(self) -> Made | None:
         """What was made, once it is ready."""
-        return self.future.result() if self.future.done() else None
+        ready = self._future.done() and self._future.exception() is None
+        return self._future.result() if ready else None
