@@ -114,12 +114,17 @@ def doubled(_, layout, rows, constants):
     return 2 * rows
 
 
+def doubled_in_python(_, layout, rows, constants):
+    return jax.pure_callback(lambda x: 2 * np.asarray(x), rows, rows)
+
+
+@pytest.mark.parametrize("function", [doubled, doubled_in_python])
 @pytest.mark.usefixtures("_impatient")
-def test_a_function_of_rows_moves_to_optimised_code_too(monkeypatch):
+def test_a_function_of_rows_moves_to_optimised_code_too(function, monkeypatch):
     used, code = [], rowwise.Rowwise.code
     monkeypatch.setattr(rowwise.Rowwise, "code", lambda *x: used.append(code(*x)) or used[-1])
     for _ in range(3):
-        assert_array_equal(map_rows(rowwise.Task(doubled, None, 3, 9), GRID, (), 1), 2 * GRID)
+        assert_array_equal(map_rows(rowwise.Task(function, None, 3, 9), GRID, (), 1), 2 * GRID)
         settle()
     assert (used[0].effort, used[-1].effort) == (Effort.QUICK, Effort.BULK)
 

@@ -144,8 +144,16 @@ def second_cpu_client(devices: int) -> Any:
 def with_module(lowered: Any, text: str) -> Any:
     """``lowered``, changed to hold another module of the same signature."""
     old = lowered.compiler_ir()
-    lowered._lowering._hlo = type(old).parse(text, context=old.context)
+    new = type(old).parse(text, context=old.context)
+    if _signature(new) != _signature(old):
+        raise TypeError("the module has arguments or results that its function does not show")
+    lowered._lowering._hlo = new
     return lowered
+
+
+def _signature(module: Any) -> list[str]:
+    named = (x.attributes for x in module.body.operations if "sym_name" in x.attributes)
+    return [str(x["function_type"]) for x in named if x["sym_name"].value == "main"]
 
 
 def opened(program: Any) -> tuple[Any, Sequence[Any]]:

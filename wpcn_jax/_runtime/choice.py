@@ -106,16 +106,16 @@ class Tiers(Generic[Made]):
 
     def at(self, effort: Effort) -> Made:
         """That code, prepared."""
-        if effort not in self._made:
+        if (code := self._made.get(effort)) is None:
             code = self._new(effort)
             code.prepare()
             self._made[effort] = code
-        return self._made[effort]
+        return code
 
     def effort(self, entries: int = 0, ahead: float = 0.0) -> Effort:
         """What to use now, for a call that needs ``ahead`` more seconds on what it used last."""
-        if self._upgrade is not None and (made := self._upgrade.result()):
-            self._made.setdefault(Effort.BULK, made)
+        if Effort.BULK not in self._made and self._upgrade and (made := self._upgrade.result()):
+            self._made = {Effort.BULK: made}  # The slower code gives back its memory maps.
         if not self._looked_on_disk:  # What an earlier process compiled well costs no more to load.
             self._looked_on_disk = True
             if (kept := self._new(Effort.BULK)).is_kept():

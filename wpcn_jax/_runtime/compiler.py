@@ -98,6 +98,8 @@ class Helper:
 
     def compile(self, request: Request) -> bytes:
         """The serialised program. Raises if the helper cannot make it."""
+        if "python_cpu_callback" in request.module:
+            raise ValueError("the program calls functions of this process")
         process = self.start()
         assert process.stdin is not None
         assert process.stdout is not None

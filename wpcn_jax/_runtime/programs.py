@@ -153,7 +153,6 @@ def _shape_of(x: Any) -> jax.ShapeDtypeStruct:
 @functools.cache
 def _turns() -> contextlib.AbstractContextManager[Any]:
     """The newer XLA holds a compiler's memory for each kernel that is waiting for a core."""
-
     if BY_ATTRIBUTES:
         return contextlib.nullcontext()
     return threading.Semaphore(available_cores())
