@@ -32,7 +32,7 @@ def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(configure, "_chosen", configure.Chosen(inline=True))
 
     def switch(**changes):
-        monkeypatch.setattr(plain, "_on_cpu", None)
+        monkeypatch.setattr(plain, "on_cpu", None)
         monkeypatch.setattr(
             plain, "layout_for", lambda _: dataclasses.replace(layout.layout_for("cuda"), **changes)
         )
