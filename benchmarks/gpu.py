@@ -9,6 +9,7 @@ if their answers disagree.
 
 import concurrent.futures
 import contextlib
+import importlib.util
 import multiprocessing
 import os
 import time
@@ -134,6 +135,9 @@ def warm(_: int) -> None:
     failed = [x for i in range(0, len(names), together) for x in _rows(names[i : i + together])]
     snr = isolated(jobs.snr, PEER_DRAWS)
     for protocol in ("hd", "fd"):
+        if importlib.util.find_spec("cvxpy") is None:
+            print("CVXPY is not installed, so it is not timed.")
+            break
         micros = isolated(peers.cvxpy_loop, snr, protocol).median
         print(f"CVXPY takes {figure(micros)} µs per draw for {protocol}.")
     if failed:
