@@ -26,6 +26,8 @@ KERNEL_ENTRIES = 4095
 """From 4,096 entries XLA hands sums to a library, which a single kernel cannot call."""
 MANY_USERS = 16
 """From here LLVM's higher levels double the time to compile, and the code runs no faster."""
+WIDEST_VECTOR = 512
+"""Bits. XLA would stop at 256, even on a processor with AVX-512."""
 _LIBRARY_CALLS = (
     *(x.name for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)),
     *("dot_general", "sort", "top_k", "scatter", "fft", "ffi_call", "debug"),
@@ -58,9 +60,10 @@ def cpu_options(effort: Effort, users: int) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if BY_ATTRIBUTES else {}
     if effort is Effort.QUICK:
         options["xla_backend_optimization_level"] = 0
-    elif users >= MANY_USERS:
+        return options
+    if users >= MANY_USERS:
         options["xla_backend_optimization_level"] = 1
-    return options
+    return options | {"xla_cpu_prefer_vector_width": WIDEST_VECTOR}
 
 
 @contextlib.contextmanager

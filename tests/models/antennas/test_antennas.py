@@ -325,7 +325,8 @@ def test_wrong_prices_and_beams_still_bound_the_optimum(monkeypatch):
         return prices._replace(power=0 * prices.power)
 
     monkeypatch.setattr("wpcn_jax._models.devices.pricing.with_users_priced", with_free_power)
-    monkeypatch.setattr(Cone, "factor", lambda cone: of_unit_norm(0 * cone.s))
+    factor = Cone.factor
+    monkeypatch.setattr(Cone, "factor", lambda cone: of_unit_norm(0 * factor(cone)))
     monkeypatch.setattr("wpcn_jax._models.antennas.one_price.MAX_STEPS", 1)
     best = on_host(jax.jit(jax.vmap(lambda n: wpcn.solve(n, "hd")))(network))
     assert best.covariance.shape == (32, 5, 3, 3)

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._optim.hermitian import adjoint, column_products, inner, product, times_i, weighted_square
-from ..._optim.linear import orthonormalise
+from ..._optim.linear import combination, orthonormalise
 from ..._optim.span import basis_of, coordinates
 from ..._optim.spectrum import eigen
+from ..._runtime.kernels import stored
 from ..devices import conditions
 from ..devices.allocation import Point, on_time
 from ..devices.conditions import Active
@@ -105,17 +106,18 @@ def inverse(
     matrix += jnp.pad(schur, [placed, placed, (0, 0)])
     kept = (combinations != 0).any(1).astype(scale.dtype)
     reduced = conditions.solver(matrix, jnp.concatenate([scale, kept]), users)
+    by_entry = stored([x.swapaxes(0, 1) for x in (follows, combinations)])
 
     def solve(right: Array) -> Array:
         on_beams = right[own:].reshape(point.beams.shape)  # type: ignore[union-attr]
         within = product(adjoint(vectors), on_beams)
-        reduced_right = (follows * flat(inverse_pivot * within)).sum(1)
-        held = (combinations * flat(within)).sum(1)
+        reduced_right = combination(by_entry[0], stored(flat(inverse_pivot * within)))
+        held = combination(by_entry[1], flat(within))
         found = reduced(
             jnp.concatenate([right[:own], held]) + jnp.pad(reduced_right, [placed, (0, 0)])
         )
-        followed = (follows * found[users, None]).sum(0).reshape(beams.shape)
-        mixed = (combinations * found[own:, None]).sum(0).reshape(beams.shape)
+        followed = combination(follows, found[users]).reshape(beams.shape)
+        mixed = combination(combinations, found[own:]).reshape(beams.shape)
         change = product(vectors, inverse_pivot * (followed - per_energy * within) + mixed)
         if vectors.shape[1] > vectors.shape[2]:  # Outside the span, S is ν.
             change -= (on_beams - product(vectors, within)) * (per_energy * per_price)

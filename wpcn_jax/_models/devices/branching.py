@@ -40,6 +40,7 @@ class Node(NamedTuple):
         slot: the one to cut, or −1.
         cut: the power at which to cut it.
         tries: above 0 if it is to be solved again instead, for this time.
+        prices: stacked, for its children to start from; ``None`` if they start cold.
     """
 
     low: Array
@@ -50,6 +51,7 @@ class Node(NamedTuple):
     slot: Array
     cut: Array
     tries: Array
+    prices: Array | None = None
 
     @property
     def only_child(self) -> Array:

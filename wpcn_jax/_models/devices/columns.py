@@ -24,6 +24,8 @@ END_MARGIN = 0.03
 """The share of the interval that it keeps from an end."""
 MOST_OF_THE_WAY = 0.9
 """To an end, in one step. On the end itself it would repeat that column."""
+LEAD, SAME_PEAK = 3, 2
+"""A column trails one with so many times its time, if that is within so many of Newton's steps."""
 
 
 class Columns(NamedTuple):
@@ -165,6 +167,16 @@ def update_limits(
     margin = END_MARGIN * jnp.minimum(high - low, power + 1)
     peaked = jnp.abs(slope) < -bend * room
     return radius, jnp.where(peaked, radius, jnp.clip(room - margin, 0, radius))
+
+
+def trails(power: Array, time: Array, sends: Array, slope: Array, bend: Array) -> Array:
+    """Whether a movable column climbs a peak that the other one holds, and had better stay.
+
+    Two columns on one peak trade their times without end, and the method stalls.
+    """
+    ahead = power[::-1] - power
+    same_peak = (bend < 0) & (-bend * ahead**2 < SAME_PEAK * slope * ahead)
+    return same_peak & (time[::-1] > LEAD * time) & (sends == sends[::-1])
 
 
 def update_inverse(room: Array, slope: Array, stiffness: Array) -> Array:

@@ -12,14 +12,17 @@ from jax import Array
 
 from ..._optim import semidefinite
 from ..._optim.interior_point import Best, follow_path
+from ..._optim.loops import Stop, select
+from ..._physics.curves import Polyline
 from ..._physics.device_rates import efficient_power, send
+from ..._runtime.kernels import stored
 from . import kkt
 from .columns import Mixture, Prices, budget, rate_floor
 from .problem import least_rate, per_slot
 from .program import Iterate, Program, priced, total
 
 MAX_STEPS = 100
-"""Draws take about 15, and 30 if their gains span many decades."""
+"""From a cold start draws take about 18, and 30 if their gains span many decades."""
 ENOUGH, TOL_SHARE = {4: 4e-5, 8: 2e-12}, 0.4
 """It stops at this error, by the bytes of the float type, or at this share of a tighter ``tol``."""
 SETTLED_ERROR = 0.1
@@ -27,6 +30,8 @@ SETTLED_ERROR = 0.1
 again, so that rough prices do not lead a new column away from the peak that it was placed on."""
 FIRST_LIFT = 1.5
 """The first λ and ρ, over the least at which no column earns."""
+WARM_MARGIN = 0.03
+"""The share by which a warm start keeps off the boundary. From 0.1 up, it saves fewer steps."""
 SERVED = 30
 """A user with this many times more energy than it leaves over is served, however little."""
 BINDS_ANYWAY = 0.01
@@ -41,12 +46,27 @@ class Relaxed(NamedTuple):
         settled: the prices, with those of resources in surplus at their floor.
         served: ``(K,)`` the users that spend their energy.
         beams: with antennas.
+        stacked: the prices that a child may start from.
+        cut_short: it stopped since the node's fate was clear, and not at the optimum.
     """
 
     mixture: Mixture
     settled: Prices
     served: Array
     beams: Array | None
+    stacked: Array
+    cut_short: Array
+
+
+class _Guess(NamedTuple):
+    """First prices, with ν as ``sold``, and users' powers."""
+
+    time: Array
+    power: Array
+    energy: Array
+    premium: Array
+    sold: Array | None
+    sent: Array
 
 
 def _first_user_prices(program: Program, time: Array) -> tuple[Array, Array, Array, Array]:
@@ -64,7 +84,17 @@ def _first_user_prices(program: Program, time: Array) -> tuple[Array, Array, Arr
     return held, price, premium, jnp.where(problem.live.any(0), (weight * rate).sum(0), 1)
 
 
-def _start(program: Program) -> Iterate:
+def _warm_guess(program: Program, parent: Array) -> _Guess:
+    """The parent's prices, at which no column of a child earns, and each user's reply to them."""
+    prices, cap = program.prices(parent), per_slot(program.problem.devices.cap)
+    noise = 1 + program.problem.inr * program.columns.power
+    wished = per_slot(prices.weight / prices.energy) - noise
+    sent = jnp.clip(wished, WARM_MARGIN * noise, (1 - WARM_MARGIN) * cap)
+    sold = (1 + WARM_MARGIN) * program.beam_prices(parent) if program.beamed else None
+    return _Guess(*prices[:3], program.named(parent).weight, sold, sent)
+
+
+def _start(program: Program, parent: Array | None, is_warm: Array) -> Iterate:
     """Prices at which every column loses, and times that make all pairs' products equal."""
     devices = program.problem.devices
     power = program.columns.power
@@ -74,18 +104,27 @@ def _start(program: Program) -> Iterate:
     held, price, premium, worth = _first_user_prices(program, time)
     sent = per_slot(jnp.maximum(held * len(program.low), efficient_power(devices, 1.0)))
     cap = per_slot(devices.cap)
-    sent = jnp.where(program.present[1], jnp.minimum(sent, cap / 2), 0)
     array, zero = program.problem.array, jnp.zeros_like(worth)
     channels = None if array is None else array.channels(program.task, program.problem)
     sold = None if channels is None else semidefinite.first_prices(channels, price)
-    loss = program.usage(program.stack(zero, zero, price, premium, sold), power, sent).loss
-    lift = FIRST_LIFT * jnp.maximum(
-        jnp.where(enabled, -loss / (1 + power), 0).max((0, 1)), worth / 2
-    )
-    prices = jnp.where(program.free, program.stack(lift, lift, price, premium, sold), 1)
+    guess = _Guess(zero, zero, price, premium, sold, jnp.minimum(sent, cap / 2)[None])
+    if parent is not None:
+        guess = stored(select(is_warm, _warm_guess(program, parent), guess))
+    price, sold, sent = guess.energy, guess.sold, jnp.where(program.present[1], guess.sent, 0)
+    loss = program.usage(program.stack(*guess[:5]), power, sent).loss
+    earned = jnp.where(enabled, -loss / (1 + power), 0).max((0, 1), initial=0)
+    lift = FIRST_LIFT * jnp.maximum(earned, worth / 2)
+    if parent is not None:
+        dual = budget(program.problem, program.prices(parent))
+        lift = jnp.where(is_warm, earned + WARM_MARGIN * dual / 2, lift)
+    prices = program.stack(guess.time + lift, guess.power + lift, *guess[2:5])
+    prices = jnp.where(program.free, prices, 1)
     loss = jnp.where(enabled, loss + lift * (1 + power), 1)
     loss /= jnp.maximum(program.present.sum(0, dtype=loss.dtype), 1)
     barrier = jnp.where(count > 1, (time * loss).sum((0, 1)) / count, 1)
+    if parent is not None:  # Time and energy together are then just used up.
+        used = jnp.where(enabled, (1 + power) / loss, 0).sum((0, 1))
+        barrier = jnp.where(is_warm & (count > 1), 2 / used, barrier)
     amounts = jnp.stack([barrier / loss, sent, cap - sent])
     reduced_costs = jnp.stack([loss, loss / sent, loss / (cap - sent)])
     amounts, reduced_costs = (jnp.where(program.present, x, 0) for x in (amounts, reduced_costs))
@@ -98,7 +137,7 @@ def _start(program: Program) -> Iterate:
     return first._replace(cone=semidefinite.first_cone(channels, radiates, price, sold, barrier))
 
 
-def _read(program: Program, at: Iterate) -> Relaxed:
+def _read(program: Program, at: Iterate, cut_short: Array) -> Relaxed:
     """Of each complementary pair, the one that is smaller for its scale stands for 0."""
     task, problem, (time, sent, _) = program.task, program.problem, at.amounts
     prices = program.prices(at.prices)
@@ -125,17 +164,26 @@ def _read(program: Program, at: Iterate) -> Relaxed:
     settled = settled._replace(energy=jnp.where(capped | (settled.weight == 0), 0, prices.energy))
     mixture = Mixture(prices, program.columns._replace(power=at.power), time, used)
     beams = None if at.cone is None else at.cone.factor()
-    return Relaxed(mixture, settled, SERVED * surplus.energy < 1, beams)
+    return Relaxed(mixture, settled, SERVED * surplus.energy < 1, beams, at.prices, cut_short)
 
 
-def relax(program: Program, cutoff: Array, is_child: Array, tries: Array) -> Relaxed:
-    """Solve ``program``. A first try may stop once its bound seems to be below ``cutoff``."""
+def relax(
+    program: Program, cutoff: Array, is_child: Array, tries: Array, parent: Array | None
+) -> Relaxed:
+    """Solve ``program``. A first try may stop once its bound seems to be below ``cutoff``.
+
+    With the ``parent``'s prices it starts from those, and stops too once the node must be cut.
+    """
     enough = jnp.minimum(ENOUGH[cutoff.dtype.itemsize], TOL_SHARE * program.problem.tol)
     settled = SETTLED_ERROR ** (tries + is_child.astype(tries.dtype)).astype(cutoff.dtype)
-    linearise = functools.partial(
-        kkt.linearise, program, kkt.Limits(enough, settled, cutoff, tries)
+    may_branch = parent is not None and not isinstance(program.problem.devices.curve, Polyline)
+    limits = kkt.Limits(enough, settled, cutoff, tries, may_branch)
+    first = _start(program, parent, is_child & (tries == 0))
+    idle, unknown = (
+        (cutoff == jnp.inf) | ~program.problem.live.any(0),
+        jnp.full_like(cutoff, jnp.inf),
     )
-    first, idle = _start(program), (cutoff == jnp.inf) | ~program.problem.live.any(0)
-    unknown = jnp.full_like(cutoff, jnp.inf)
     best = Best(first, unknown, unknown, jnp.zeros_like(tries))
-    return _read(program, follow_path(linearise, kkt.moved, first, best, MAX_STEPS, idle)[0].at)
+    linearise = functools.partial(kkt.linearise, program, limits)
+    best, progress = follow_path(linearise, kkt.moved, first, best, MAX_STEPS, idle)
+    return _read(program, best.at, progress.stop == Stop.CUTOFF.value)

@@ -33,6 +33,7 @@ from .columns import (
     budget,
     objective_terms,
     owed,
+    trails,
     update_inverse,
     update_limits,
     within_reach,
@@ -54,6 +55,9 @@ BOUND_DOUBT = 4
 """The bound is estimated as the dual function, raised by this many times the residuals."""
 STALE_STEPS = 6
 """On a first try. A rate with a low price can stay short until the gap is small."""
+BRANCH_GAIN, BRANCH_ERROR = 2, 0.05
+"""A node must be cut if mixing powers gains so many times ``tol``, and the error is this share of
+the gain. At a larger share the wrong slot is cut more often."""
 LEAST_BARRIER = 0.3
 """Of the error that is enough. A smaller barrier would only make the system worse conditioned."""
 
@@ -61,13 +65,15 @@ LEAST_BARRIER = 0.3
 class Limits(NamedTuple):
     """It stops at an error of ``enough``, or on the first of its ``tries`` below the ``cutoff``.
 
-    Columns are updated once the error is below ``settled``.
+    Columns are updated once the error is below ``settled``. If it ``may_branch``, a first try
+    also stops once the node is sure to be cut.
     """
 
     enough: Array
     settled: Array
     cutoff: Array
     tries: Array
+    may_branch: bool
 
 
 class _Pairs(NamedTuple):
@@ -140,7 +146,9 @@ def _column_update(
     rows = program.stack(jnp.zeros_like(power), -jnp.ones_like(power), *by_users)
     radius, room = update_limits(power, program.low, program.high, slope, bend)
     stiffness = jnp.abs(bend) + DAMPING * at.reduced_costs[0, ENDS:] / radius**2
-    inverse = jnp.where(program.columns.enabled[ENDS:], update_inverse(room, slope, stiffness), 0)
+    moves = program.columns.enabled[ENDS:]
+    moves &= ~trails(power, at.amounts[0, ENDS:], program.columns.sends[ENDS:], slope, bend)
+    inverse = jnp.where(moves, update_inverse(room, slope, stiffness), 0)
     return stored(_ColumnUpdate(slope, inverse, rows, radius, share * inr))
 
 
@@ -212,6 +220,7 @@ class System(NamedTuple):
     duality_gap: Array
     error: Array
     bound: Array
+    must_branch: Array | bool
 
     @property
     def degree(self) -> Array:
@@ -231,9 +240,9 @@ class System(NamedTuple):
         return _complementarity(at, self.aim)
 
     def record(self, best: Best, accepted: Array) -> tuple[Best, Array]:
-        enough, _, cutoff, tries = self.limits
-        below_cutoff = ~self.careful & (self.bound < cutoff)
-        return best.updated(self, accepted, enough, STALE_STEPS * (1 + tries), below_cutoff)
+        enough, _, cutoff, tries, _ = self.limits
+        decided = ~self.careful & ((self.bound < cutoff) | self.must_branch)
+        return best.updated(self, accepted, enough, STALE_STEPS * (1 + tries), decided)
 
     def max_step(self, direction: Iterate, exact: bool = True) -> Array:
         at, (longer, *sent) = self.at, direction.amounts
@@ -333,7 +342,7 @@ def _unseen_profit(program: Program, at: Iterate, usage: Usage, pairs: _Pairs) -
         - pairs.t_residual
     )
     earned /= jnp.maximum(1 + at.power, usage.drain / stock)
-    return jnp.where(program.present[0], earned, 0).max((0, 1), initial=0)
+    return stored(jnp.where(program.present[0], earned, 0)).max((0, 1), initial=0)
 
 
 def _shortfall(
@@ -410,4 +419,8 @@ def linearise(program: Program, limits: Limits, at: Iterate) -> System:
         )
     doubt = BOUND_DOUBT * (residual + unseen) * (bound / dual if problem.demand is None else 1)
     system = program, at, pairs, rows, primal_residual, update, beams, factors
-    return System(*system, limits, aim, lowest, duality_gap, error, bound + doubt)
+    must_branch: Array | bool = False
+    if limits.may_branch:
+        mixing = program.gain_by_mixing(at, usage) / dual
+        must_branch = (error < BRANCH_ERROR * mixing) & (mixing > BRANCH_GAIN * problem.tol)
+    return System(*system, limits, aim, lowest, duality_gap, error, bound + doubt, must_branch)

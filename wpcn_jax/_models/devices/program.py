@@ -42,12 +42,16 @@ class Iterate(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """What a unit of each column's time does. ``harvest`` is ``(columns, K+1, K)``."""
+    """What a unit of each column's time does.
+
+    ``harvest`` is ``(columns, K+1, K)``, and ``worth`` is that at its prices.
+    """
 
     harvest: Array
     noise: Array
     rate: Array
     drain: Array
+    worth: Array
     loss: Array
 
 
@@ -141,7 +145,21 @@ class Program(NamedTuple):
         else:
             worth = priced(harvest, prices.energy)
         loss = prices.time + prices.power * power - worth - profit
-        return Usage(harvest, noise, rate, drain, stored(loss))
+        return Usage(harvest, noise, rate, drain, worth, stored(loss))
+
+    def gain_by_mixing(self, at: Iterate, usage: Usage) -> Array:
+        """At the iterate's prices, over one power in each slot. A table's part is left out."""
+        (time, sent, _), prices = at.amounts, self.prices(at.prices)
+        sending = jnp.where(self.columns.sends, time, 0)
+        totals = time, time * at.power, sending, sending * sent, sending * usage.rate
+        whole, radiated, active, spent, rate = stored([x.sum(0) for x in totals])
+        power = stored(jnp.where(whole > 0, radiated / whole, 0))
+        sinr = jnp.where(active > 0, spent / (active * (1 + self.problem.inr * power)), 0)
+        gain = per_slot(prices.weight) * (rate - active * jnp.log1p(sinr))
+        if self.updates:
+            harvest = self.heard(self.problem.devices.curve.at(power[:, None]))
+            gain += (time * usage.worth).sum(0) - whole * (harvest * prices.energy).sum(1)
+        return stored(gain).sum(0)
 
     def rows(self, power: Array, harvest: Array, drain: Array, rate: Array) -> Array:
         """``(columns, K+1, prices)`` how much of each resource a unit of a column's time takes."""
@@ -185,4 +203,4 @@ def priced(rows: Array, prices: Array) -> Array:
 def total(rows: Array, amounts: Array) -> Array:
     """The sum of the columns' rows, times their ``amounts``."""
     first, *others = (x * y[:, None] for x, y in zip(rows, amounts, strict=True))
-    return sum(others, first).sum(0)
+    return stored(stored(sum(others, first)).sum(0))

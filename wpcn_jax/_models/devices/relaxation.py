@@ -36,6 +36,7 @@ class _Solved(NamedTuple):
     loss: Array
     excess: pricing.Excess
     slack: Array
+    prices: Array | None = None
 
 
 def _bound(task: Task, problem: Problem, prices: Prices, excess: Array | float = 0.0) -> Array:
@@ -96,7 +97,7 @@ def _at_one_power(
 
 def _relax(task: Task, problem: Problem, node: Node, columns: Columns, cutoff: Array) -> Relaxed:
     program = pose(task, problem, columns, (node.low, node.high))
-    return interior.relax(program, cutoff, node.bound < jnp.inf, node.tries)
+    return interior.relax(program, cutoff, node.bound < jnp.inf, node.tries, node.prices)
 
 
 def _relax_and_refit(
@@ -147,9 +148,11 @@ def _by_all_prices(
     slack, best = _slack(task, problem, prices), at_best(task, problem, prices.energy)
     excess = pricing.excess(task, best, prices, mixture.columns, interval, slack, cutoff < jnp.inf)
     loss = _merging_loss(task, aimed(problem, relaxed.beams), node, mixture, refit)
-    return _Solved(
-        found, _bound(task, problem, prices, excess.proven.max(0)), mixture, loss, excess, slack
-    )
+    bound = _bound(task, problem, prices, excess.proven.max(0))
+    if node.prices is None:
+        return _Solved(found, bound, mixture, loss, excess, slack)
+    found = found._replace(rough=found.rough | relaxed.cut_short)
+    return _Solved(found, bound, mixture, loss, excess, slack, relaxed.stacked)
 
 
 def _by_one_price(task: Task, problem: Problem, node: Node, cutoff: Array) -> _Solved:
@@ -208,6 +211,9 @@ def initialise_root(
     beams = None if problem.array is None else problem.array.any_beams()
     point = Point(jnp.stack([slots] * 2), slots, prices, beams)
     best = known or Allocation(*point[:2], users, draws - 1, point, draws > 0, beams)
+    if not (task.one_price or task.objective.finds_multipliers):  # Merging upsets a fair balance.
+        count = 2 + len(users) + (0 if problem.array is None else len(problem.array.slots))
+        node = node._replace(prices=jnp.zeros_like(draws, shape=(count, *draws.shape)))
     return {"result": Result(best, node.bound, node.tries), "node": node}
 
 
@@ -216,8 +222,10 @@ def root_or_child(
 ) -> tuple[Allocation, Node]:
     """``Search.expand``."""
     node = branching.child(task, problem, parent, upper)
-    found, bound, mixture, loss, excess, slack = _solve(task, problem, best, node, cutoff, True)
-    node = node._replace(bound=bound)
+    found, bound, mixture, loss, excess, slack, prices = _solve(
+        task, problem, best, node, cutoff, True
+    )
+    node = node._replace(bound=bound, prices=prices)
     return found, branching.next_move(problem, node, mixture, loss, excess, slack)
 
 
@@ -232,6 +240,7 @@ def solve_convex(
     task: Task, problem: Problem, known: Allocation | None = None, relaxed: Relaxed | None = None
 ) -> dict[str, Any]:
     """The result, where the root's relaxation is the problem itself."""
-    root, first = initialise_root(task, problem, known), jnp.full_like(problem.tol, -jnp.inf)
-    solved = _solve(task, problem, root["result"].incumbent, root["node"], first, False, relaxed)
+    best = initialise_root(task, problem, known)["result"].incumbent
+    node, first = branching.root(task, problem), jnp.full_like(problem.tol, -jnp.inf)
+    solved = _solve(task, problem, best, node, first, False, relaxed)
     return {"result": Result(solved.found, solved.bound, jnp.ones_like(problem.tol, jnp.int32))}
