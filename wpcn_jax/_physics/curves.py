@@ -194,7 +194,7 @@ class Polyline(NamedTuple):
         power = jnp.where(self._falls(), power * (1 - clearance), power * (1 + clearance))
         return jnp.where(self.gain > 0, power, jnp.inf)
 
-    def bulge(self, low: Array, high: Array) -> Array:
+    def deviation(self, low: Array, high: Array) -> Array:
         """How far it can top its chord between two powers, however those are rounded.
 
         Only a point can be highest above a line. Rounding moves it sideways along the chord.

@@ -34,7 +34,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import wpcn_jax as wpcn
 from wpcn_jax import Status
 from wpcn_jax._models.devices import pricing
-from wpcn_jax._models.devices.columns import Prices
+from wpcn_jax._models.devices.columns import Prices, trails
 from wpcn_jax._physics.curves import Polyline, upper_enclosure
 from wpcn_jax._runtime.choice import pinned
 from wpcn_jax.harvesters import KINDS, Logistic, Rational, Table
@@ -233,21 +233,37 @@ def long_table(points, seed=0):
     return Table(inputs, np.minimum(outputs, inputs))
 
 
-def test_no_table_rises_further_above_its_chord_than_its_bulge():
+@pytest.mark.parametrize(
+    ("peaks", "times", "expected"),
+    [
+        ((2, 2), (0.1, 1e-4), [False, True]),
+        ((2, 2), (1e-4, 0.1), [False, False]),
+        ((2, 1.1), (0.1, 1e-4), [False, False]),
+        ((2, 0.5), (0.1, 1e-4), [False, False]),
+    ],
+    ids=["one peak", "it leads", "a nearer peak", "a peak behind"],
+)
+def test_a_column_stays_only_if_the_other_holds_its_peak(peaks, times, expected):
+    power, sends = np.array([2.0, 1.0]), np.ones(2, bool)
+    slope, bend = 2 * (np.array(peaks) - power), np.full(2, -2.0)
+    assert trails(power, np.array(times), sends, slope, bend).tolist() == expected
+
+
+def test_no_table_rises_further_above_its_chord_than_its_deviation():
     rng, table, ones = np.random.default_rng(0), long_table(200), np.ones(500)
     inputs, outputs = np.asarray(table.received), np.asarray(table.rectified)
     first = rng.integers(0, 170, 500)
     low, high = inputs[first] * rng.choice([1, 0.99], 500), inputs[first + rng.integers(1, 30, 500)]
     curve = Polyline(ones, inputs[:, None] * ones, outputs[:, None] * ones)
     with jax.numpy_rank_promotion("allow"):
-        ends = jax.jit(lambda *x: (curve.bulge(*x), *(upper_enclosure(curve, y) for y in x)))
-        bulge, left, right = map(np.asarray, ends(low, high))
+        ends = jax.jit(lambda *x: (curve.deviation(*x), *(upper_enclosure(curve, y) for y in x)))
+        deviation, left, right = map(np.asarray, ends(low, high))
     share = (inputs[:, None] - low) / (high - low)
     above = np.where(
         (share >= 0) & (share <= 1), outputs[:, None] - left - share * (right - left), 0
     )
-    assert (above.max(0) <= bulge).all()
-    assert np.median((above.max(0) / bulge)[bulge > 1e-9]) > 0.99
+    assert (above.max(0) <= deviation).all()
+    assert np.median((above.max(0) / deviation)[deviation > 1e-9]) > 0.99
 
 
 @pytest.mark.exhaustive

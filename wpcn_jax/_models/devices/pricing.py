@@ -133,7 +133,7 @@ def scan(
 
     In a cell the profit is a convex function, which lies below its chord, plus the harvest, which
     lies below its own chord plus a parabola whose height is the curve's ``sag``. A table
-    follows its chord from corner to corner, and otherwise tops it by at most its ``bulge``.
+    follows its chord from corner to corner, and otherwise tops it by at most its ``deviation``.
 
     Args:
         curve: the harvesters.
@@ -183,7 +183,7 @@ def scan(
         proven, growth = jnp.ones_like(done), jnp.full_like(left, jnp.inf)
         if is_long(curve) or not isinstance(curve, Polyline):
             if isinstance(curve, Polyline):
-                sag = jnp.where(passes, (worth * stored(curve.bulge(left, right))).sum(1), 0)
+                sag = jnp.where(passes, (worth * stored(curve.deviation(left, right))).sum(1), 0)
             else:
                 sag = (worth * stored(curve.sag(left, right))).sum(1)
             sag = stored(jnp.sqrt(jnp.where(inside, jnp.maximum(sag, 0), 0)))
@@ -191,7 +191,7 @@ def scan(
                 stored(jnp.sqrt(jnp.maximum(allowed * (1 + power) - x, 0)))
                 for x, power in zip(earned, (left, right), strict=True)
             )
-            if is_long(curve):  # A bulge may be as high at the ends as in the middle.
+            if is_long(curve):  # It may top its chord as much at the ends as in the middle.
                 before = after = jnp.minimum(before, after)
             proven = stored((before + after >= 2 * sag).all(0))
             room = jnp.where(proven, after, before)
