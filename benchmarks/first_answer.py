@@ -40,7 +40,8 @@ import time, numpy, peers
 solve = peers.cvxpy_solver(10, {protocol!r})
 began = time.perf_counter()
 values = numpy.array([solve(row) for row in numpy.load("snr.npy")], float)
-print(numpy.nanmean(values), time.perf_counter() - began, numpy.isnan(values).mean())
+print(numpy.nanmean(values), time.perf_counter() - began)
+numpy.save("solved.npy", ~numpy.isnan(values))
 """
 NETWORK = """
 import wpcn_jax as wpcn
@@ -49,6 +50,10 @@ def draw(draws):
     return wpcn.scenarios.paper(draws, seed={seed}, si={si})
 """
 MEAN = "print(wpcn.solve(draw({draws}), {protocol!r}).value.mean())"
+SOLVED_MEAN = """
+import numpy
+print(numpy.asarray(wpcn.solve(draw({draws}), {protocol!r}).value)[numpy.load("solved.npy")].mean())
+"""
 SIZES = """
 import numpy, pathlib, time
 def mean(draws):
@@ -101,11 +106,11 @@ def ours(code: str, problem: str, cache: str, **more: object) -> tuple[float, st
     return python(cache, "-c", script)
 
 
-def peer(protocol: str) -> tuple[float, float, float, float]:
-    """A CVXPY process's seconds, its mean, its loop's seconds, and the share that it failed on."""
+def peer(protocol: str) -> tuple[float, float, float]:
+    """A CVXPY process's seconds, its mean over the draws that it solved, and its loop's seconds."""
     seconds, out = python("", "-c", PEER.format(folder=FOLDER, protocol=protocol))
-    mean, loop, failed = map(float, out.split())
-    return seconds, mean, loop, failed
+    mean, loop = map(float, out.split())
+    return seconds, mean, loop
 
 
 def empty() -> str:
@@ -137,14 +142,14 @@ def processes(repeats: int) -> None:
     times = collections.defaultdict(list)
     for _ in range(repeats):
         for problem, (protocol, si) in PROBLEMS.items():
-            seconds, expected, _, failed = peer(protocol)
+            seconds, expected, _ = peer(protocol)
             times[protocol].append(seconds)
             cache = empty()
             for state in TARGETS:
-                seconds, out = ours(MEAN, problem, cache)
-                times[problem, state].append(seconds)
-                if si != SI:
-                    np.testing.assert_allclose(float(out), expected, 1e-5 + failed)
+                times[problem, state].append(ours(MEAN, problem, cache)[0])
+            if si != SI:
+                found = float(ours(SOLVED_MEAN, problem, cache)[1])
+                np.testing.assert_allclose(found, expected, 1e-5)
         cache = empty()
         for state in TARGETS:
             times["compare", state].append(python(cache, "-m", "wpcn_jax.cli", "compare")[0])

@@ -47,10 +47,14 @@ def _draws(count: int, users: int = 10) -> wpcn.Network:
     return wpcn.scenarios.paper(count, users, seed=SEED, si=wpcn.scenarios.paper_si(-60))
 
 
-def _training() -> dict[str, float]:
+def _training_step() -> Any:
     import jax
 
-    step = jax.jit(jax.grad(lambda network: (wpcn.solve(network).tau ** 2).sum()))
+    return jax.jit(jax.grad(lambda network: (wpcn.solve(network).tau ** 2).sum()))
+
+
+def _training() -> dict[str, float]:
+    step = _training_step()
     return {
         "`jit` of `grad` of the allocation, with SI": _seconds(step, _draws(1000)),
         "then a batch of 700": _seconds(step, _draws(700)),
@@ -102,7 +106,7 @@ def _step(draws: int, inline: bool) -> Timing:
     import jax
 
     wpcn.configure(float64=True, cache=False, inline=inline)
-    step = jax.jit(jax.grad(lambda network: (wpcn.solve(network).tau ** 2).sum()))
+    step = _training_step()
     network = _draws(draws)
     return time_whole(lambda: jax.block_until_ready(step(network)).si, 1, 0.2, SETTLING)
 

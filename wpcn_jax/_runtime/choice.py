@@ -20,7 +20,7 @@ from .kernels import Effort, setting
 from .layout import CPU
 from .programs import Program
 from .sharding import Placement
-from .silent import WithSilentUsers, widened
+from .silent import WithSilentUsers, padded_job
 from .upgrades import Upgrade
 from .whole import whole_program
 
@@ -46,19 +46,19 @@ class Pin(NamedTuple):
     """One kind of code: its effort, and whether numbers of users share it."""
 
     effort: Effort
-    shared: bool = False
+    pads_users: bool = False
 
 
 _pinned: contextvars.ContextVar[Pin | None] = contextvars.ContextVar("pinned", default=None)
 _expected = contextvars.ContextVar("expected", default=0)
 
 
-def pinned(optimised: bool, shared: bool = False) -> contextlib.AbstractContextManager[None]:
+def pinned(optimised: bool, pads_users: bool = False) -> contextlib.AbstractContextManager[None]:
     """Use one kind of code throughout, so that results repeat to the last bit.
 
-    With ``shared``, quick code is that of ``silent.py``.
+    With ``pads_users``, quick code is that of ``silent.py``.
     """
-    return setting(_pinned, Pin(Effort.BULK) if optimised else Pin(Effort.QUICK, shared))
+    return setting(_pinned, Pin(Effort.BULK) if optimised else Pin(Effort.QUICK, pads_users))
 
 
 def is_pinned() -> bool:
@@ -193,7 +193,7 @@ class Account:
 
     def pipeline(self, batch: tuple[int, ...], ahead: float = 0.0) -> Pipeline | WithSilentUsers:
         """What to use now. ``ahead`` is as for ``Tiers``."""
-        draws, wide = math.prod(batch), widened(self._job)
+        draws, wide = math.prod(batch), padded_job(self._job)
         if (fixed := pin()) is not None:
             effort, shares = fixed
         else:

@@ -153,7 +153,7 @@ def serve() -> None:
 
 @atexit.register
 def _end_all() -> None:
-    threads.exiting.set()
+    threads.exiting.set()  # This hook runs first, and no helper may start after it.
     for process in list(_live):
         process.kill()
 

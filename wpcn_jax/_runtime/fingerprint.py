@@ -15,15 +15,16 @@ import jax
 import jaxlib
 import numpy as np
 
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-    "jax_disable_most_optimizations",
-    "jax_exec_time_optimization_effort",
-    "jax_optimization_level",
-)
+_SETTINGS: dict[str, Any] = {
+    "jax_enable_x64": jax.enable_x64,
+    "jax_default_matmul_precision": jax.default_matmul_precision,
+    "jax_default_prng_impl": jax.default_prng_impl,
+    "jax_threefry_partitionable": jax.threefry_partitionable,
+    "jax_disable_most_optimizations": None,
+    "jax_exec_time_optimization_effort": None,
+    "jax_optimization_level": None,
+}
+"""Each with the scope that sets it for one thread, if it has one."""
 _CPU_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part", "isa", "cpu")
 
 
@@ -68,16 +69,10 @@ def settings() -> tuple[Any, ...]:
 
 @contextlib.contextmanager
 def on_this_thread(wanted: tuple[Any, ...]) -> Iterator[None]:
-    """Use another thread's ``settings``. The first four can be set for one thread alone."""
-    scopes: tuple[Any, ...] = (
-        jax.enable_x64,
-        jax.default_matmul_precision,
-        jax.default_prng_impl,
-        jax.threefry_partitionable,
-    )
+    """Use another thread's ``settings``."""
     with contextlib.ExitStack() as stack:
-        for scope, value, present in zip(scopes, wanted, settings(), strict=False):
-            if value != present:
+        for scope, value, present in zip(_SETTINGS.values(), wanted, settings(), strict=True):
+            if scope is not None and value != present:
                 stack.enter_context(scope(value))
         yield
 

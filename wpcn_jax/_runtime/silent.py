@@ -21,12 +21,13 @@ SIZES = (10, 20, 40)
 """Users. Most studies stay within the first, and each next one at most doubles a draw's work."""
 
 
+@functools.lru_cache(256)
 def _values(job: Solve) -> list[float]:
     return jax.tree.leaves(job.model.silent(job.operands.abstract()))  # type: ignore[attr-defined]
 
 
 @functools.lru_cache(256)
-def widened(job: Staged) -> Solve | None:
+def padded_job(job: Staged) -> Solve | None:
     """The job with more users whose code this one can use, if there is one."""
     users = next((x for x in SIZES if x >= job.users), job.users)
     if not (isinstance(job, Solve) and hasattr(job.model, "silent")) or users == job.users:

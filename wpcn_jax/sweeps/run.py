@@ -315,7 +315,7 @@ def sweep(
         # The settings alone choose the code, so that a resumed or shared sweep gives the same bits.
         entries = study.draws * sum(study.draw_size(x.users, x.antennas) for x in study.points)
         several = len({x.users for x in study.points}) > 1
-        with jax.enable_x64(True), pinned(entries >= _OPTIMISED_ENTRIES, shared=several):
+        with jax.enable_x64(True), pinned(entries >= _OPTIMISED_ENTRIES, pads_users=several):
             _compute(study, state, sizes, journal, progress and first)
             table = _table(study, state)
             if first and out is not None:
