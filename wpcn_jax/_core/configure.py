@@ -4,8 +4,6 @@ import numbers
 import os
 from typing import Any, Literal, NamedTuple
 
-from .arguments import as_flag
-
 LEAST_MEMORY = 2**20
 """Bytes. A smaller budget was surely meant in another unit."""
 
@@ -106,8 +104,10 @@ def configure(
     """
     global _chosen
     count = None if cores is None else _core_count(cores)
-    flags = {"float64": float64, "repeatable": repeatable, "inline": inline, "quiet": quiet}
-    given: dict[str, Any] = {name: as_flag(name, x) for name, x in flags.items() if x is not None}
+    given: dict[str, Any] = {"repeatable": repeatable, "inline": inline, "quiet": quiet}
+    for name, flag in {"float64": float64, **given}.items():
+        if flag not in (None, True, False):  # as_flag would import numpy.
+            raise ValueError(f"{name} must be True or False; got {flag!r}")
     given["cache"] = None if cache is None else _cache_folder(cache)
     given["memory"] = None if memory is None else _byte_count(memory)
     if count is not None:
@@ -115,5 +115,5 @@ def configure(
     if float64 is not None:
         import jax
 
-        jax.config.update("jax_enable_x64", given.pop("float64"))
+        jax.config.update("jax_enable_x64", bool(float64))
     _chosen = _chosen._replace(**{name: x for name, x in given.items() if x is not None})
