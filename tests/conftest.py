@@ -30,7 +30,8 @@ if "WPCN_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="wpcn-tests-")
     os.environ["WPCN_CACHE_DIR"] = _cache.name
 jax.config.update("jax_compilation_cache_dir", os.environ["WPCN_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+os.environ["WPCN_CACHE_MIB"] = "4096"  # A full run fills the usual size several times over.
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -180,14 +180,14 @@ def test_a_folder_that_cannot_be_made_or_filled_stops_nothing(folder, monkeypatc
 
 
 def test_the_entries_used_longest_ago_make_room_and_other_files_stay(monkeypatch):
-    monkeypatch.setattr(cache, "MAX_BYTES", 3500)
+    monkeypatch.setenv("WPCN_CACHE_MIB", "1")
     place, keys = cache.folder(), [digit * 64 for digit in "0123"]
     Path(place, "notes.wpcn").write_bytes(bytes(9999))
     for age, key in enumerate(keys[:3]):
-        cache.write(place, key, bytes(1000))
+        cache.write(place, key, bytes(300_000))
         os.utime(place / f"{key}.wpcn", (age, age))
     assert cache.read(place, keys[0])
-    cache.write(place, keys[3], bytes(1000))
+    cache.write(place, keys[3], bytes(300_000))
     assert sorted(name[0] for name in contents(place)) == ["0", "2", "3", "n"]
 
 

@@ -115,6 +115,11 @@ def write(place: Path, key: str, payload: bytes) -> None:
         _give_up(str(place), error.strerror or str(error))
 
 
+def _capacity() -> int:
+    given = os.environ.get("WPCN_CACHE_MIB", "").strip()
+    return int(given) * 2**20 if given.isdecimal() else MAX_BYTES
+
+
 def _evict(place: Path) -> None:
     """Delete our oldest files, those that a killed process left half written among them."""
     entries = []
@@ -123,9 +128,9 @@ def _evict(place: Path) -> None:
             if _OURS.fullmatch(path.name):
                 status = path.stat()
                 entries.append((status.st_mtime_ns, status.st_size, path))
-    total = 0
+    total, most = 0, _capacity()
     for _, size, path in sorted(entries, reverse=True):
         total += size
-        if total > MAX_BYTES:
+        if total > most:
             with contextlib.suppress(OSError):
                 path.unlink()
