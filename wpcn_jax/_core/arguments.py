@@ -81,6 +81,8 @@ def _from_objects(name: str, array: np.ndarray, columns: Any, real: bool) -> np.
 def _from_other(name: str, value: Any) -> np.ndarray:
     if np.ma.isMaskedArray(value):
         return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
+    if hasattr(value, "resolve_conj"):  # A tensor defers its conjugation and its negation.
+        value = value.resolve_conj().resolve_neg()
     try:
         return np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:

@@ -6,6 +6,7 @@ import hashlib
 import itertools
 import os
 import platform
+import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -25,6 +26,7 @@ _SETTINGS: dict[str, Any] = {
     "jax_optimization_level": None,
 }
 """Each with the scope that sets it for one thread, if it has one."""
+_MAC_QUERY = ("/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string")
 _CPU_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part", "isa", "cpu")
 
 
@@ -50,6 +52,16 @@ def _source_or_unique() -> str:
 SOURCE = _source_or_unique()
 
 
+def _processor_name() -> str:
+    """Where there is no ``/proc``. A laptop's host name would change with its network."""
+    if sys.platform == "win32":
+        return platform.processor()
+    if sys.platform == "darwin":
+        with contextlib.suppress(OSError, subprocess.SubprocessError):
+            return subprocess.check_output(_MAC_QUERY, text=True, stderr=subprocess.DEVNULL)
+    return ""
+
+
 @functools.cache
 def processor() -> str:
     """The CPU's model and features. The machines of a cluster share one home folder."""
@@ -59,7 +71,7 @@ def processor() -> str:
     except OSError:
         first = []
     fields = [line for line in first if line.partition(":")[0].strip() in _CPU_FIELDS]
-    return "".join([platform.machine(), *(fields or [platform.node()])])
+    return "".join([platform.machine(), *(fields or [_processor_name() or platform.node()])])
 
 
 def settings() -> tuple[Any, ...]:

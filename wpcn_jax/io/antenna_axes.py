@@ -156,7 +156,11 @@ class Evidence:
         if self.users_in is None:
             # A matrix of gains shows which axis has the antennas, however many they are.
             shown = not all(map(is_vector, self.gains.values()))
-            if max(users, 0 if shown else antennas) > max(draws, MANY_USERS):
+            # MATLAB's users mostly put the draws last, so only a far longer first axis holds them.
+            unsettled = self.matlab and not shown and draws < WIDE * max(users, antennas)
+            if (unsettled and len(readings) > 1) or max(users, 0 if shown else antennas) > max(
+                draws, MANY_USERS
+            ):
                 raise self._in_doubt(readings)
             if not shown or users > WIDE * draws or antennas in (draws, users):
                 notices.append(self._notice(AXES))

@@ -1,14 +1,20 @@
 """Writing a file so that it is either whole or untouched."""
 
 import contextlib
+import itertools
 import os
 import secrets
 import shutil
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+from .._core.notices import InputNotice
+
 PathLike = str | os.PathLike[str]
+
+_diverted: dict[str, str] = {}
 
 
 def _same_file(first: PathLike, second: PathLike) -> bool:
@@ -51,11 +57,27 @@ def check_writable(
         raise type(error)(f"cannot write {path}: {error.strerror}") from error
 
 
+def written_as(path: PathLike) -> str:
+    """Where the last write to ``path`` went."""
+    return _diverted.get(os.fspath(path), os.fspath(path))
+
+
+def _put_beside(scratch: Path, path: PathLike) -> None:
+    """Under the first free name like ``results-2.csv``."""
+    given = Path(path)
+    names = (given.with_stem(f"{given.stem}-{n}") for n in itertools.count(2))
+    scratch.rename(other := next(x for x in names if not os.path.lexists(x)))
+    _diverted[os.fspath(path)] = str(other)
+    message = f"{path} cannot be replaced, as when it is open in Excel; wrote {other} instead"
+    warnings.warn(message, InputNotice, stacklevel=2)
+
+
 @contextlib.contextmanager
-def atomic_write(path: PathLike, *, text: bool = False) -> Iterator[IO[Any]]:
+def atomic_write(path: PathLike, *, text: bool = False, divert: bool = True) -> Iterator[IO[Any]]:
     """An open file that takes the place of ``path`` only if the block ends without an error.
 
-    It is binary, or with ``text`` UTF-8 with no translation of line ends.
+    It is binary, or with ``text`` UTF-8 with no translation of line ends. Windows does not replace
+    a file that a program has open. With ``divert`` the new one then gets a name beside it.
     """
     check_writable(path)
     target = Path(os.path.realpath(path))
@@ -68,7 +90,13 @@ def atomic_write(path: PathLike, *, text: bool = False) -> Iterator[IO[Any]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(scratch, target)
+        _diverted.pop(os.fspath(path), None)
+        try:
+            os.replace(scratch, target)
+        except PermissionError:
+            if not divert:
+                raise
+            _put_beside(scratch, path)
     except OSError as error:
         raise type(error)(f"cannot write {path}: {error.strerror or error}") from error
     finally:

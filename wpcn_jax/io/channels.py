@@ -12,6 +12,7 @@ from .._core import field_names
 from .._core.arguments import as_complex_array, as_real_array
 from .._core.field_names import ANTENNAS, DEVICE_ARRAYS
 from .._core.field_names import LINKS as LINKS  # A released name.
+from .._core.notices import InputNotice as InputNotice
 
 if TYPE_CHECKING:
     from .._physics.network import Network
@@ -34,10 +35,6 @@ WORKLOAD_DEFAULTS = dict(zip(WORKLOAD, (2e6, 100.0, 1e-26, 1.0, math.inf), stric
 
 class InputError(ValueError):
     """A file is wrong or ambiguous. The message gives the file, the place and the cause."""
-
-
-class InputNotice(UserWarning):
-    """A file was read in a way that its author should know about."""
 
 
 def check_size(place: str, draws: int, users: int, antennas: int = 1) -> None:

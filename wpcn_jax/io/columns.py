@@ -1,6 +1,7 @@
 """Reading a table's columns, and deciding what its unnamed ones mean."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from .names import Column, normalise, positions, refuse_decibels, to_linear
 from .rows import HEAD_ROWS, Block, Body, TableSource
 from .totals import check_first_row, check_totals
 
-_KEYS = ("draw", "user")
+ANTENNA = "antenna"
+_KEYS = ("draw", "user", ANTENNA)
 Found = dict[str, list[Column]]
 
 
@@ -43,7 +45,7 @@ def _readers(table: TableSource, found: Found) -> dict[int, Any]:
         may_label = (n < start and not column.name) or (
             one_draw and DRAW_WORDS.fullmatch(normalise(name))
         )
-        if may_label and len(labels) < len(_KEYS):
+        if may_label and len(labels) < 2 + (ANTENNA in found):
             others[n] = Labels(place, column)
         elif n < start or not column.name:
             others[n] = Unused(place, column, names_rows=n < start)
@@ -140,8 +142,10 @@ def _adopt(
     return named
 
 
-def parse(table: TableSource, found: Found, notices: list[str]) -> Parsed:
-    """Every field of a table in linear SI units, and its labels."""
+def parse(
+    table: TableSource, found: Found, notices: list[str], raw: Collection[str] = ()
+) -> Parsed:
+    """Every field of a table, in linear SI units unless it is wanted ``raw``, and its labels."""
     place, wide = table.place, found["downlink"][0].user is not None
     in_bulk = is_worthwhile(table.lines * len(table.header.names))
     lines, others, readers = _read(table, found, notices, in_bulk=in_bulk)
@@ -173,7 +177,7 @@ def parse(table: TableSource, found: Found, notices: list[str]) -> Parsed:
     for field, parts in columns.items():
         # Stacked first: one complex cell makes coefficients of every user's column.
         values[field] = np.stack([x for x, _ in parts], axis=1)
-        if not table.header.complete:
+        if field in raw or not table.header.complete:
             continue
         linear = [
             to_linear(place, field, column, values[field][:, n], notices)

@@ -1,6 +1,9 @@
 """The files of DROO (Huang, Bi and Zhang, 2019), which much code on offloading trains from."""
 
+import functools
+import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +12,10 @@ from .._core.arguments import is_jax_array
 from .._core.field_names import LINKS
 from .._core.fork import refuse_if_forked
 from .atomic import PathLike, check_writable
+from .channels import MAX_GAINS
+from .containers import is_container, with_variables
 from .names import Wanted, match_names
-from .variables import Variables
+from .variables import Variable, Variables
 from .writing import metadata, write_arrays
 
 if TYPE_CHECKING:
@@ -30,6 +35,21 @@ def wanted_in(variables: Variables, wanted: Wanted) -> Wanted:
     if wanted.offload == "offload" and "offload" not in ours:
         wanted = wanted._replace(offload=CHOICE)
     return wanted
+
+
+def _stated(choice: str, variables: Variables, *_: Any) -> np.ndarray | None:
+    is_theirs = wanted_in(variables, Wanted(LINKS, True, choice)).offload == CHOICE
+    values = variables.get("output_obj")
+    if not (is_theirs and isinstance(values, Variable)) or values.other:
+        return None
+    return values.read().ravel() if math.prod(values.shape) <= MAX_GAINS else None
+
+
+def stated_values(path: PathLike, choice: str) -> np.ndarray | None:
+    """What a file says that its own ``choice`` achieves in each draw, if it is one of DROO's."""
+    if not is_container(Path(path)):
+        return None
+    return with_variables(Path(path), functools.partial(_stated, choice), [])
 
 
 def check_fits(path: PathLike, downlink: Any, uplink: Any) -> None:

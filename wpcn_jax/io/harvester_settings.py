@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Record = dict[str, Any]
 
 USAGE = "logistic:4mW,1500,2.2mW, rational:2.4mW,3.5mW or a data sheet's file"
+SHEET_OPTIONS = ("sheet", "encoding", "where", "columns", "efficiency_in")
 _FORMULAS = {
     "logistic": {"saturation": parse_power, "steepness": parse_number, "midpoint": parse_power},
     "rational": {"saturation": parse_power, "half_point": parse_power},
@@ -44,15 +45,21 @@ def file_named(text: str | None) -> str | None:
 
 
 def read_harvester(value: Any, folder: Path = Path()) -> Record | None:
-    """The record of a harvester, of a formula in text, or of a data sheet in ``folder``."""
+    """The record of a harvester, of a formula in text, or of a data sheet in ``folder``.
+
+    A sheet is a path, or a mapping of its ``file`` and arguments of ``load_harvester``.
+    """
     if isinstance(value, str) and file_named(value) is None:
         kind, _, items = value.partition(":")
         kind = kind.strip().lower()
         return None if kind == "linear" else _of_formula(kind, items.split(","))
-    if isinstance(value, str | Path):
-        if not (folder / value).exists():
-            raise ValueError(f"there is no file {str(value)!r}; a harvester is like {USAGE}")
-        received, rectified = read_data_sheet(folder / value)
+    if isinstance(value, str | Path) or (isinstance(value, Mapping) and "file" in value):
+        options: Any = dict(value) if isinstance(value, Mapping) else {"file": value}
+        if not isinstance(name := options.pop("file"), str | Path) or not (folder / name).exists():
+            raise ValueError(f"there is no file {str(name)!r}; a harvester is like {USAGE}")
+        if unknown := options.keys() - SHEET_OPTIONS:
+            raise ValueError(f"a data sheet takes {', '.join(SHEET_OPTIONS)}; not {min(unknown)!r}")
+        received, rectified = read_data_sheet(folder / name, **options)
         return {"kind": "table", "received": received.tolist(), "rectified": rectified.tolist()}
     from ..harvesters import Harvester
 

@@ -1,8 +1,10 @@
 """HDF5 files: plain ones, MATLAB's v7.3 and Octave's. The last two store axes in reverse."""
 
 import contextlib
+import dataclasses
 import functools
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ import numpy as np
 
 from .channels import MAX_BYTES, InputError, listing
 from .isolation import memory_cap
-from .names import KNOWN_UNITS, normalise
+from .names import KNOWN_UNITS, normalise, unit_spelt
 from .streams import damage, too_large
 from .variables import (
     MAX_TEXT,
@@ -32,6 +34,11 @@ KIND = "an HDF5 file"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SPARSE = "sparse; save full(...) of it"
 _COMPLEX_PARTS = (("real", "imag"), ("re", "im"))
+_UNIT_ATTRIBUTES = ("unit", "units", "unit_name", "uom")
+_PACKING = ("scale_factor", "add_offset")
+"""By these NetCDF stores numbers as integers."""
+_IN_USE = re.compile(r"\block|already open")
+"""How the library says that another process is writing a file."""
 _COPIES = 3
 """Of an array while it is read: the packed chunk, the unpacked one, and the result."""
 
@@ -48,7 +55,30 @@ def is_hdf5(path: Path) -> bool:
 
 def _attribute(node: Any, name: str) -> str:
     value = node.attrs.get(name, "")
+    if isinstance(value, np.ndarray) and value.size == 1:  # As R writes any text.
+        value = value.item()
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _with_unit(name: str, node: Any) -> tuple[str, list[str]]:
+    """A dataset's name, ending in the unit of its attributes; and notices of any not applied."""
+    keys = list(node.attrs)
+    remarks = [
+        f"{name!r} is read as it is stored, without its attribute {key!r}"
+        for key in keys
+        if key in _PACKING
+    ]
+    for key in (x for x in keys if normalise(x) in _UNIT_ATTRIBUTES):
+        text, own = _attribute(node, key), normalise(name)
+        unit, named = unit_spelt(text), [x for x in KNOWN_UNITS if x and own.endswith(f"_{x}")]
+        if unit is None or (unit and named and unit not in named):
+            taken = "by its name" if named else "in linear SI units"
+            remarks.append(
+                f"{name!r} has the unit {text[:40]!r}, which is not applied; it is read {taken}"
+            )
+        elif unit and not named:
+            name = f"{name}_{unit}"
+    return name, remarks
 
 
 def _from_codes(codes: np.ndarray, dtype: str, encoding: str) -> np.ndarray:
@@ -134,13 +164,22 @@ class _Tree:
             if child is None or child in (group, self._file):
                 members[name] = unreadable("a broken link")
                 continue
-            unit = _attribute(child, "units") or _attribute(child, "unit")
-            if (key := normalise(unit)) in KNOWN_UNITS and not normalise(name).endswith(key):
-                name = f"{name}_{key}"
-            members[name] = self.node(child)
+            name, remarks = _with_unit(name, child)
+            members[name] = self._remarked(self.node(child), remarks)
         if not self.matlab and (attributes := list(group.attrs)):
             self._notices.append(f"attributes not used: {listing(attributes)}")
         return members
+
+    def _remarked(self, node: Node, remarks: list[str]) -> Node:
+        """A variable that gives these notices if it is used."""
+        if not (remarks and isinstance(node, Variable)):
+            return node
+
+        def read() -> np.ndarray:
+            self._notices += remarks
+            return node.read()
+
+        return dataclasses.replace(node, read=read)
 
     def _octave(self, group: Any) -> Node:
         self.matlab = True
@@ -194,14 +233,29 @@ class _Tree:
         return self._array(source, reverse=self._preamble or bool(kind))
 
 
+def _opened(path: Path, notices: list[str]) -> Any:
+    import h5py
+
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if not _IN_USE.search(str(error).replace(str(path), "")):
+            raise
+    notices.append("it is still open for writing, so what has not been flushed is missing")
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        raise InputError(
+            f"{path}: it is still open for writing, perhaps in this session; close it first"
+        ) from None
+
+
 @contextlib.contextmanager
 def hdf5_variables(path: Path, notices: list[str]) -> Iterator[tuple[Variables, bool]]:
     """A file's datasets, and whether they are MATLAB's or Octave's. Run it ``isolated``."""
-    import h5py
-
     with contextlib.ExitStack() as stack:
         with damage(path, KIND), memory_cap(path.stat().st_size):
-            file = stack.enter_context(h5py.File(path, "r"))
+            file = stack.enter_context(_opened(path, notices))
             tree = _Tree(path, file, notices)
             variables = flatten(tree.node(file))
         yield variables, tree.matlab

@@ -27,6 +27,17 @@ def _is_at(file: IO[bytes], path: Path) -> bool:
         return False
 
 
+def _remove(file: IO[bytes], path: Path) -> None:
+    """While it is held, lest another's be removed. Windows removes only what nobody has open."""
+    try:
+        path.unlink()
+    except OSError:
+        file.close()
+        if sys.platform == "win32":
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
 @contextlib.contextmanager
 def exclusive(path: Path, if_taken: str) -> Iterator[None]:
     """Hold ``<path>.lock``, or raise ``if_taken``. The system frees it when a process dies.
@@ -46,6 +57,5 @@ def exclusive(path: Path, if_taken: str) -> Iterator[None]:
             try:
                 yield
             finally:
-                with contextlib.suppress(OSError):
-                    name.unlink()
+                _remove(file, name)
             return

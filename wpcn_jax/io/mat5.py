@@ -39,7 +39,7 @@ _TYPES |= {13: "u8", 16: "u1", 17: "u2", 18: "u4"}
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 3, 4, 5, 17
 _NUMERIC = range(6, 16)
-_COMPLEX = 0x800
+_COMPLEX, _LOGICAL = 0x800, 0x200
 _SMALL = 2**23
 """The most bytes in a name, or in the names of a struct's fields."""
 _STEP = 2**16
@@ -107,14 +107,19 @@ class _Cursor:
             if not self._inflater.eof:
                 raise ValueError("a variable ends early")
 
-    def element(self, most: int) -> tuple[int, np.ndarray]:
-        """The type and the items of the next element, which may have ``most`` of them."""
+    def element(self, most: int, logicals: int = 0) -> tuple[int, np.ndarray]:
+        """The type and the items of the next element, which may have ``most`` of them.
+
+        MATLAB tags the ``logicals`` of a sparse matrix as doubles, and writes a byte for each.
+        """
         tag = self.read(8)
         code, size = struct.unpack(self.order + "II", tag)
         small, code = code >> 16, code & 0xFFFF
         if code not in _TYPES or small > 4:
             raise ValueError(f"an element has the unknown type {code}")
         dtype = np.dtype(self.order + _TYPES[code])
+        if (small or size) < logicals * dtype.itemsize:
+            dtype = np.dtype("u1")
         if (small or size) > most * dtype.itemsize:
             raise ValueError("an element is larger than its variable")
         data = tag[4 : 4 + small] if small else self.read(size)
@@ -157,7 +162,7 @@ class _Variable:
         elif kind == _CHAR and math.prod(shape) > MAX_TEXT:
             value = unreadable("too much text")
         elif kind in (_CHAR, _SPARSE, *_NUMERIC):
-            read = functools.partial(self._array, start, shape, kind, bool(flags & _COMPLEX))
+            read = functools.partial(self._array, start, shape, kind, flags)
             value = Variable(shape, read, TEXT if kind == _CHAR else "")
         else:
             value = matlab_object(
@@ -182,7 +187,7 @@ class _Variable:
                     _, entry[field], position = self.node(position, end)
                 yield entry[""] if fields is None else entry
 
-    def _array(self, start: int, shape: tuple[int, ...], kind: int, paired: bool) -> np.ndarray:
+    def _array(self, start: int, shape: tuple[int, ...], kind: int, flags: int) -> np.ndarray:
         cursor, count = self._reader, math.prod(shape)
         with damage(self._path, _KIND):
             if cursor.span != self._span:
@@ -192,8 +197,9 @@ class _Variable:
                 return _strings(*cursor.element(4 * count), shape)
             if kind == _SPARSE:
                 rows, starts = cursor.element(count + 1)[1], cursor.element(shape[1] + 1)[1]
-            values = cursor.element(count + (kind == _SPARSE))[1]
-            if paired:
+            logicals = int(starts[-1]) if kind == _SPARSE and flags & _LOGICAL else 0
+            values = cursor.element(count + (kind == _SPARSE), logicals)[1]
+            if flags & _COMPLEX:
                 real, values = values, np.empty(len(values), complex)
                 values.real, values.imag = real, cursor.element(len(real))[1].reshape(len(real))
             if kind != _SPARSE:

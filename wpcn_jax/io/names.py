@@ -11,12 +11,12 @@ import numpy as np
 from .._core.field_names import LINKS
 from .._released import former_arguments
 from .channels import PER_USER, WORKLOAD, InputError, listing, power_of
-from .quantities import HERTZ, JOULES
+from .quantities import HERTZ, JOULES, WATTS
 
 LAYOUT = "wpcn_layout"
 """The variable by which a generated file says that its arrays are draws × users."""
 _RATIO = ("", "linear", "db")
-_POWER = ("", "w", "mw", "uw", "dbm", "dbw")
+_POWER = ("", "w", "mw", "uw", "dbm", "dbw", "nw", "pw", "kw")
 UNITS = {
     "downlink": _RATIO,
     "uplink": _RATIO,
@@ -93,6 +93,22 @@ def normalise(name: str) -> str:
     return re.sub(r"[\W_]+", "_", text.replace("%", "_percent").replace("μ", "u")).strip("_")
 
 
+_PREFIXES = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "kilo": "k", "giga": "g"}
+_WORDS = {"watts?": "w", "joules?": "j", "hertz": "hz", "decibels?": "db", "^megahz": "mhz"}
+_NO_UNIT = ("", "1", "none", "unitless", "dimensionless", "ratio", "fraction")
+
+
+def unit_spelt(text: str) -> str | None:
+    """The ending for a unit such as ``milliwatts`` or ``dB(mW)``; ``None`` if it is unknown."""
+    if (key := normalise(text)) in KNOWN_UNITS or key in _NO_UNIT:
+        mega_for_milli = text.strip() in ("MW", "MJ", "mHz")
+        return None if mega_for_milli else key if key in KNOWN_UNITS else ""
+    key = key.replace("_", "")
+    for word, short in (_PREFIXES | _WORDS | {"^dbmw$": "dbm"}).items():
+        key = re.sub(word, short, key)
+    return key if key in KNOWN_UNITS else None
+
+
 def _matches(field: str, asked: str, names: Sequence[str], keys: Sequence[str]) -> list[Column]:
     """The columns that spell ``asked``; where some do so more exactly, only those."""
     key = normalise(asked)
@@ -116,6 +132,17 @@ def _matches(field: str, asked: str, names: Sequence[str], keys: Sequence[str]) 
     return found
 
 
+def match_vector_columns(names: Sequence[str], asked: str | None) -> list[Column]:
+    """A table's columns of channel vectors. Unless they are named, they must be numbered."""
+    keys = [normalise(name) for name in names]
+    if asked is not None:
+        return _matches("downlink", asked, names, keys)
+    keys = [x if x.startswith("antenna") and x[-1].isdigit() else "" for x in keys]
+    return _matches("downlink", "antennas", names, keys) or _matches(
+        "downlink", "antenna", names, keys
+    )
+
+
 @former_arguments
 def match_names(names: Sequence[str], wanted: Wanted) -> dict[str, list[Column]]:
     """The columns of each field that ``names`` mention."""
@@ -124,6 +151,8 @@ def match_names(names: Sequence[str], wanted: Wanted) -> dict[str, list[Column]]
     if wanted.offload is not None:
         named["offload"] = wanted.offload
     found = {field: _matches(field, asked, names, keys) for field, asked in named.items()}
+    if not found["downlink"] and named["downlink"] == "downlink":
+        found["downlink"] = match_vector_columns(names, wanted.antennas)
     taken = {column.index for columns in found.values() for column in columns}
     keys = ["" if index in taken else key for index, key in enumerate(keys)]
     skipped = (*LINKS, "offload", *(() if wanted.workload else WORKLOAD))
@@ -190,7 +219,7 @@ def to_linear(
         notices.append(f"{column.name!r} is read as at most 1%; for fractions, rename it {field}")
     if column.unit in HERTZ:
         return values * HERTZ[column.unit]
-    divisor = {"mw": 1e3, "uw": 1e6, "percent": 100, **JOULES}.get(column.unit)
+    divisor = {**WATTS, "percent": 100, **JOULES}.get(column.unit)
     return values if divisor is None else values / divisor
 
 

@@ -11,6 +11,8 @@ _LONGEST_RANGE = 10_000
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 JOULES = {"j": 1.0, "mj": 1e3, "uj": 1e6, "nj": 1e9}
 """How many of each make a joule."""
+WATTS = {"w": 1.0, "mw": 1e3, "uw": 1e6, "nw": 1e9, "pw": 1e12, "kw": 1e-3}
+"""And a watt."""
 
 
 def _quantity(text: str) -> re.Match[str] | None:
@@ -34,7 +36,7 @@ def parse_power(text: str) -> float:
     offset = {"dbm": 30, "dbw": 0}.get(unit.lower())
     if offset is not None:
         return _from_db(number - offset)
-    divisor = {"w": 1, "mw": 1e3, "uw": 1e6, "μw": 1e6}.get(unit.casefold())
+    divisor = WATTS.get(unit.casefold().replace("μ", "u"))
     if not unit and number in (0, math.inf):
         return number
     if divisor is None or unit == "MW":

@@ -22,7 +22,7 @@ from .sheets import sheet_table
 from .streams import first_bytes
 from .tables import read_table
 from .text import text_table
-from .unnamed import MATRIX_FILES, bare_array, unnamed_variables
+from .unnamed import MATRIX_FILES, bare_array, unnamed_variables, unnamed_vectors
 
 WORKBOOKS = (".xlsx", ".xlsm")
 _FORMATS = ".csv, .tsv, .xlsx, .mat, .h5, .npz or .npy"
@@ -65,13 +65,6 @@ def _table(
     return text_table(file, wanted, encoding, sure, notices)
 
 
-def _cannot_hold_vectors(file: Path) -> InputError:
-    return InputError(
-        f"{file}: channel vectors are read from named arrays only; save antennas and uplink as "
-        ".npz, .mat or .h5"
-    )
-
-
 def load(
     path: PathLike,
     *,
@@ -102,7 +95,8 @@ def load(
         offload: the name of an array or column that says who offloads. It implies ``offloading``.
         antennas: the name of an array of channel vectors, draws × users × antennas. By default one
             named ``antennas`` is read if it is complex or has three axes. With it the downlink is
-            1 if absent, and a complex uplink of the same shape gives the gain ‖g‖².
+            1 if absent, and a complex uplink of the same shape gives the gain ‖g‖². A table has
+            a row or a numbered column for each antenna. A file of one array takes any name.
         antenna_axes: the order of that array's axes, as in ``"users,antennas,draws"``.
 
     Raises:
@@ -138,18 +132,17 @@ def load(
         if is_container(file):
             return with_variables(file, functools.partial(arrays, wanted=wanted), notices)
         if file.suffix.lower() == ".npy":
-            array = npy_array(file)
-            if needs_vectors and not array.dtype.names:
-                raise _cannot_hold_vectors(file)
-            return array
-        if needs_vectors:
-            raise _cannot_hold_vectors(file)
+            return npy_array(file)
         with _table(file, wanted, sheet, encoding, sure, notices) as table:
             if not table.header.complete:
                 return bare_array(table, sure, notices)
             if sure:
                 raise InputError(f"{file}: --users-in applies to arrays, not to a table with names")
-            return read_table(str(file), table, ignore, notices)
+            if axes is not None:
+                raise InputError(
+                    f"{file}: --antenna-axes applies to arrays, not to a table with names"
+                )
+            return read_table(str(file), table, ignore, notices, antennas)
 
     channels = read(file)
     if isinstance(channels, np.ndarray):
@@ -159,8 +152,13 @@ def load(
             second = read(Path(uplink))
         if isinstance(second, Channels):
             raise InputError(f"{uplink}: must hold one array without a name, as {file} does")
-        variables = unnamed_variables(file, channels, links, second, sure, notices)
-        named = links if second is None else (downlink, "uplink")
+        if needs_vectors and not channels.dtype.names:
+            variables = unnamed_vectors(channels, second, notices)
+            wanted = wanted._replace(antennas=ANTENNAS)
+            named = "downlink", ANTENNAS if second is None else "uplink"
+        else:
+            variables = unnamed_variables(file, channels, links, second, sure, notices)
+            named = links if second is None else (downlink, "uplink")
         channels = arrays(variables, False, notices, wanted=wanted._replace(links=named))
     if offload is not None and channels.offload is None:
         raise InputError(f"{file}: there is no column {offload!r} that says who offloads")

@@ -17,6 +17,7 @@ import numpy as np
 from .._core.arguments import is_jax_array
 from .._core.fork import refuse_if_forked
 from .._core.status import Status
+from .._core.summaries import Summarised, frame
 from . import model_results
 from .atomic import PathLike, check_writable
 from .channels import MAX_BYTES, MAX_GAINS, Channels, InputError
@@ -38,6 +39,8 @@ from .writing import (
 )
 
 if TYPE_CHECKING:
+    import pandas
+
     from .. import offloading
     from .._models.custom.result import Result
     from .._physics.solution import Solution
@@ -50,8 +53,8 @@ _FORMATS = (f"wpcn-{_SUM_RATE}", f"wpcn-{_OFFLOADING}", f"wpcn-{model_results.KI
 _SCORES = ("given_offload", "given_value", "given_loss")
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Results:
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Results(Summarised):
     """A result file.
 
     Attributes:
@@ -71,6 +74,12 @@ class Results:
     draws: list[str]
     users: np.ndarray
     scores: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """The solution's, with any scores. With one batch axis, its index is the draws' labels."""
+        table, shape = self.solution.to_frame(), self.solution.status.shape
+        table = table.join(frame(self.scores, shape, table.index.names))
+        return table.set_axis(self.draws).rename_axis("draw") if len(shape) == 1 else table
 
 
 def _extra_axis(array: np.ndarray, rank: int, users: int) -> int:

@@ -32,7 +32,7 @@ def users_in_rows(
     if len(shape) > 2:
         raise InputError(
             f"{place}: has shape {shape}, but must be draws × users; name the channel vectors of "
-            "an antenna array with --antennas"
+            "an antenna array with --antennas NAME, where any name will do for a file's one array"
         )
     if math.prod(shape) > MAX_GAINS:
         raise InputError(

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import io
 import itertools
 import re
 import warnings
@@ -10,7 +11,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from .._core.field_names import LINKS
 from .cells import UNCOMPUTED, refuse_uncomputed
@@ -33,6 +34,8 @@ _FEATURES = re.compile(
     rb'|row (?=[^<>]*hidden="[1t])[^<>]*?\br="(?P<hidden>\d+)"'
     rb"|f\b[^<>]*>(?:[^<]*</[\w:]+>)?\s*(?P<computed><(?:\w+:)?v>(?!0<)[^<])?)"
 )
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
 _AGGREGATE = re.compile(r"\b(?:SUM|AVERAGE|SUBTOTAL|MEDIAN)\((?:\d+,)?([A-Z]+)\d+:\1(\d+)\)")
 
 
@@ -163,12 +166,23 @@ def _batches(
         yield batch
 
 
-def _opened(stack: contextlib.ExitStack, path: Path, *, results: bool) -> Any:
+def _transitional(archive: zipfile.ZipFile) -> IO[bytes] | None:
+    """A Strict workbook in the usual namespaces, which alone openpyxl knows; else ``None``."""
+    books = (x for x in archive.namelist() if x.endswith("/workbook.xml"))
+    if not any(_STRICT.search(archive.read(x)) for x in books):
+        return None
+    copy = io.BytesIO()
+    with zipfile.ZipFile(copy, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as converted:
+        for name in archive.namelist():
+            converted.writestr(name, _STRICT.sub(_TRANSITIONAL, archive.read(name)))
+    return copy
+
+
+def _opened(path: Path, archive: zipfile.ZipFile, *, results: bool) -> Any:
     import openpyxl
 
     with damage(path, _KIND), warnings.catch_warnings(action="ignore"):
-        file = stack.enter_context(open(path, "rb"))  # noqa: SIM115 - the stack closes it.
-        return openpyxl.load_workbook(file, read_only=True, data_only=results)
+        return openpyxl.load_workbook(archive.fp, read_only=True, data_only=results)
 
 
 def _pages(
@@ -178,7 +192,9 @@ def _pages(
     with damage(path, _KIND):
         archive = stack.enter_context(zipfile.ZipFile(path))
         _check_sizes(path, archive.infolist())
-    pages = {page.title: page for page in _opened(stack, path, results=True).worksheets}
+        if converted := _transitional(archive):
+            archive = stack.enter_context(zipfile.ZipFile(converted))
+    pages = {page.title: page for page in _opened(path, archive, results=True).worksheets}
     if not pages or (sheet is not None and sheet not in pages):
         raise InputError(f"{path}: there is no sheet {sheet!r}; it has {listing(list(pages))}")
     return archive, pages
@@ -230,7 +246,7 @@ def sheet_table(
         header = bare or whole_header(place, best, head, wanted, "", notices)
         with damage(path, _KIND):
             features = _features(archive, pages[title])
-        source = _opened(stack, path, results=False)[title] if features.formulas else None
+        source = _opened(path, archive, results=False)[title] if features.formulas else None
 
         def rows() -> Iterator[Row]:
             values = _cells(path, pages[title], header.last + 1)

@@ -1,17 +1,20 @@
 """Tables with a row per user (long) or a row per draw (wide), as draws × users."""
 
+import dataclasses
 import functools
 from collections.abc import Collection
 
 import numpy as np
 
-from .._core.field_names import LINKS
+from .._core.field_names import ANTENNAS, LINKS
+from .antenna_tables import VectorColumns, find_vectors, read_vectors
 from .cells import cell_place
 from .channels import PER_USER, Channels, InputError, check_size, listing
 from .columns import Parsed, parse
 from .labels import reordered
 from .names import Column, check_columns, drop_ignored, positions
 from .rows import TableSource
+from .vectors import notice_double_loss
 
 
 def _first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
@@ -32,7 +35,12 @@ def _locate(
 
 
 def _long(
-    source: str, place: str, found: dict[str, list[Column]], parsed: Parsed, notices: list[str]
+    source: str,
+    place: str,
+    found: dict[str, list[Column]],
+    parsed: Parsed,
+    notices: list[str],
+    hint: str = "",
 ) -> Channels:
     lines = parsed.lines
     (draws, draw), (users, user) = (
@@ -45,7 +53,7 @@ def _long(
         where = f"in draw {draws[draw[row]]!r}" if draws else "and there is no 'draw' column"
         raise InputError(
             f"{place}, row {lines[row]}: user {users[user[row]]!r} appears twice {where}; "
-            f"first in row {lines[earlier]}"
+            f"first in row {lines[earlier]}" + hint
         )
     counts = np.bincount(draw)
     shape = (len(counts), int(counts.max()))
@@ -106,6 +114,8 @@ def _wide(
             raise InputError(
                 f"{place}, row {lines[repeat[0]]}: draw {draws[repeat[0]]!r} appears twice; "
                 f"first in row {lines[repeat[1]]}"
+                + ". If the numbered columns are antennas, name them with --antennas"
+                * ("user" in table.header.found)
             )
     # A draw has every user up to the last with a gain. Before that, an empty cell is a mistake.
     heard = parsed.filled["downlink"] | parsed.filled["uplink"]
@@ -153,11 +163,54 @@ def _check_same_users(place: str, found: dict[str, list[Column]]) -> None:
                 )
 
 
+def _notice_unused(table: TableSource, known: Collection[int], notices: list[str]) -> None:
+    others = (name.strip() for n, name in enumerate(table.header.names) if n not in known)
+    if extra := [name for name in others if name not in ("", "metadata")]:
+        notices.append(f"columns not used: {listing(extra)}")
+
+
+def _with_vectors(
+    source: str,
+    table: TableSource,
+    columns: VectorColumns,
+    ignore: Collection[str],
+    notices: list[str],
+) -> Channels | None:
+    """The draws of a table with antennas, or ``None`` if its values show that it has none."""
+    own: list[str] = []
+    read = read_vectors(table, drop_ignored(table.header.found, ignore, own), columns, own)
+    if read is None:
+        return None
+    (found, parsed, vectors), row = read, np.arange(len(read[2]))
+    notices += own
+    known = {x.index for x in (*columns.entries, columns.label) if x}
+    _notice_unused(table, known | positions(table.header.found), notices)
+    # Each user's row is laid out as its downlink would be.
+    gains = parsed.values["downlink"][:, 0]
+    parsed = dataclasses.replace(parsed, values=parsed.values | {"downlink": row[:, None]})
+    channels = _long(source, table.place, found, parsed, notices)
+    row, present = channels.fields["downlink"], channels.user_index >= 0
+    check_size(table.place, *row.shape, vectors.shape[1])
+    channels.fields["downlink"] = np.where(present, gains[row], 0)
+    channels.fields[ANTENNAS] = np.where(present[..., None], vectors[row], 0)
+    if columns.gain:
+        notice_double_loss(found[ANTENNAS][0].name, columns.gain.name, channels.fields, notices)
+    return channels
+
+
 def read_table(
-    source: str, table: TableSource, ignore: Collection[str], notices: list[str]
+    source: str,
+    table: TableSource,
+    ignore: Collection[str],
+    notices: list[str],
+    antennas: str | None = None,
 ) -> Channels:
-    """The draws of a long or a wide table."""
-    header = table.header
+    """The draws of a long or a wide table. ``antennas`` names its channel vectors."""
+    header, hint = table.header, ""
+    if ANTENNAS not in ignore and (vectors := find_vectors(table, header.found, antennas)):
+        if channels := _with_vectors(source, table, vectors, ignore, notices):
+            return channels
+        hint = ". If a row is an antenna, give complex coefficients, or name them with --antennas"
     place = f"{table.place}, row {header.line}"
     found = {
         field: sorted(columns, key=lambda column: column.user or 0)
@@ -177,10 +230,13 @@ def read_table(
     for field, columns in found.items():
         check_columns(place, field, columns)
     _check_same_users(place, found)
-    others = (name.strip() for n, name in enumerate(header.names) if n not in known)
-    if extra := [name for name in others if name not in ("", "metadata")]:
-        notices.append(f"columns not used: {listing(extra)}")
+    _notice_unused(table, known, notices)
+    if wide and "user" in header.found:
+        notices.append(
+            "the numbered columns are read as users, though there is a column of users; if they "
+            "are antennas, name them with --antennas"
+        )
     parsed = parse(table, found, notices)
     if wide:
         return _wide(source, table, found, parsed, notices)
-    return _long(source, table.place, found, parsed, notices)
+    return _long(source, table.place, found, parsed, notices, hint)

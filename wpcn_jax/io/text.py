@@ -33,6 +33,8 @@ Without pandas every batch is this small, since rows of strings are fastest with
 """
 _BATCH = 2**22
 """Enough to hide the cost of a call to pandas; an irregular row slows only its own batch."""
+WHOLE_CHARACTERS = 2**23
+"""Of a file that is held whole, once for each delimiter."""
 _BATCH_PER_COLUMN = 2**11
 """Each column of each batch has a fixed cost, so a very wide table gets about 100 rows a batch."""
 
@@ -134,21 +136,28 @@ def _single_lines(path: Path, lines: list[str], delimiter: str) -> list[Row]:
 
 def whole_text(
     path: Path, encoding: str | None, most_rows: int, notices: list[str]
-) -> Iterator[tuple[str, list[Row]]]:
-    """Every row of a short file, as each delimiter in turn would split it."""
+) -> dict[str, list[Row]] | None:
+    """Every row of a short file, as each delimiter would split it; ``None`` if it is too long."""
     encoding, count, open_ended = _decode(path, encoding, notices)
     with unpacked(path) as stream, io.TextIOWrapper(stream, encoding) as file:
-        text = file.read(_BATCH)
+        text = file.read(WHOLE_CHARACTERS)
         if count > most_rows or file.read(1):
-            raise InputError(f"{path}: this is too long; the limit is {most_rows:,} short rows")
+            return None
     if open_ended:
         notices.append(f"row {count + 1} has no line end; check that it is not truncated")
     lines = text.split("\n")
-    for mark in _DELIMITERS:
-        rows = _single_lines(path, lines, mark)
-        if len(rows) < len(lines):
+
+    def rows(mark: str) -> list[Row]:
+        # A quoted cell may span lines, unless the quote is a title's and is never closed.
+        with contextlib.suppress(InputError):
+            whole = list(_split(path, (f"{x}\n" for x in lines), mark, 0, len(lines)))
+            if len(whole) == len(lines) or text.count('"') % 2 == 0:
+                return whole
+        if len(single := _single_lines(path, lines, mark)) < len(lines):
             raise InputError(f"{path}: a row cannot be split into cells")
-        yield mark, rows
+        return single
+
+    return {mark: rows(mark) for mark in _DELIMITERS if mark in text}
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._core.field_names import ANTENNAS
 from .channels import InputError
 from .columns import parse
 from .names import normalise
@@ -14,6 +15,7 @@ from .variables import Variables, held
 
 MATRIX_FILES = (".npy", ".csv", ".tsv", ".txt", ".dat", ".xlsx", *PACKED)
 """An uplink whose name ends so is a second file."""
+_BOTH_LINKS = "its one array is used for both links; for another uplink, --uplink FILE"
 
 
 def bare_array(table: TableSource, sure: bool, notices: list[str]) -> np.ndarray:
@@ -66,5 +68,12 @@ def unnamed_variables(
             f"{path}: shape {array.shape} could be two links or two draws; save two links with "
             "shape (2, draws, users), or pass --users-in columns for two draws"
         )
-    notices.append("its one array is used for both links; for another uplink, --uplink FILE")
+    notices.append(_BOTH_LINKS)
     return {name(link, path): held(array) for link in links}
+
+
+def unnamed_vectors(array: np.ndarray, second: np.ndarray | None, notices: list[str]) -> Variables:
+    """Likewise, for an array of channel vectors."""
+    if second is None:
+        notices.append(_BOTH_LINKS)
+    return {ANTENNAS: held(array), **({} if second is None else {"uplink": held(second)})}

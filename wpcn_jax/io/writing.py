@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.summaries import entry_names as entry_names
 from .._released import former_names
 from .._version import __version__
 from .atomic import PathLike, atomic_write
@@ -62,11 +63,6 @@ def from_cell(text: str, inner_marks: bool) -> str:
     """The label that ``as_cell`` was given, from the text between the quotes."""
     label = text.removeprefix("'")
     return re.sub(f"{_SEPARATOR}'", "", label) if inner_marks else label
-
-
-def entry_names(name: str, shape: Iterable[int]) -> list[str]:
-    """The columns of an array in a table, as ``name[0][1]``."""
-    return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(*shape)]
 
 
 def matlab_names(names: Sequence[str]) -> dict[str, str]:

@@ -1,0 +1,185 @@
+"""Tables of channel vectors, with a row or a column for each antenna."""
+
+import dataclasses
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.field_names import ANTENNAS
+from .cells import cell_place
+from .channels import InputError, check_size, listing, power_of
+from .columns import ANTENNA, Found, Parsed, parse
+from .names import Column, check_columns, match_vector_columns, normalise, to_linear
+from .rows import TableSource
+
+_LABEL = re.compile(r"(?:tx_?)?(?:antenna|ant|element)(?:_?(?:id|idx|index|no|number))?|tx")
+"""The names of a column that says which antenna a row is of."""
+
+
+class VectorColumns(NamedTuple):
+    """Where a table may have channel vectors.
+
+    Attributes:
+        entries: a column for each antenna, or the one that goes with ``label``.
+        label: says which antenna a row is of.
+        gain: a power gain beside them.
+        asked: whether the caller named them.
+    """
+
+    entries: list[Column]
+    label: Column | None
+    gain: Column | None
+    asked: bool
+
+
+def find_vectors(table: TableSource, found: Found, name: str | None) -> VectorColumns | None:
+    """By the header alone. Unless their ``name`` is given, the values have the last word."""
+    names, downlink = table.header.names, found["downlink"]
+    entries = match_vector_columns(names, name)
+    labels = [
+        Column(n, x.strip(), "", None)
+        for n, x in enumerate(names)
+        if _LABEL.fullmatch(normalise(x))
+    ]
+    if name is not None and not entries:
+        raise InputError(
+            f"{table.place}: there is no column {name!r}, nor {name + '_1'!r}; the columns found "
+            f"are {listing([x for x in names if x.strip()], 30)}"
+        )
+    entries = entries or (downlink if labels and downlink[0].user is None else [])
+    if not entries:
+        return None
+    by_row = entries[0].user is None
+    if by_row and len(labels) != 1:
+        raise InputError(
+            f"{table.place}: {entries[0].name!r} needs one column 'antenna' beside it, or else a "
+            "numbered column for each antenna"
+        )
+    gain = None if downlink[0].index in [x.index for x in entries] else downlink[0]
+    if gain and gain.user is not None:
+        return None
+    entries = sorted(entries, key=lambda x: x.user or 0)
+    return VectorColumns(entries, labels[0] if by_row else None, gain, name is not None)
+
+
+def _user_keys(parsed: Parsed) -> np.ndarray:
+    """For each row, a number that its draw and user share with no other."""
+    keys = np.zeros(len(parsed.lines), np.int64)
+    for index in filter(None, map(parsed.indexes.get, ("draw", "user"))):
+        keys = keys * len(index.distinct) + index.codes
+    return keys
+
+
+def _has_several(parsed: Parsed) -> bool:
+    """Whether a user has rows for several antennas."""
+    keys = _user_keys(parsed)
+    return len(parsed.indexes[ANTENNA].distinct) > 1 and len(np.unique(keys)) < len(keys)
+
+
+def _rows_by_antenna(place: str, parsed: Parsed) -> np.ndarray:
+    """``(users of all draws, M)`` the row of each antenna, with users in the order of the table."""
+    antennas, keys = parsed.indexes[ANTENNA], _user_keys(parsed)
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    group, count = np.argsort(np.argsort(first))[group], len(antennas.distinct)
+    check_size(place, len(first), 1, count)
+    cell = group * count + antennas.codes
+    seen = np.bincount(cell, minlength=len(first) * count)
+    for bad in np.flatnonzero(seen != 1)[:1]:
+        line = parsed.lines[np.flatnonzero(cell == bad if seen[bad] else group == bad // count)[-1]]
+        raise InputError(
+            f"{place}, row {line}: this user has antenna {antennas.labels[bad % count]!r} "
+            f"{seen[bad]} times; each needs one row for every antenna, and columns 'draw' and "
+            "'user' to tell them apart"
+        )
+    return np.argsort(cell).reshape(-1, count)
+
+
+def _of_user(
+    place: str, parsed: Parsed, column: Column, values: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """A column that has one value for all of a user's antennas."""
+    values = values[rows]
+    differs = (values != values[:, :1]) & ~(np.isnan(values) & np.isnan(values[:, :1]))
+    if differs.any():
+        raise InputError(
+            f"{cell_place(place, parsed.lines[rows[differs][0]], column)}: differs between the "
+            "antennas of one user; only complex coefficients can"
+        )
+    return values[:, :1]
+
+
+def read_vectors(
+    table: TableSource, found: Found, columns: VectorColumns, notices: list[str]
+) -> tuple[Found, Parsed, np.ndarray] | None:
+    """The table with a row for each user, and their vectors; ``None`` if it has none after all."""
+    place, (entries, label, gain, asked) = table.place, columns
+    uplinks = sorted(found["uplink"], key=lambda x: x.user or 0)
+    if uplinks[0].user is not None and [x.user for x in uplinks] != [x.user for x in entries]:
+        raise InputError(f"{place}: the uplink needs one column, or one for each antenna")
+    others = {x: y for x, y in found.items() if x not in ("downlink", "uplink")}
+    for field, some in {**others, "downlink": entries, "uplink": uplinks}.items():
+        check_columns(place, field, some)
+        if field in others and some[0].user is not None:
+            raise InputError(f"{place}: with antennas a row is one user, so {field} is one column")
+    single = [dataclasses.replace(x, user=None) for x in (*entries, *filter(None, [gain]))]
+    links = {"downlink": single, "uplink": [dataclasses.replace(x, user=None) for x in uplinks]}
+    try:
+        parsed = parse(
+            table, others | links | ({ANTENNA: [label]} if label else {}), notices, links
+        )
+    except InputError:
+        if asked or not label:
+            raise
+        return None  # The fault may be in a column that is only a remark.
+    vectors, uplink = parsed.values["downlink"][:, : len(entries)], parsed.values["uplink"]
+    is_complex = bool(vectors.imag.any())
+    if not asked and label and not _has_several(parsed):
+        return None
+    if not (asked or is_complex) and (label or gain):
+        return None
+    if any(x.unit == "db" for x in entries):
+        raise InputError(
+            f"{place}: {entries[0].name!r} must hold complex coefficients, not decibels"
+        )
+    rows = _rows_by_antenna(place, parsed) if label else np.arange(len(vectors))[:, None]
+    stem = entries[0].name if label else re.sub(r"[\W_]*\d+\W*$", "", entries[0].name)
+    kind = "is read as channel vectors h" if is_complex else "is real; it is read as h, not |h|^2"
+    vectors = vectors[rows].reshape(len(rows), -1).astype(complex)
+    notices.append(f"{stem!r} {kind}, of {vectors.shape[1]} antennas")
+
+    values = {
+        x: _of_user(place, parsed, others[x][0], y[:, 0], rows)
+        for x, y in parsed.values.items()
+        if x in others
+    }
+    if uplinks[0].index == entries[0].index or (
+        np.iscomplexobj(uplink) and uplink[rows].size == vectors.size
+    ):
+        values["uplink"] = power_of(uplink[rows]).reshape(len(rows), -1).sum(1, keepdims=True)
+        notices.append(
+            "the uplink holds channel vectors g; its gains are ||g||^2, as after maximum-ratio "
+            "combining"
+        )
+    elif len(uplinks) > 1:
+        raise InputError(
+            f"{place}: the uplink is real and has a value for each antenna, which could be a "
+            "coefficient or a power gain; give complex coefficients, or one gain after combining"
+        )
+    else:
+        own = _of_user(place, parsed, uplinks[0], uplink[:, 0], rows)
+        values["uplink"] = to_linear(place, "uplink", uplinks[0], own, notices)
+    values["downlink"] = np.ones((len(rows), 1))
+    if gain:
+        own = _of_user(place, parsed, gain, parsed.values["downlink"][:, -1], rows)
+        values["downlink"] = to_linear(
+            place, "downlink", gain, own if own.imag.any() else own.real, notices
+        )
+    indexes = {
+        x: dataclasses.replace(y, codes=y.codes[rows[:, 0]])
+        for x, y in parsed.indexes.items()
+        if x != ANTENNA
+    }
+    whole = dataclasses.replace(entries[0], name=stem)
+    found = others | {"downlink": [gain or whole], "uplink": uplinks[:1], ANTENNAS: [whole]}
+    return found, Parsed(parsed.lines[rows[:, 0]], values, {}, indexes), vectors
