@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from cases import assert_feasible, assert_fit_for_cuda, counting_compiles
+from cases import assert_feasible, assert_fit_for_cuda, counting_compiles, exhaustive, moderate
 from commands import run_script
 from oracles import conic_optimum, model_rates
 
@@ -231,3 +231,12 @@ def test_saturation_costs_the_linear_allocation_more_at_high_power(capsys):
     losses = [float(line.split()[-1].rstrip("%")) for line in lines[2:]]
     assert 0 <= losses[0] < 1
     assert losses[-1] > 10
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "method"),
+    [(optax.polyak_sgd(), "projected"), exhaustive(optax.contrib.momo(), "softmax")],
+)
+def test_an_optimiser_that_expects_a_positive_loss_climbs(optimizer, method):
+    found = wpcn.optimize(moderate(), "hd", optimizer=optimizer, method=method)
+    assert found.gap.max() < 0.03

@@ -83,6 +83,19 @@ def _lenient(function: Callable[..., Any]) -> Callable[..., Any]:
     return relaxed
 
 
+def _above_one(loss: Array) -> Array:
+    """A rising function of the loss. Polyak's step and MoMo stand still at a value below 0."""
+    return 1 + jnp.exp(jnp.arcsinh(loss))
+
+
+class _SearchesLine(Exception):
+    """An optimiser has called its ``value_fn``."""
+
+
+def _no_line_search(_: Array) -> Array:
+    raise _SearchesLine
+
+
 def _adapted(optimizer: Any, plan: Plan) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """``init`` and ``update`` on the leaves of a state, which keep their dtypes."""
     optimizer = optax.with_extra_args_support(optimizer)
@@ -99,11 +112,17 @@ def _adapted(optimizer: Any, plan: Plan) -> tuple[Callable[..., Any], Callable[.
             value, slope = _softmax_loss(plan.protocol, plan.objective, loss, fixed)
             return value + (slope * (trial - fixed)).sum()
 
-        extra = {"grad": gradient, "value_fn": value_fn} if plan.method == "softmax" else {}
         structure: Any = jax.tree.structure(jax.eval_shape(lambda x: optimizer.init(x), position))
-        move, following = optimizer.update(
-            gradient, structure.unflatten(state), position, value=level, **extra
-        )
+
+        def updated(value: Array, function: Callable[[Array], Array]) -> Any:
+            extra = {"grad": gradient, "value_fn": function} if plan.method == "softmax" else {}
+            given = gradient, structure.unflatten(state), position
+            return optimizer.update(*given, value=value, **extra)
+
+        try:
+            move, following = updated(_above_one(level), _no_line_search)
+        except _SearchesLine:  # It compares the value with others of the loss itself.
+            move, following = updated(level, value_fn)
         pairs = zip(map(jnp.asarray, structure.flatten_up_to(following)), state, strict=True)
         following = [new if new.dtype == old.dtype else new.astype(old.dtype) for new, old in pairs]
         return move.astype(position.dtype).reshape(position.shape), following
