@@ -4,7 +4,6 @@ Results are numpy arrays; ``wpcn_jax.plots.landscape`` draws them. Users are num
 in ``Network``, so user ``k`` has slot ``k + 1``. Each function takes one draw.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,6 +25,7 @@ from ._runtime.kept import kept_jit
 from ._runtime.layout import Layout
 from .gradient._feasible import Wedges, to_allocation, to_point, wedges_for
 from .gradient._goals import Goal, Objective
+from .gradient._maps import Census, Line, Paths, PowerMap
 from .gradient._nearest import nearest
 from .gradient._optimize import as_rows, optimize
 from .gradient._plan import Plan, on_lanes
@@ -37,90 +37,6 @@ __all__ = ["Census", "Line", "Paths", "PowerMap", "census", "line", "paths", "po
 
 # The default optimisers cross a map in a few steps. These trace the slope instead.
 _SMALL_STEPS = {"projected": optax.sgd(0.1), "softmax": optax.adam(0.03, b2=0.99)}
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class PowerMap:
-    """The objective over the powers in two users' slots, with time re-optimised at each point.
-
-    Attributes:
-        users: the two users.
-        powers: ``(n,)`` watts along either axis.
-        value: ``(n, n)``; ``[i, j]`` has the first user at ``powers[i]``, the second at ``[j]``.
-        tau: ``(n, n, K+1)`` the best time shares.
-        energy: ``(n, n, K+1)`` the energies that go with them, in watts.
-        reference: ``(2,)`` the two users' powers in the reference allocation.
-    """
-
-    users: tuple[int, int]
-    powers: np.ndarray
-    value: np.ndarray
-    tau: np.ndarray
-    energy: np.ndarray
-    reference: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Line:
-    """The objective between two allocations.
-
-    Attributes:
-        fraction: ``(n,)`` from 0 at the first to 1 at the second.
-        value: ``(n,)`` the objective.
-    """
-
-    fraction: np.ndarray
-    value: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Paths:
-    """Local searches, seen in the plane of a ``PowerMap``.
-
-    Attributes:
-        powers: ``(paths, steps + 1, 2)`` watts in the two users' slots.
-        value: ``(paths, steps + 1)`` the objective at each iterate.
-    """
-
-    powers: np.ndarray
-    value: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Census:
-    """The M distinct local optima that many searches ended in, best first.
-
-    Attributes:
-        tau: ``(M, K+1)`` time shares.
-        energy: ``(M, K+1)`` energies, in watts.
-        power: ``(M, K+1)`` mean powers, in watts.
-        value: ``(M,)`` the objective.
-        share: ``(M,)`` the fraction of the starts that ended there.
-        gap: ``(M,)`` relative distance to ``upper_bound``, as ``Solution.gap``.
-        basin: ``(starts,)`` which optimum each start ended in.
-        upper_bound: the exact solver's bound; ``inf`` for a function as the objective.
-    """
-
-    tau: np.ndarray
-    energy: np.ndarray
-    power: np.ndarray
-    value: np.ndarray
-    share: np.ndarray
-    gap: np.ndarray
-    basin: np.ndarray
-    upper_bound: float
-
-    def __len__(self) -> int:
-        return len(self.value)
-
-    @property
-    def mean_gap(self) -> float:
-        """The expected gap of one search from a random start."""
-        return float(self.share @ self.gap)
-
-    def allocation(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """One optimum's ``(tau, energy)``."""
-        return self.tau[index], self.energy[index]
 
 
 def power_map(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,13 @@ from ._core.arguments import as_count, as_real_array
 from ._core.host import expecting_nans, to_jax
 from ._core.masking import masked
 from ._core.status import PROTOCOLS, check_choice
+from ._core.summaries import Summarised, draw_axes, frame
 from ._models.solve import solve
 from ._physics.network import Network, as_network, common_batch
 from ._physics.solution import Solution
+
+if TYPE_CHECKING:
+    import pandas
 
 __all__ = ["RateRegion", "rate_region"]
 
@@ -23,8 +27,8 @@ TRACES = ("profiles", "weights")
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class RateRegion:
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RateRegion(Summarised):
     """N points on the boundary of each draw's rate region.
 
     Attributes:
@@ -38,6 +42,13 @@ class RateRegion:
     rates: Array
     directions: Array
     solution: Solution
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each point of each draw."""
+        shape = self.rates.shape[:-1]
+        arrays = {"rates": self.rates, "directions": self.directions}
+        table = frame(arrays, shape, (*draw_axes(len(shape) - 1), "point"))
+        return table.assign(status=self.solution.to_frame()["status"].to_numpy())
 
 
 def _boundary(

@@ -372,3 +372,42 @@ class TestBridge:
         assert held()
         total.backward()
         assert not held()
+
+
+@pytest.mark.exhaustive
+def test_wrap_scores_a_torch_allocation_with_the_slopes_of_its_differences(torch):
+    network = wpcn.scenarios.paper(3, 2, si=2e-12)
+
+    @wpcn.torch.wrap
+    def score(logits, rows, *, protocol):
+        tau = jax.nn.softmax(logits[rows])
+        return {"rates": wpcn.rates(network, tau, 0.1 * tau, protocol), "rows": rows + 1}
+
+    logits, rows = torch.randn(4, 3, dtype=torch.float64, requires_grad=True), torch.arange(3)
+    found = score(logits, rows, protocol="fd")
+    tau = logits[:3].softmax(-1).detach().numpy()
+    assert_allclose(found["rates"].detach(), wpcn.rates(network, tau, 0.1 * tau, "fd"))
+    assert found["rows"].tolist() == [1, 2, 3]
+    assert torch.autograd.gradcheck(lambda x: score(x, rows, protocol="fd")["rates"], logits)
+
+
+@pytest.mark.exhaustive
+def test_wrap_gives_a_torch_result_and_keeps_dtypes(torch):
+    solved = wpcn.torch.wrap(lambda x, n: (2 * x, wpcn.solve(n.replace(p_avg=x), "hd")))
+    p_avg = torch.tensor(0.1, requires_grad=True)
+    doubled, best = solved(p_avg, wpcn.scenarios.paper(3, 2))
+    best.check().value.sum().backward()
+    assert (doubled.dtype, best.value.dtype) == (torch.float32, torch.float64)
+    assert_allclose(p_avg.grad, best.p_avg_price.detach().sum(), 1e-5)
+    assert_allclose(best.to_frame()["value"], best.value.detach())
+    assert "3 OPTIMAL" in repr(best)
+
+
+@pytest.mark.exhaustive
+def test_a_conjugated_torch_tensor_is_a_field(torch):
+    h = torch.tensor([[1 + 1j, 2j], [0.5, 1 - 1j]])
+    network = wpcn.Network(
+        antennas=h.conj(), downlink=-h.conj().imag[:, 0], uplink=1, p_avg=1, noise=1
+    )
+    assert_allclose(network.antennas, h.numpy().conj())
+    assert_allclose(network.downlink, [1, 0])

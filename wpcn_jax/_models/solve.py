@@ -16,6 +16,7 @@ from .._physics.rates import network_under
 from .._physics.solution import Solution, tolerance_per_draw
 from .._runtime import primitive
 from .._runtime.model import Model
+from . import remarks
 from .inputs import Inputs
 from .paper import model as paper
 
@@ -57,6 +58,9 @@ def solve(
         network, given = beside(network, {"min_rates": as_real_array("min_rates", min_rates)})
         goal, min_rates = MIN_RATES, given["min_rates"]
     interferes = protocol == "fd" and not is_known_to_be(network.si, 0)
+    if protocol != "hd":
+        remarks.notice_idle_si(network)
+    remarks.notice_beyond_table(network)
     model, size = _solver_of(network)(network, protocol, goal, max_nodes, interferes)
     inputs = Inputs(network, min_rates, tolerance_per_draw(network, tol))
     fields = primitive.solve(model, inputs, len(network.batch_shape), size)

@@ -1,6 +1,6 @@
 """What the results of every model can do: be indexed, checked and explained."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -11,6 +11,10 @@ from .._core.fork import refuse_if_forked
 from .._core.host import numpy_will_do
 from .._core.indexing import index_batch
 from .._core.status import FAULTS, Status, rounded_down
+from .._core.summaries import draw_axes, frame, known_values, summary
+
+if TYPE_CHECKING:
+    import pandas
 
 _OBJECTIVE_FAILED = (
     "the objective was finite at no point met; pass an init where it is, and if its products may "
@@ -42,6 +46,32 @@ class Certified:
         return index_batch(self, index, self.status.shape)
 
     __iter__ = None  # As for Network.
+
+    def _arrays_by_name(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def __repr__(self) -> str:
+        """How many draws have each status, and a line for each other field."""
+        fields, title = self._arrays_by_name(), type(self).__name__
+        if (status := known_values(self.status)) is not None and np.isin(status, [*Status]).all():
+            codes, counts = np.unique(status, return_counts=True)
+            del fields["status"]
+            pairs = (f"{n:,} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+            title += f" of shape {status.shape}: {', '.join(pairs) or 'no draws'}"
+        return summary(title, fields)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each draw, with the status by name and columns such as ``tau[0]``.
+
+        A ``Solution``'s ``covariance`` is left out.
+        """
+        self._require_values("to_frame")
+        arrays, shape = self._arrays_by_name(), self.status.shape
+        if "covariance" in vars(self):
+            del arrays["covariance"]
+        arrays["status"] = np.array([x.name for x in Status], object)[np.asarray(self.status), ...]
+        by_size = dict(sorted(arrays.items(), key=lambda item: item[1].ndim > len(shape)))
+        return frame(by_size, shape, draw_axes(len(shape)))
 
     def _require_values(self, method: str) -> None:
         if is_traced(self.status):

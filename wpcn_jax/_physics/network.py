@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arguments import as_complex_array, as_flag, as_float_dtype, as_real_array, complex_of
+from .._core.arguments import (
+    as_complex_array,
+    as_flag,
+    as_float_dtype,
+    as_real_array,
+    complex_of,
+    is_traced,
+)
 from .._core.broadcasting import (
     at_full_shape,
     common_dtype,
@@ -23,17 +30,19 @@ from .._core.field_names import (
     ANTENNAS,
     ANTENNAS_WITH_HARVESTER,
     DEVICE_FIELDS,
+    LINKS,
     OF_HARVESTER,
     OPTIONAL_FIELDS,
 )
 from .._core.fork import refuse_if_forked
 from .._core.host import copy_to_jax, numpy_will_do, own_copy
 from .._core.indexing import index_batch
+from .._core.summaries import summary
 from ..harvesters import Harvester
 
 
 @jax.tree_util.register_pytree_with_keys_class
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Network:
     """One access point and K users, or a batch of such draws, in linear SI units.
 
@@ -128,8 +137,31 @@ class Network:
         return self.downlink.dtype
 
     def replace(self, **fields: Any) -> Self:
-        """A copy with some fields changed."""
-        return dataclasses.replace(self, **fields)
+        """A copy with some fields changed.
+
+        New gains may have other numbers of users or draws, if the fields that stay are the same
+        along those axes.
+        """
+        gains = [name for name in (*LINKS, ANTENNAS) if name in vars(self)]
+        try:
+            whole = dataclasses.replace(self, **fields)
+        except ValueError:
+            if not fields.keys() & gains:
+                raise
+        else:
+            if not fields.keys() >= {*gains} or _fills(fields["downlink"], whole):
+                return whole
+        kept = {name: _without_repeats(name, x) for name, x in named_arrays(self).items()}
+        narrowed: Any = with_arrays(self, kept)
+        return dataclasses.replace(narrowed, **fields)
+
+    def __repr__(self) -> str:
+        causal = {"causal": True} if self.causal else {}
+        kind = "" if self.harvester is None else f" with a {type(self.harvester).__name__}"
+        has_arrays = isinstance(self.harvester, Harvester | None)
+        return summary(
+            f"Network{kind}", (named_arrays(self) if has_arrays else vars(self)) | causal
+        )
 
     def astype(self, dtype: Any) -> Self:
         """A copy in another float dtype."""
@@ -211,6 +243,26 @@ def refuse_antennas(network: Network, what: str, instead: str = "use solve") -> 
     """Likewise."""
     if network.antennas is not None:
         raise ValueError(f"{what} does not support antennas; {instead}")
+
+
+def _fills(gains: Any, network: Network) -> bool:
+    """Whether they have the network's shape without broadcasting."""
+    return as_real_array("downlink", gains).shape == network.downlink.shape
+
+
+def _without_repeats(name: str, array: Any) -> Any:
+    """The smallest array that broadcasts to a field, if its values are known."""
+    if is_traced(array):
+        return array
+    values = np.asarray(array)
+    repeatable = len(without_points(name, values.shape))
+    for axis in range(repeatable):
+        first = values[(slice(None),) * axis + (slice(1),)]
+        if np.array_equal(values, np.broadcast_to(first, values.shape), equal_nan=True):
+            values = first
+    draw_axes = repeatable - (not is_per_draw(name))
+    leading = next((n for n in range(draw_axes) if values.shape[n] != 1), draw_axes)
+    return values.reshape(values.shape[leading:])
 
 
 def _as_channel_vectors(value: Any) -> Any:

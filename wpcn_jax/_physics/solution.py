@@ -33,7 +33,7 @@ _OWN_RATES = "rates are those of time division at this allocation, whatever the 
 
 
 @jax.tree_util.register_pytree_with_keys_class
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution(Certified):
     """An allocation per draw, with its certificate.
 

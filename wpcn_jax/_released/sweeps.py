@@ -33,7 +33,7 @@ class Point(GridPoint):
         *seventh: float,
     ) -> Self:
         rest = (objective, protocol, si, peak_ratio, p_avg, *seventh)
-        return tuple.__new__(cls, (users, *rest) if seventh else (users, None, *rest))
+        return tuple.__new__(cls, GridPoint(users, *([] if seventh else [None]), *rest))  # type: ignore[arg-type]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any
 from .._core.field_names import DEVICE_FIELDS
 from ..sweeps.chunks import progress_bar
 from ..sweeps.run import chunk_sizes, measure_chunk
-from ..sweeps.settings import GridPoint, Settings, make_settings
+from ..sweeps.settings import NUMBER_OR_AXIS, GridPoint, Settings, make_settings
 from ..sweeps.state import table_row
 from ..sweeps.tally import Tally
 from . import report, study
@@ -39,7 +39,7 @@ def add_parser(subparsers: Any) -> None:
         epilog=_EXAMPLES,
     )
     study.add_flags(parser, "the problem", (*_AXES, *study.NETWORK, "tol", "dtype"), si="2e-12")
-    study.add_flags(parser, "real devices", DEVICE_FIELDS)
+    study.add_sheet_flags(study.add_flags(parser, "real devices", DEVICE_FIELDS))
     study.add_flags(parser, "the draws", study.DRAWS)
     parser.set_defaults(run=run)
 
@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
 
     from .._runtime.choice import expecting
 
-    settings = make_settings(None, study.given(args, single=_AXES))
+    settings = make_settings(None, study.given(args, single=(*_AXES, *NUMBER_OR_AXIS)))
     (point,) = settings.points
     cases = {
         "hd     half duplex": point._replace(protocol="hd"),

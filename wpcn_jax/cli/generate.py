@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io.atomic import check_writable
+from ..io.atomic import check_writable, written_as
 from ..io.channels import check_size
 from ..io.writing import SUFFIXES, check_holds_vectors, save_channels
 from ..sweeps.chunks import local_chunk_size
@@ -40,7 +40,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Draw and write."""
-    settings = make_settings(None, study.given(args, single=_AXES))
+    settings = make_settings(None, study.given(args, single=(*_AXES, "path_loss_exponent")))
     draws, (point,) = settings.draws, settings.points
     users, antennas = point.users, point.antennas
     check_size(args.out, draws, users, antennas or 1)
@@ -57,5 +57,6 @@ def run(args: argparse.Namespace) -> int:
     shape = {"draws": draws, "users": users, **({"antennas": antennas} if antennas else {})}
     save_channels(args.out, settings=shape | settings.channel_options(users), **arrays)
     if not args.quiet:
-        print(f"wrote {args.out}: {report.plural(draws, 'draw')} of {report.size(users, antennas)}")
+        size_of = f"{report.plural(draws, 'draw')} of {report.size(users, antennas)}"
+        print(f"wrote {written_as(args.out)}: {size_of}")
     return 0

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..io.atomic import atomic_write, check_writable
+from ..io.atomic import atomic_write, check_writable, written_as
 from ..io.channels import listing
 from ..io.quantities import parse_count
 from ..io.writing import FIGURES, metadata
@@ -238,7 +238,7 @@ def run(args: argparse.Namespace) -> int:
         _save_arrays(args.arrays, about, {**parts, "network": network})
     if not args.quiet:
         print(_summary(found, best, network))
-        print(f"wrote {' and '.join(path for path in (args.out, args.arrays) if path)}")
+        print(f"wrote {' and '.join(written_as(x) for x in (args.out, args.arrays) if x)}")
     if not best.ok:
         note(f"the optimum is not certified, so the gaps are upper limits ({best.explain()})")
     return 0 if best.ok else 1

@@ -22,6 +22,8 @@ from .runtime import note
 if TYPE_CHECKING:
     from ..offloading import Solution
 
+_STATED_ACCURACY = 1e-3
+"""Relative. The values in DROO's files come from a bisection that stops well within this."""
 _EXAMPLES = """\
 A power carries its unit: dBm, dBW, W or mW. A frequency is in hertz unless it ends in kHz, MHz or
 GHz. A LIST is one number, or one for each user. A flag replaces the file's column of the same name.
@@ -152,6 +154,21 @@ def _score(channels: Channels, given: "Solution", best: "Solution", tol: float) 
     return facts
 
 
+def _check_constants(args: argparse.Namespace, channels: Channels, given: "Solution") -> None:
+    """A file's own values of its choices show whether it was made with these constants."""
+    stated = droo.stated_values(args.file, args.score) if isinstance(args.score, str) else None
+    if stated is None or stated.shape != given.value.shape:
+        return
+    if len(differ := np.flatnonzero(abs(stated - given.value) > _STATED_ACCURACY * abs(stated))):
+        first = differ[0]
+        note(
+            f"{args.file}: output_obj is not what output_mode achieves under these constants in "
+            f"{len(differ):,} of {report.plural(len(stated), 'draw')} (draw "
+            f"{channels.draw_label(first)}: {stated[first]:.6g} against {given.value[first]:.6g}). "
+            "The file may have other --weights or constants, and then the score means nothing"
+        )
+
+
 def _summary(
     channels: Channels, inputs: Mapping[str, Any], best: "Solution", problem: str, more: Any
 ) -> str:
@@ -212,6 +229,7 @@ def run(args: argparse.Namespace) -> int:
     common = {"solve_part": _solve_chunk, "progress": not args.quiet, **problem}
     given = None if args.score is None else solve_all(inputs, **common)
     if given is not None:
+        _check_constants(args, channels, given)
         del inputs["offload"]
     best = solve_all(inputs, partial=args.partial, **common)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.field_names import ANTENNAS, LINKS
 from ..io import Channels, save_results
-from ..io.atomic import check_writable
+from ..io.atomic import check_writable, written_as
 from ..io.harvester_settings import file_named
 from ..io.writing import FIGURES, SUFFIXES
 from . import options, report
@@ -83,7 +83,7 @@ def conclude(channels: Channels, solution: Any, summary: str | None, written: li
     if summary is not None:
         print(summary)
         if written:
-            print(f"wrote {' and '.join(written)}")
+            print(f"wrote {' and '.join(map(written_as, written))}")
     for line in report.troubles(channels, solution):
         note(line)
     return 0 if solution.ok.all() else 1

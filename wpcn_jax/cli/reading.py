@@ -56,7 +56,11 @@ def add_reading_flags(parser: argparse.ArgumentParser, *, antennas: bool = False
     group.add_argument("--sheet", metavar="NAME", help="of a workbook")
     group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1251 or gbk")
     for flag, metavar, text in (
-        ("--antennas", "NAME", "complex draws x users x antennas (default: antennas, if there)"),
+        (
+            "--antennas",
+            "NAME",
+            "channel vectors: an array or columns (default: antennas, if there)",
+        ),
         ("--antenna-axes", "LIST", "another order of its axes, such as users,antennas,draws"),
     ):
         group.add_argument(flag, metavar=metavar, help=text if antennas else argparse.SUPPRESS)
@@ -122,11 +126,4 @@ def checked_inputs(
         if name in PER_USER and np.size(value) > 1 and not numbered:
             pairs = [f"{user}={x:g}" for user, x in zip(channels.users, value, strict=True)]
             note(f"{flag_of(name)} gives {listing(pairs)}")
-    if (
-        getattr(args, "protocol", "fd") != "hd"
-        and getattr(args, "harvester", None) is None
-        and inputs["si"].any()
-        and np.isinf(inputs["p_peak"]).all()
-    ):
-        note("self-interference has no effect without --p-peak: all energy is sent in an impulse")
     return inputs

@@ -20,9 +20,14 @@ def note(message: object) -> None:
     print(f"wpcn: {message}", file=sys.stderr)
 
 
+_shown: set[str] = set()
+
+
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    """Print a warning as one line."""
-    note(message)
+    """Print a warning as one line, and once, though every chunk of draws may give it."""
+    if str(message) not in _shown:
+        _shown.add(str(message))
+        note(message)
 
 
 class _Notes(logging.Handler):
@@ -62,6 +67,7 @@ def configure() -> None:
 
     import jax
 
+    _shown.clear()
     warnings.showwarning = show_warning
     configure_library(float64=True)
     forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")

@@ -23,7 +23,7 @@ from .reading import (
     read_channels,
 )
 from .runtime import note
-from .study import flag_help
+from .study import add_sheet_flags, flag_help, harvester_given
 
 _EXAMPLES = """\
 A power carries its unit: dBm, dBW, W or mW. A ratio is linear unless it ends in dB. A LIST is
@@ -52,12 +52,14 @@ def _add_device_flags(parser: argparse.ArgumentParser) -> None:
         flag, kind = options.flag_of(name), options.list_with_unit(parse)
         group.add_argument(flag, type=kind, metavar="LIST", help=flag_help(name))
     group.add_argument("--causal", action="store_true", help=flag_help("causal"))
+    add_sheet_flags(group)
 
 
 def _devices(args: argparse.Namespace) -> dict[str, Any]:
     """The settings of real devices that are no arrays, where they are given."""
+    given = harvester_given(args)
     try:
-        harvester = None if args.harvester is None else read_harvester(args.harvester)
+        harvester = None if given is None else read_harvester(given)
     except ValueError as error:
         raise ValueError(f"--harvester: {error}") from None
     return {name: x for name, x in (("harvester", harvester), ("causal", args.causal)) if x}

@@ -1,11 +1,13 @@
 """The flags of the commands that make their own draws: ``sweep``, ``compare`` and ``generate``."""
 
 import argparse
+import csv
 import functools
 from collections.abc import Iterable
 from typing import Any
 
-from ..io.harvester_settings import USAGE
+from ..io.data_sheet import EFFICIENCY_UNITS
+from ..io.harvester_settings import SHEET_OPTIONS, USAGE, file_named
 from ..sweeps.settings import KEYS, read_value
 from .options import argument_type, flag_of
 
@@ -42,6 +44,7 @@ _HELP = {
     "circuit_power": ("LIST", "drawn while sending; one power, or one for each user", "0"),
     "stored_energy": ("LIST", "J, mJ or uJ on hand, per second of block", "0"),
     "max_transmit_power": ("LIST", "the most power that a user radiates", "inf"),
+    "vary": ("NAMES", "of efficiency and the devices' lists, those that are axes", "none"),
     "causal": ("", "a user spends only what it has before its slot", "no"),
     "draws": ("N", "number of channel draws", "10000"),
     "seed": ("N", "draw n depends on this and n alone", "0"),
@@ -70,7 +73,7 @@ def flag_help(key: str, default: str | None = None) -> str:
 
 def add_flags(
     parser: argparse.ArgumentParser, title: str, keys: Iterable[str], **defaults: str
-) -> None:
+) -> Any:
     """A group with a flag for each setting. ``defaults`` replace those of a sweep."""
     group = parser.add_argument_group(title)
     for key in keys:
@@ -85,14 +88,53 @@ def add_flags(
             group.add_argument(
                 flag, type=kind, default=defaults.get(key), metavar=metavar, help=text
             )
+    return group
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not (sign and name.strip()):
+        raise ValueError(f"{text!r} must be a column and its value, as in frequency_mhz=915")
+    return name, value
+
+
+def add_sheet_flags(group: Any) -> None:
+    """How to read the data sheet that ``--harvester`` names."""
+    group.add_argument(
+        "--harvester-where",
+        type=argument_type(_condition),
+        action="append",
+        metavar="NAME=VALUE",
+        help="pick one of a data sheet's curves; may be repeated",
+    )
+    group.add_argument(
+        "--harvester-columns",
+        type=lambda text: next(csv.reader([text])),
+        metavar="IN,OUT",
+        help="its columns of the input, and of the output or efficiency",
+    )
+    group.add_argument(
+        "--harvester-efficiency-in", choices=EFFICIENCY_UNITS, help="if that column has no unit"
+    )
+    group.add_argument("--harvester-sheet", metavar="NAME", help="of a workbook")
+    group.add_argument("--harvester-encoding", metavar="NAME", help="of a text file")
+
+
+def harvester_given(args: argparse.Namespace) -> Any:
+    """``--harvester`` with the flags for its data sheet, as ``read_harvester`` takes it."""
+    given = {x: y for x in SHEET_OPTIONS if (y := getattr(args, f"harvester_{x}", None))}
+    if not given:
+        return getattr(args, "harvester", None)
+    if file_named(args.harvester) is None:
+        raise ValueError(f"{flag_of('harvester_' + min(given))} needs a data sheet as --harvester")
+    return {"file": args.harvester, **given, "where": dict(given.get("where", ()))}
 
 
 def given(args: argparse.Namespace, single: Iterable[str] = ()) -> dict[str, Any]:
     """The settings that flags gave. Those in ``single`` may not be lists."""
-    settings = {
-        key: value for key, value in vars(args).items() if key in KEYS and value is not None
-    }
+    flags = vars(args) | {"harvester": harvester_given(args)}
+    settings = {key: value for key, value in flags.items() if key in KEYS and value is not None}
     for key in single:
-        if len(settings.get(key, ())) > 1:
+        if isinstance(value := settings.get(key), tuple) and len(value) > 1:
             raise ValueError(f"--{key.replace('_', '-')} takes one value here; see wpcn sweep")
     return settings

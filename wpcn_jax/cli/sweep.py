@@ -10,8 +10,9 @@ import numpy as np
 
 from .._core.field_names import DEVICE_FIELDS
 from .._core.status import rounded_down
+from ..io.atomic import written_as
 from ..sweeps import sweep
-from ..sweeps.settings import GridPoint, make_settings
+from ..sweeps.settings import NUMBER_OR_AXIS, PER_USER_OR_AXIS, GridPoint, make_settings
 from . import options, report, study
 from .runtime import note
 
@@ -25,6 +26,7 @@ examples:
   wpcn sweep --p-avg 0:5:30dBm --protocol hd,fd --out power.csv --plot power.png
   wpcn sweep --si 0,-130:5:-100dB --users 2,10 --draws 1e6 --out si.csv
   wpcn sweep --antennas 1,2,4,8 --rician-k 3 --users 4 --draws 1000 --plot antennas.png
+  wpcn sweep --circuit-power 0,1,10uW --vary circuit-power --noise -110:10:-90dBm
   wpcn sweep study.toml --out study.csv
   srun wpcn sweep study.toml --out study.csv
   wpcn sweep study.toml --out study.csv --coordinator node1:9876 --num-processes 2 --process-id 0
@@ -40,10 +42,14 @@ def add_parser(subparsers: Any) -> None:
         epilog=_EXAMPLES,
     )
     parser.add_argument("config", nargs="?", metavar="FILE.toml", help="settings")
-    study.add_flags(parser, "axes of the grid", reversed(GridPoint._fields))
-    study.add_flags(parser, "the problem", (*study.NETWORK, "min_rates", "tol", "dtype"))
-    study.add_flags(parser, "real devices", DEVICE_FIELDS)
-    study.add_flags(parser, "the draws", study.DRAWS)
+    axes = [x for x in reversed(GridPoint._fields) if x not in PER_USER_OR_AXIS]
+    study.add_flags(
+        parser, "axes of the grid", [*sorted(axes, key=NUMBER_OR_AXIS.__contains__), "vary"]
+    )
+    problem = (*study.NETWORK, "min_rates", "tol", "dtype")
+    study.add_flags(parser, "the problem", [x for x in problem if x not in axes])
+    study.add_sheet_flags(study.add_flags(parser, "real devices", DEVICE_FIELDS))
+    study.add_flags(parser, "the draws", [x for x in study.DRAWS if x not in axes])
     study.add_flags(parser, "statistics", ("percentiles", "outage_rate", "user_outage_rate"))
     group = parser.add_argument_group("output")
     group.add_argument("-o", "--out", metavar="FILE", help="the table, as .csv, .npz or .mat")
@@ -91,7 +97,7 @@ def _report(args: argparse.Namespace, table: Mapping[str, np.ndarray]) -> None:
         print(f"{report.plural(points, 'point')}, {report.plural(table['draws'][0], 'draw')} each")
         if points <= _SHOWN_ROWS or args.out is None:
             print(_summary(table))
-        if written := [path for path in (args.out, args.plot) if path]:
+        if written := [written_as(path) for path in (args.out, args.plot) if path]:
             print(f"wrote {' and '.join(written)}")
     if count := table["not_certified"].sum():
         note(f"not certified: {report.plural(count, 'draw')}; see not_certified and worst_gap")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from .._core.arguments import is_traced
 from .._core.host import as_key, expecting_nans, numpy_will_do
 from .._core.status import Status
+from .._core.summaries import Summarised, draw_axes, frame
 from .._models.solve import solve
 from .._optim.certificate import default_tolerance
 from .._physics.fields import find_fault
@@ -23,14 +24,18 @@ from .._runtime.layout import Layout
 from ._feasible import broadcast_draws, stack_rows
 from ._goals import Objective
 from ._implicit import MOVING, Found, with_derivatives
+from ._maps import Census
 from ._plan import Plan
 from ._rounds import Ends
 from ._search import make_plan, search
 
+if TYPE_CHECKING:
+    import pandas
+
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Trajectory:
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Trajectory(Summarised):
     """Every iterate of a gradient solver. Each is feasible; those of an invalid draw are NaN.
 
     A start that has stopped repeats its last iterate. Only ``solution`` has derivatives.
@@ -46,6 +51,12 @@ class Trajectory:
     energy: Array
     value: Array
     solution: Solution
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each iterate of each start of each draw."""
+        axes = *draw_axes(self.value.ndim - 2), "start", "step"
+        arrays = {"value": self.value, "tau": self.tau, "energy": self.energy}
+        return frame(arrays, self.value.shape, axes)
 
 
 def optimize(
@@ -119,7 +130,7 @@ def trajectory(
 
 def as_rows(network: Network, name: str, allocation: Any) -> Array:
     """A ``Solution`` or ``(tau, energy)`` as one ``(..., 2, K+1)`` array."""
-    if isinstance(allocation, Solution):
+    if isinstance(allocation, Solution | Census):
         allocation = allocation.tau, allocation.energy
     if not isinstance(allocation, tuple | list) or len(allocation) != 2:
         raise TypeError(f"{name} must be a Solution or a pair (tau, energy)")

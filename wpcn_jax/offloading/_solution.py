@@ -9,7 +9,7 @@ from .._physics.certified import Certified
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution(Certified):
     """Who offloads in each draw and for how long, with a certificate.
 

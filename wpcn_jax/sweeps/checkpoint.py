@@ -32,6 +32,8 @@ SPARE_BYTES = 2**20
 """Old tallies are cleared out once they outweigh this and the rest, so that it is seldom."""
 _CALLER_OF_SWEEP = 5
 """Frames from ``opened``, through two of ``contextlib``'s and ``sweep``."""
+_SHOWN = 80
+"""Characters of a setting in a message."""
 _TALLY = b'{"tally"'
 _CURE = "Restore them, choose another --out, or pass --restart to discard it"
 _MODEL_CURE = "To start again, choose another out, or discard it with restart=True"
@@ -46,13 +48,24 @@ def identity(settings: Settings) -> dict[str, Any]:
     return plain(settings.recorded())
 
 
+def _difference(key: str, before: Any, now: Any) -> str:
+    """Of long values, only the first place where they differ."""
+    if max(len(str(before)), len(str(now))) > _SHOWN:
+        if isinstance(before, dict) and isinstance(now, dict):
+            name = next(x for x in {**before, **now} if before.get(x) != now.get(x))
+            return _difference(f"{key}.{name}", before.get(name), now.get(name))
+        if isinstance(before, list) and isinstance(now, list):
+            if len(before) != len(now):
+                return f"{key} has {len(before):,} values against {len(now):,}"
+            n = next(n for n, x in enumerate(before) if x != now[n])
+            return _difference(f"{key}[{n}]", before[n], now[n])
+    return f"{key} {str(before)[:_SHOWN]} against {str(now)[:_SHOWN]}"
+
+
 def differences(before: dict[str, Any], now: dict[str, Any]) -> str:
     """The settings that changed, in words; empty if none did."""
-    return "; ".join(
-        f"{key} {str(before.get(key))[:80]} against {str(now.get(key))[:80]}"
-        for key in {**before, **now}
-        if before.get(key) != now.get(key)
-    )
+    changed = (key for key in {**before, **now} if before.get(key) != now.get(key))
+    return "; ".join(_difference(key, before.get(key), now.get(key)) for key in changed)
 
 
 def _lines(records: Iterable[dict[str, Any]]) -> bytes:
@@ -71,7 +84,7 @@ class Journal:
         self._rows = len(state.rows)
 
     def _begin(self, contents: bytes) -> None:
-        with atomic_write(self.path) as file:
+        with atomic_write(self.path, divert=False) as file:
             file.write(contents)
         # It stays open. Were a second sweep to replace it, the two would still never mix.
         self._file = open(self.path, "r+b", buffering=0)  # noqa: SIM115

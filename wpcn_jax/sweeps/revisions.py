@@ -31,11 +31,12 @@ def _has_demands(settings: Settings, point: GridPoint) -> bool:
 
 def _is_extreme(settings: Settings, point: GridPoint) -> bool:
     distances = np.array(settings.distances or settings.distance_range)
+    noise = settings.at(point, "noise")
     with np.errstate(all="ignore"):
-        gains = settings.reference_gain * distances**-settings.path_loss_exponent
-        snr = gains**2 * point.p_avg / settings.noise / settings.snr_gap
+        gains = settings.reference_gain * distances ** -settings.at(point, "path_loss_exponent")
+        snr = gains**2 * point.p_avg / noise / settings.snr_gap
     peak_ratio = 1.0 if point.peak_ratio == math.inf else point.peak_ratio
-    inr = point.si * point.p_avg * peak_ratio / settings.noise
+    inr = point.si * point.p_avg * peak_ratio / noise
     given = point.p_avg, peak_ratio, settings.snr_gap, *settings.efficiency, *settings.weights
     sizes = [size for size in given if size != 0] + [*gains, *snr, max(inr, 1)]
     return not all(1 / _ORDINARY < size < _ORDINARY for size in sizes)

@@ -7,14 +7,14 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.arguments import as_count
-from .._core.field_names import ANTENNAS, DEVICE_ARRAYS, LINKS
+from .._core.field_names import ANTENNAS, LINKS
 from .._core.fork import refuse_if_forked
 from .._released import former_names
 from .._version import __version__
@@ -34,7 +34,7 @@ from .chunks import (
 from .model_settings import ModelSettings, with_model
 from .model_tally import measure_model
 from .revisions import REVISION
-from .settings import GridPoint, Settings, given_values
+from .settings import PER_USER_OR_AXIS, GridPoint, Settings, given_values
 from .state import SweepState
 from .tally import measure
 
@@ -54,6 +54,7 @@ def make_channels(settings: Settings, point: GridPoint, start: int, count: int) 
     from ..scenarios import channels, linear_array
 
     options = {"start": start, **settings.channel_options(point.users)}
+    options["path_loss_exponent"] = settings.at(point, "path_loss_exponent")
     if point.antennas is None:
         return dict(zip(LINKS, channels(count, point.users, **options), strict=True))
     network = linear_array(count, point.users, point.antennas, **options)
@@ -66,16 +67,12 @@ def _inputs(settings: Settings, point: GridPoint, start: int, size: int) -> dict
         **make_channels(settings, point, start, min(size, settings.draws - start)),
         "p_avg": point.p_avg,
         "p_peak": math.inf if point.peak_ratio == math.inf else point.p_avg * point.peak_ratio,
-        "noise": settings.noise,
-        "efficiency": settings.efficiency[:users],
+        "noise": settings.at(point, "noise"),
         "snr_gap": settings.snr_gap,
         "si": point.si,
         "weights": settings.weights[:users],
-        **{
-            name: x[:users]
-            for name in ("min_rates", *DEVICE_ARRAYS)
-            if (x := getattr(settings, name))
-        },
+        **({"min_rates": settings.min_rates[:users]} if settings.min_rates else {}),
+        **{name: x for name in PER_USER_OR_AXIS if (x := settings.at(point, name))},
     }
 
 
@@ -278,9 +275,10 @@ def sweep(
         chunk_size: draws solved at a time; it suits the devices by default.
         progress: show progress and time left on standard error.
         **settings: the fields of ``sweeps.settings.Settings``, which replace the file's. The axes
-            are ``p_avg``, ``peak_ratio``, ``si``, ``users``, ``antennas``, ``protocol`` and
-            ``objective``. Each value is a number in linear SI units, text such as
-            ``"0:5:30dBm"``, or a list.
+            are ``p_avg``, ``peak_ratio``, ``si``, ``users``, ``antennas``, ``protocol``,
+            ``objective``, ``noise``, ``path_loss_exponent``, and those of ``efficiency`` and the
+            devices' fields that ``vary`` names. Each value is a number in linear SI units, text
+            such as ``"0:5:30dBm"``, or a list.
 
     Returns:
         The table's columns by name, with one entry per grid point.
@@ -296,7 +294,9 @@ def sweep(
         chunk_size = as_count("chunk_size", chunk_size, 1, _largest_chunk(study))
     first, alone = jax.process_index() == 0, jax.process_count() == 1
     saved = None if out is None else Path(f"{os.fspath(out)}.checkpoint")
-    read = [x for x in (config, settings.get("harvester")) if isinstance(x, str | os.PathLike)]
+    curve = settings.get("harvester")
+    curve = curve.get("file") if isinstance(curve, Mapping) else curve
+    read = [x for x in (config, curve) if isinstance(x, str | os.PathLike)]
     state, sizes, journal, failure = SweepState(), chunk_sizes(study, chunk_size), None, None
     with contextlib.ExitStack() as stack:
         try:

@@ -7,6 +7,7 @@ import itertools
 import math
 import numbers
 import tomllib
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from .._core.field_names import ANTENNAS_WITH_HARVESTER, DEVICE_ARRAYS, OPTIONAL
 from .._core.status import FAULTS, OBJECTIVES, PROTOCOLS, SPLIT_IMPULSE
 from .._released import former_arguments, former_names
 from ..io.atomic import PathLike
-from ..io.channels import MAX_ANTENNAS, MAX_USERS
+from ..io.channels import MAX_ANTENNAS, MAX_USERS, InputNotice
 from ..io.harvester_settings import Record, read_harvester
 from ..io.quantities import (
     expand,
@@ -36,7 +37,10 @@ MAX_POINTS = 100_000
 
 
 class GridPoint(NamedTuple):
-    """One point of the grid. The fields that need a new compilation vary slowest."""
+    """One point of the grid. The fields that need a new compilation vary slowest.
+
+    Those with a default are ``None`` unless they are axes of this sweep.
+    """
 
     users: int
     antennas: int | None
@@ -45,6 +49,18 @@ class GridPoint(NamedTuple):
     si: float
     peak_ratio: float
     p_avg: float
+    noise: float | None = None
+    path_loss_exponent: float | None = None
+    efficiency: float | None = None
+    circuit_power: float | None = None
+    stored_energy: float | None = None
+    max_transmit_power: float | None = None
+
+
+NUMBER_OR_AXIS = ("noise", "path_loss_exponent")
+"""One value is held as a number, and several are an axis."""
+PER_USER_OR_AXIS = ("efficiency", *DEVICE_ARRAYS)
+"""A list has a value for each user, unless ``vary`` names it."""
 
 
 def _within(parse: Callable[[str], Any], least: float, most: float) -> Callable[[str], Any]:
@@ -67,6 +83,10 @@ def _choice(*choices: str) -> Callable[[str], str]:
     return read
 
 
+def _varied(text: str) -> str:
+    return _choice(*PER_USER_OR_AXIS)(text.replace("-", "_"))
+
+
 def _truth(text: str) -> bool:
     return _choice("true", "false")(text) == "true"
 
@@ -84,7 +104,8 @@ _SI_UNITS = {
 }
 """Of the settings whose text must carry a unit."""
 _GEOMETRY = ("spacing", "angle_range", "angles")
-_OPTIONAL = (*OPTIONAL_FIELDS, *_GEOMETRY)
+_OPTIONAL = (*OPTIONAL_FIELDS, *_GEOMETRY, "vary")
+_TO_SWEEP = "To make it an axis of a sweep, set vary to {}"
 _CHANNELS = (
     "seed",
     "distance_range",
@@ -108,8 +129,9 @@ class Settings:
     antennas: tuple[int, ...] | None = _key(None, _within(parse_count, 1, MAX_ANTENNAS), many=True)
     protocol: tuple[str, ...] = _key(("fd",), _choice(*PROTOCOLS), many=True)
     objective: tuple[str, ...] = _key(("wsr",), _choice(*OBJECTIVES), many=True)
+    vary: tuple[str, ...] | None = _key(None, _varied, many=True)
 
-    noise: float = _key(1e-13, _within(parse_power, _TINY, _HUGE))
+    noise: float | tuple[float, ...] = _key(1e-13, _within(parse_power, _TINY, _HUGE), many=True)
     snr_gap: float = _key(10.0**0.98, _within(parse_ratio, _TINY, _HUGE))
     efficiency: tuple[float, ...] = _key((0.5,), _within(parse_ratio, 0, 1), many=True)
     weights: tuple[float, ...] = _key((1.0,), parse_number, many=True)
@@ -125,7 +147,7 @@ class Settings:
     seed: int = _key(0, _within(parse_count, 0, 2**64 - 1))
     distance_range: tuple[float, ...] = _key((5.0, 10.0), _POSITIVE, many=True)
     distances: tuple[float, ...] | None = _key(None, _POSITIVE, many=True)
-    path_loss_exponent: float = _key(2.0, parse_number)
+    path_loss_exponent: float | tuple[float, ...] = _key(2.0, parse_number, many=True)
     reference_gain: float = _key(1e-3, _FINITE_RATIO)
     rician_k: float = _key(0.0, parse_ratio)
     reciprocal: bool = _key(False, _truth)
@@ -142,16 +164,22 @@ class Settings:
     dtype: str = _key("float64", _choice("float64", "float32"))
 
     def __post_init__(self) -> None:
+        for name in (x for x in self.vary or () if not getattr(self, x)):
+            raise ValueError(f"vary names {name}, which has no values; give it a list")
         for name in ("efficiency", "weights", "min_rates", "distances", "angles", *DEVICE_ARRAYS):
-            if (values := getattr(self, name)) and len(values) not in (1, max(self.users)):
+            values = None if self._axis(name) else getattr(self, name)
+            if values and len(values) not in (1, max(self.users)):
                 raise ValueError(
                     f"{name} has {len(values)} values; give one, or one for each of the "
                     f"{max(self.users)} users"
+                    + f". {_TO_SWEEP.format(name)}"
+                    * (name in PER_USER_OR_AXIS)
                 )
         if len(self.distance_range) != 2 or self.distance_range[0] > self.distance_range[1]:
             raise ValueError("distance_range must be the least and the greatest distance, as 5,10")
         for name in (*GridPoint._fields, "percentiles"):
-            if len(set(values := getattr(self, name) or ())) < len(values):
+            values = self.percentiles if name == "percentiles" else self._axis(name)
+            if len(set(values)) < len(values):
                 raise ValueError(f"{name} lists a value twice")
         if (count := math.prod(map(len, self._axes()))) > MAX_POINTS:
             raise ValueError(f"the grid has {count:,} points; the limit is {MAX_POINTS:,}")
@@ -171,8 +199,23 @@ class Settings:
         if (ends := self.angle_range) and (len(ends) != 2 or ends[0] > ends[1]):
             raise ValueError("angle_range must be the least and the greatest angle, as -60,60deg")
 
+    def _axis(self, name: str) -> tuple[Any, ...]:
+        """A setting's values if it is an axis, and else none."""
+        values = getattr(self, name)
+        if name in PER_USER_OR_AXIS and name not in (self.vary or ()):
+            return ()
+        is_axis = name in GridPoint._fields and isinstance(values, tuple | list)
+        return tuple(values) if is_axis else ()
+
     def _axes(self) -> list[tuple[Any, ...]]:
-        return [getattr(self, axis) or (None,) for axis in GridPoint._fields]
+        return [self._axis(name) or (None,) for name in GridPoint._fields]
+
+    def at(self, point: GridPoint, name: str) -> Any:
+        """The value at ``point`` of a setting that may be an axis."""
+        if (own := getattr(point, name)) is not None:
+            return (own,) if name in PER_USER_OR_AXIS else own
+        values = getattr(self, name)
+        return values and values[: point.users] if name in PER_USER_OR_AXIS else values
 
     def recorded(self) -> dict[str, Any]:
         """As files hold them. Those of real devices and antennas are there only if they are set."""
@@ -249,7 +292,8 @@ def read_value(key: str, value: Any, *, si_units: bool = True) -> Any:
         typed = iter(share_unit(texts))
         texts = [next(typed) if isinstance(item, str) else f"{item}{unit}" for item in items]
     values = tuple(map(KEYS[key]["parse"], texts))
-    return values if KEYS[key]["many"] else values[0]
+    is_number = not KEYS[key]["many"] or (key in NUMBER_OR_AXIS and len(values) == 1)
+    return values[0] if is_number else values
 
 
 @former_arguments
@@ -279,7 +323,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         given = {key.replace("-", "_"): value for key, value in document.items()}
         if len(given) < len(document):
             raise ValueError("a key is given twice, once with - and once with _")
-        if isinstance(curve := given.get("harvester"), str):  # A file lies beside this one.
+        if isinstance(curve := given.get("harvester"), str | dict):  # A file lies beside this one.
             given["harvester"] = read_harvester(curve, Path(path).parent)
         return read_values(given, si_units=False)
     except tomllib.TOMLDecodeError as error:
@@ -299,7 +343,24 @@ def given_values(config: PathLike | None, given: Mapping[str, Any]) -> dict[str,
             values.setdefault("users", (len(values["distances"]),))
     if len(values.get("angles", ())) > 1:
         values.setdefault("users", (len(values["angles"]),))
+    _notice_defaults(values)
     return values
+
+
+def _notice_defaults(values: Mapping[str, Any]) -> None:
+    notices = []
+    if values.get("harvester") and "efficiency" not in values:
+        notices.append(
+            f"the default efficiency of {Settings.efficiency[0]} multiplies the harvester's "
+            "output; to use its curve as it is, set efficiency to 1"
+        )
+    for name in (x for x in DEVICE_ARRAYS if x not in values.get("vary", ())):
+        listed = values.get(name, ())
+        is_ordered = list(listed) in (sorted(set(listed)), sorted(set(listed), reverse=True))
+        if is_ordered and 1 < len(listed) == max(values.get("users", Settings.users)):
+            notices.append(f"{name} is read as one value for each user. {_TO_SWEEP.format(name)}")
+    for notice in notices:
+        warnings.warn(notice, InputNotice, stacklevel=4)
 
 
 def make_settings(config: PathLike | None, given: Mapping[str, Any]) -> Settings:

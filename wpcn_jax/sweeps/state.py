@@ -21,6 +21,7 @@ def table_row(settings: Settings, point: GridPoint, tally: Tally) -> Row:
         **{axis: x for axis, x in point._asdict().items() if x is not None},
         "p_avg_dbm": round(watts_to_dbm(point.p_avg), 9),
         "si_db": round(linear_to_db(point.si), 9),
+        **({} if point.noise is None else {"noise_dbm": round(watts_to_dbm(point.noise), 9)}),
         **settings.statistics(point, tally),
     }
 

@@ -14,5 +14,15 @@ except ModuleNotFoundError as error:
 from ._models import maximize, minimize
 from ._solution import OffloadingSolution, Result, Solution
 from ._solve import offload, solve
+from ._wrap import wrap
 
-__all__ = ["OffloadingSolution", "Result", "Solution", "maximize", "minimize", "offload", "solve"]
+__all__ = [
+    "OffloadingSolution",
+    "Result",
+    "Solution",
+    "maximize",
+    "minimize",
+    "offload",
+    "solve",
+    "wrap",
+]

@@ -16,13 +16,14 @@ from jax import Array
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
 from .._core.fork import refuse_if_forked
+from .._core.host import jax_setting
 from .._runtime.jobs import chosen, merged
 from ._exchange import common_device, to_jax, to_torch
 from ._rules import Flat, linearised, mapped, pulled_back, pushed_forward
 
 
 @torch.compiler.disable
-def call(function: Callable[[Any], Any], inputs: Any) -> Any:
+def call(function: Callable[[Any], Any], inputs: Any, as_given: bool = False) -> Any:
     """``function(inputs)``, with tensors for its arrays, differentiably.
 
     Args:
@@ -30,6 +31,8 @@ def call(function: Callable[[Any], Any], inputs: Any) -> Any:
             runs again for a second derivative.
         inputs: a pytree. Its tensors reach ``function`` as real or complex arrays of one precision.
             Its numpy arrays are copied, and any other leaf must not change.
+        as_given: whether tensors keep their dtypes instead. JAX then has float64 if one of them or
+            of the arrays is, or if the caller has switched it on.
     """
     structure: Any
     leaves, structure = jax.tree.flatten(inputs)
@@ -38,10 +41,14 @@ def call(function: Callable[[Any], Any], inputs: Any) -> Any:
     rest = [x.copy() if isinstance(x, np.ndarray) else x for x in chosen(leaves, is_tensor, False)]
     device, float64 = common_device(tensors), _needs_float64(tensors, rest)
     real = torch.float64 if float64 else torch.float32
-    # Copies, so that every derivative is that of the values at the call.
-    tensors = [
-        x.to(device, real.to_complex() if x.is_complex() else real, copy=True) for x in tensors
+    dtypes = [
+        x.dtype if as_given else real.to_complex() if x.is_complex() else real for x in tensors
     ]
+    if as_given:
+        wide = any(str(getattr(x, "dtype", "")).endswith(("float64", "complex128")) for x in leaves)
+        float64 = wide or jax_setting("jax_enable_x64")
+    # Copies, so that every derivative is that of the values at the call.
+    tensors = [x.to(device, dtype, copy=True) for x, dtype in zip(tensors, dtypes, strict=True)]
     returned: Any = None
 
     def flat(arrays: Sequence[Array]) -> list[Array]:

@@ -51,6 +51,10 @@ class _OnTensors:
         """The library's own result, of numpy copies, as ``save_results`` and the plots take."""
         return self._arrays(**self._mapped(lambda x: x.numpy(force=True).copy()))
 
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each draw."""
+        return self.numpy().to_frame()
+
     def explain(self, index: Any = ()) -> str:
         """One draw's status and its cause, in words."""
         parts = index if isinstance(index, tuple) else (index,)

@@ -20,7 +20,7 @@ _SEARCHES = {
 
 
 @jax.tree_util.register_pytree_with_keys_class
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Certified):
     """A point per draw, with its certificate. ``result[name]`` is a variable or a report.
 
@@ -58,6 +58,15 @@ class Result(Certified):
 
     def __contains__(self, name: object) -> bool:
         return name in self.arrays
+
+    def _arrays_by_name(self) -> dict[str, Any]:
+        """A name that is taken gets an underscore."""
+        named = {name: vars(self)[name] for name in NUMBERS}
+        for name, x in [*self.arrays.items(), *((f"price_{x}", y) for x, y in self.prices.items())]:
+            while name in named:
+                name += "_"
+            named[name] = x
+        return named
 
     def check(self, local: bool = False) -> Self:
         """Return ``self`` if every draw is optimal, or with ``local`` at least locally so."""
