@@ -97,6 +97,7 @@ def test_the_unit_and_the_columns_can_be_chosen():
         ("RF (dBm/Hz),Eff\n1,20\n", {"columns": ["RF (dBm/Hz)", "Eff"]}, "density"),
         ("Pin (dBuV),Efficiency (%)\n0.1,20\n", {}, "no row names"),
         (HEAD + "-14,-3\n" + BODY, {}, "no power below 0"),
+        (HEAD + ",3\n" + BODY, {}, "row 2, column .Pin .dBm..: the cell is empty"),
         (HEAD + BODY, {"efficiency_in": "fraction"}, "has a unit"),
         (CURVES, {}, "4 curves, told apart by 'freq_mhz' .'868', '915'. and 'load'"),
         (CURVES, {"where": {"load": "a"}}, "2 curves, told apart by 'freq_mhz'"),

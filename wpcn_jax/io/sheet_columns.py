@@ -103,7 +103,7 @@ def _candidates(
                 any(x.unit for x in given),
                 any(numbers[:1]),
             )
-            if all(sum(map(bool, x)) > 1 for x in first[:1]):  # Else it is split at a wrong mark.
+            if all(len(x) > 1 for x in first[:1]):  # Else it is split at a wrong mark.
                 yield rank, Layout(place, line, names, columns, rows[number + 1 :])
             if any(numbers[:1]) and rank[1]:  # A later row would hide the data above it.
                 return
