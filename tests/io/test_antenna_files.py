@@ -76,9 +76,19 @@ ONE = H[..., :1]
 @pytest.mark.parametrize(
     ("variables", "options", "expected", "notice"),
     [
-        ({"H": H, "G": G}, {"antennas": "H", "uplink": "G"}, (H, COMBINED), "||g||^2"),
+        (
+            {"H": H, "G": G},
+            {"antennas": "H", "uplink": "G", "users_in": "columns"},
+            (H, COMBINED),
+            "||g||^2",
+        ),
         ({"antennas": G}, {"uplink": "antennas"}, (G, COMBINED), "||g||^2"),
-        ({"downlink": H, "uplink": G}, {"antennas": "downlink"}, (H, COMBINED), ""),
+        (
+            {"downlink": H, "uplink": G},
+            {"antennas": "downlink", "users_in": "columns"},
+            (H, COMBINED),
+            "",
+        ),
         ({"antennas": H, "uplink": UP[0], "downlink": 0.5}, {}, (H, UP[0], 0.5), "5 draws"),
         ({"antennas": H, "uplink": np.sqrt(UP) * 1j}, {}, (H, UP), "|h|^2"),
         ({"antennas": H.real, "uplink": UP}, {}, (H.real, UP), "is real"),
@@ -267,7 +277,7 @@ def test_generated_files_hold_the_seeded_draws(capsys, name, antennas):
         (f"solve c.npz {NETWORK} --antenna-axes draws,rx,tx", "must name each axis once"),
         (f"solve c.npz {NETWORK} --antennas antennas --no-antennas", "both asked for and ignored"),
         (f"solve c.npz {NETWORK} --out r.mat", "pass --no-covariance"),
-        (f"solve c.csv {NETWORK} --antennas H", "from named arrays only"),
+        (f"solve c.csv {NETWORK} --antennas H", "there is no column 'H'"),
         ("offload c.npz --p-avg 1W --noise 1uW", "offload does not support antennas, and c.npz"),
         ("offload c.npz --droo --antennas H", "offload does not support antennas"),
         ("landscape c.npz --p-avg 1W --p-peak 2W --noise 1uW", "landscape does not support ante"),

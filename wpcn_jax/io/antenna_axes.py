@@ -63,6 +63,7 @@ class Evidence:
         gains: the shape of each link that has one number for a user.
         users_in: where the gains have their users, if that is known.
         matlab: whether MATLAB or Octave wrote the file.
+        named: whether they have the name ``antennas``, as in a file that was made for ``load``.
     """
 
     place: str
@@ -70,6 +71,7 @@ class Evidence:
     gains: dict[str, Shape]
     users_in: str | None
     matlab: bool
+    named: bool
 
     def reading(self, given: Axes | None, notices: list[str]) -> tuple[Shape, Axes, bool]:
         """The shape without spare axes, their names, and whether the gains have users in rows."""
@@ -156,8 +158,9 @@ class Evidence:
         if self.users_in is None:
             # A matrix of gains shows which axis has the antennas, however many they are.
             shown = not all(map(is_vector, self.gains.values()))
-            # MATLAB's users mostly put the draws last, so only a far longer first axis holds them.
-            unsettled = self.matlab and not shown and draws < WIDE * max(users, antennas)
+            # In MATLAB the draws often come last, so only a long first axis is taken for them.
+            least = max(users, antennas) * (1 if self.named else WIDE)
+            unsettled = self.matlab and not shown and draws < least
             if (unsettled and len(readings) > 1) or max(users, 0 if shown else antennas) > max(
                 draws, MANY_USERS
             ):

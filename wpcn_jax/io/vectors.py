@@ -130,7 +130,9 @@ def arrange(
         if coefficients or stored.ndim > 2:
             uplink = stored
             del gains["uplink"]
-    evidence = Evidence(place, shape, gains, users_in, matlab)
+    evidence = Evidence(
+        place, shape, gains, users_in, matlab, vectors.name.rpartition(".")[2] == ANTENNAS
+    )
     shape, axes, transposed = evidence.reading(axes, notices)
 
     draws, users, count = sizes(shape, axes)
