@@ -376,7 +376,8 @@ class TestBridge:
 
 @pytest.mark.exhaustive
 def test_wrap_scores_a_torch_allocation_with_the_slopes_of_its_differences(torch):
-    network = wpcn.scenarios.paper(3, 2, si=2e-12)
+    with jax.enable_x64(True):
+        network = wpcn.scenarios.paper(3, 2, si=2e-12)
 
     @wpcn.torch.wrap
     def score(logits, rows, *, protocol):
@@ -386,7 +387,8 @@ def test_wrap_scores_a_torch_allocation_with_the_slopes_of_its_differences(torch
     logits, rows = torch.randn(4, 3, dtype=torch.float64, requires_grad=True), torch.arange(3)
     found = score(logits, rows, protocol="fd")
     tau = logits[:3].softmax(-1).detach().numpy()
-    assert_allclose(found["rates"].detach(), wpcn.rates(network, tau, 0.1 * tau, "fd"))
+    with jax.enable_x64(True):
+        assert_allclose(found["rates"].detach(), wpcn.rates(network, tau, 0.1 * tau, "fd"))
     assert found["rows"].tolist() == [1, 2, 3]
     assert torch.autograd.gradcheck(lambda x: score(x, rows, protocol="fd")["rates"], logits)
 
@@ -395,7 +397,9 @@ def test_wrap_scores_a_torch_allocation_with_the_slopes_of_its_differences(torch
 def test_wrap_gives_a_torch_result_and_keeps_dtypes(torch):
     solved = wpcn.torch.wrap(lambda x, n: (2 * x, wpcn.solve(n.replace(p_avg=x), "hd")))
     p_avg = torch.tensor(0.1, requires_grad=True)
-    doubled, best = solved(p_avg, wpcn.scenarios.paper(3, 2))
+    with jax.enable_x64(True):
+        network = wpcn.scenarios.paper(3, 2)
+    doubled, best = solved(p_avg, network)
     best.check().value.sum().backward()
     assert (doubled.dtype, best.value.dtype) == (torch.float32, torch.float64)
     assert_allclose(p_avg.grad, best.p_avg_price.detach().sum(), 1e-5)
