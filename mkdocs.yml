@@ -6,36 +6,32 @@ validation:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - What works with what: support.md
-  - Models:
-      - The model: model.md
+  - Choose a model:
+      - Ideal users: model.md
       - Real devices: real-devices.md
       - Antennas: antennas.md
       - Offloading: offloading.md
-      - A model of your own: own-models.md
-      - Beams, choices and local optima: beyond-convex.md
-  - Library:
-      - Derivatives: derivatives.md
-      - Fairness: fairness.md
-      - Rate regions: regions.md
+      - What works with what: support.md
+  - Solve a problem of your own:
+      - Your own model: own-models.md
       - Gradient solvers: gradient-solvers.md
-      - Landscapes: landscape.md
-      - In your program: programs.md
-      - PyTorch: pytorch.md
-      - CPUs and GPUs: hardware.md
-      - Compiling: compiling.md
-      - API reference: api.md
-  - Command:
+  - Run a study:
       - The command: command.md
       - Files: files.md
       - Sweeps: sweeps.md
-  - The solver:
-      - Algorithms: algorithms.md
+  - Train through the optimiser:
+      - Derivatives: derivatives.md
+      - PyTorch: pytorch.md
+  - Wait less:
+      - CPUs and GPUs: hardware.md
+      - Compiling: compiling.md
       - Performance: performance.md
+  - Trust the result:
       - Limits: limits.md
-  - The paper:
+      - Algorithms: algorithms.md
+  - Compare with the paper:
       - Reproduction: paper.md
       - When full duplex wins: duplex.md
-      - Baselines: baselines.md
       - Equations: equations.md
+  - API reference: api.md
   - Development: development.md

@@ -19,10 +19,7 @@ def code_of(page):
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
 
 
-SLOW = {
-    *("antennas", "baselines", "beyond-convex", "gradient-solvers"),
-    *("landscape", "paper", "pytorch", "regions"),
-}
+SLOW = {"antennas", "gradient-solvers", "model", "own-models", "paper", "pytorch"}
 
 
 @pytest.mark.parametrize(

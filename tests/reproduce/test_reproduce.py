@@ -75,8 +75,8 @@ def test_the_optimum_is_never_below_half_duplex_or_the_paper():
 
 @pytest.mark.exhaustive
 def test_the_documented_claims_are_those_that_are_computed(folder):
-    page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
-    documented = re.findall(r"(?m)^\| (?:Figs?|Prop)\. [\d., ]+ \| (.*?) \|", page)
+    with open(ROOT / "docs" / "claims.csv", encoding="utf-8") as file:
+        documented = [row["Claim"] for row in csv.DictReader(file)]
     assert documented == [row["claim"] for row in table(folder / "claims.csv")]
 
 
