@@ -79,6 +79,8 @@ def test_a_column_that_only_names_each_users_antenna_is_no_axis():
         fields = load(table.assign(uplink=1, antenna=antenna)).fields
         assert "antennas" not in fields
         assert_array_equal(fields["downlink"], [[1, 4]])
+    for kind in ("dipole", 2.15):
+        assert "antennas" not in load(table.assign(uplink=1, antenna_1=kind, antenna_2=kind)).fields
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.field_names import ANTENNAS
+from .._core.field_names import ANTENNAS, LINKS
 from .cells import cell_place
 from .channels import InputError, check_size, listing, power_of
 from .columns import ANTENNA, Found, Parsed, parse
 from .names import Column, check_columns, match_vector_columns, normalise, to_linear
 from .rows import TableSource
+from .vectors import COMBINED
 
 _LABEL = re.compile(r"(?:tx_?)?(?:antenna|ant|element)(?:_?(?:id|idx|index|no|number))?|tx")
 """The names of a column that says which antenna a row is of."""
@@ -109,77 +110,91 @@ def _of_user(
     return values[:, :1]
 
 
-def read_vectors(
+def _parsed(
     table: TableSource, found: Found, columns: VectorColumns, notices: list[str]
-) -> tuple[Found, Parsed, np.ndarray] | None:
-    """The table with a row for each user, and their vectors; ``None`` if it has none after all."""
-    place, (entries, label, gain, asked) = table.place, columns
-    uplinks = sorted(found["uplink"], key=lambda x: x.user or 0)
-    if uplinks[0].user is not None and [x.user for x in uplinks] != [x.user for x in entries]:
-        raise InputError(f"{place}: the uplink needs one column, or one for each antenna")
-    others = {x: y for x, y in found.items() if x not in ("downlink", "uplink")}
-    for field, some in {**others, "downlink": entries, "uplink": uplinks}.items():
-        check_columns(place, field, some)
-        if field in others and some[0].user is not None:
-            raise InputError(f"{place}: with antennas a row is one user, so {field} is one column")
-    single = [dataclasses.replace(x, user=None) for x in (*entries, *filter(None, [gain]))]
-    links = {"downlink": single, "uplink": [dataclasses.replace(x, user=None) for x in uplinks]}
+) -> Parsed | None:
+    """With raw links: the vectors and then any gain as the downlink. ``None`` without vectors."""
+    entries, label, gain, asked = columns
+    links = {"downlink": [*entries, *filter(None, [gain])], "uplink": found["uplink"]}
+    links = {x: [dataclasses.replace(y, user=None) for y in some] for x, some in links.items()}
+    is_sure = asked or not (label or gain)  # Else the columns may be mere remarks.
     try:
-        parsed = parse(
-            table, others | links | ({ANTENNA: [label]} if label else {}), notices, links
-        )
+        parsed = parse(table, found | links | ({ANTENNA: [label]} if label else {}), notices, links)
     except InputError:
-        if asked or not label:
+        if is_sure:
             raise
-        return None  # The fault may be in a column that is only a remark.
-    vectors, uplink = parsed.values["downlink"][:, : len(entries)], parsed.values["uplink"]
-    is_complex = bool(vectors.imag.any())
-    if not asked and label and not _has_several(parsed):
         return None
-    if not (asked or is_complex) and (label or gain):
-        return None
-    if any(x.unit == "db" for x in entries):
-        raise InputError(
-            f"{place}: {entries[0].name!r} must hold complex coefficients, not decibels"
-        )
-    rows = _rows_by_antenna(place, parsed) if label else np.arange(len(vectors))[:, None]
-    stem = entries[0].name if label else re.sub(r"[\W_]*\d+\W*$", "", entries[0].name)
-    kind = "is read as channel vectors h" if is_complex else "is real; it is read as h, not |h|^2"
-    vectors = vectors[rows].reshape(len(rows), -1).astype(complex)
-    notices.append(f"{stem!r} {kind}, of {vectors.shape[1]} antennas")
+    is_complex = parsed.values["downlink"][:, : len(entries)].imag.any()
+    return parsed if is_sure or (is_complex and (not label or _has_several(parsed))) else None
 
-    values = {
-        x: _of_user(place, parsed, others[x][0], y[:, 0], rows)
-        for x, y in parsed.values.items()
-        if x in others
-    }
-    if uplinks[0].index == entries[0].index or (
-        np.iscomplexobj(uplink) and uplink[rows].size == vectors.size
-    ):
-        values["uplink"] = power_of(uplink[rows]).reshape(len(rows), -1).sum(1, keepdims=True)
-        notices.append(
-            "the uplink holds channel vectors g; its gains are ||g||^2, as after maximum-ratio "
-            "combining"
-        )
-    elif len(uplinks) > 1:
+
+def _check_header(place: str, found: Found, entries: list[Column]) -> None:
+    if found["uplink"][0].user is not None and [x.user for x in found["uplink"]] != [
+        x.user for x in entries
+    ]:
+        raise InputError(f"{place}: the uplink needs one column, or one for each antenna")
+    if any(x.unit == "db" for x in entries):
+        raise InputError(f"{place}: {entries[0].name!r} must hold complex coefficients, not dB")
+    for field, some in (found | {"downlink": entries}).items():
+        check_columns(place, field, some)
+        if field not in LINKS and some[0].user is not None:
+            raise InputError(f"{place}: with antennas a row is one user, so {field} is one column")
+
+
+def _uplink(
+    place: str,
+    parsed: Parsed,
+    own: list[Column],
+    entries: list[Column],
+    rows: np.ndarray,
+    notices: list[str],
+) -> np.ndarray:
+    """Each user's gain, from its ``own`` columns."""
+    values = parsed.values["uplink"]
+    has_all = np.iscomplexobj(values) and len(own) == len(entries)
+    if has_all or own[0].index == entries[0].index:
+        notices.append(COMBINED.format("the uplink"))
+        return power_of(values[rows]).reshape(len(rows), -1).sum(1, keepdims=True)
+    if len(own) > 1:
         raise InputError(
             f"{place}: the uplink is real and has a value for each antenna, which could be a "
             "coefficient or a power gain; give complex coefficients, or one gain after combining"
         )
-    else:
-        own = _of_user(place, parsed, uplinks[0], uplink[:, 0], rows)
-        values["uplink"] = to_linear(place, "uplink", uplinks[0], own, notices)
+    gains = _of_user(place, parsed, own[0], values[:, 0], rows)
+    return to_linear(place, "uplink", own[0], gains, notices)
+
+
+def read_vectors(
+    table: TableSource, found: Found, columns: VectorColumns, notices: list[str]
+) -> tuple[Found, Parsed, np.ndarray] | None:
+    """The table with a row for each user, and their vectors; ``None`` if it has none after all."""
+    place, (entries, label, gain, _) = table.place, columns
+    found = found | {"uplink": sorted(found["uplink"], key=lambda x: x.user or 0)}
+    if (parsed := _parsed(table, found, columns, notices)) is None:
+        return None
+    _check_header(place, found, entries)
+    rows = _rows_by_antenna(place, parsed) if label else np.arange(len(parsed.lines))[:, None]
+    vectors = parsed.values["downlink"][rows, : len(entries)].reshape(len(rows), -1)
+    stem = entries[0].name if label else re.sub(r"[\W_]*\d+\W*$", "", entries[0].name)
+    kind = "is read as channel vectors h" if vectors.imag.any() else "is real, and read as h"
+    notices.append(f"{stem!r} {kind}, of {vectors.shape[1]} antennas")
+
+    values = {
+        field: _of_user(place, parsed, found[field][0], x[:, 0], rows)
+        for field, x in parsed.values.items()
+        if field not in LINKS
+    }
+    values["uplink"] = _uplink(place, parsed, found["uplink"], entries, rows, notices)
     values["downlink"] = np.ones((len(rows), 1))
     if gain:
         own = _of_user(place, parsed, gain, parsed.values["downlink"][:, -1], rows)
-        values["downlink"] = to_linear(
-            place, "downlink", gain, own if own.imag.any() else own.real, notices
-        )
+        own = own if own.imag.any() else own.real
+        values["downlink"] = to_linear(place, "downlink", gain, own, notices)
     indexes = {
-        x: dataclasses.replace(y, codes=y.codes[rows[:, 0]])
-        for x, y in parsed.indexes.items()
-        if x != ANTENNA
+        key: dataclasses.replace(index, codes=index.codes[rows[:, 0]])
+        for key, index in parsed.indexes.items()
+        if key != ANTENNA
     }
     whole = dataclasses.replace(entries[0], name=stem)
-    found = others | {"downlink": [gain or whole], "uplink": uplinks[:1], ANTENNAS: [whole]}
-    return found, Parsed(parsed.lines[rows[:, 0]], values, {}, indexes), vectors
+    found |= {"downlink": [gain or whole], "uplink": found["uplink"][:1], ANTENNAS: [whole]}
+    return found, Parsed(parsed.lines[rows[:, 0]], values, {}, indexes), vectors.astype(complex)

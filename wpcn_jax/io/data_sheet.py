@@ -117,9 +117,8 @@ class _Reader:
         found = self._numbers.read(field, column, cells, self._lines)
         found = to_linear(self._layout.place, field, column, found, [])
         marked = np.array([x.strip().lower().endswith(("w", "dbm", "%")) for x in cells])
-        if not column.unit and marked.any():
-            unmarked = ~marked & (found != 0) if field == "efficiency" else ~marked
-            self.refuse(unmarked, f"{column.name!r} has no unit here, but has elsewhere")
+        if field != "efficiency" and not column.unit and marked.any():
+            self.refuse(~marked, f"{column.name!r} has no unit here, but has elsewhere")
         return found, not (column.unit or marked.any())
 
     def _valid(self, column: Column, values: np.ndarray) -> np.ndarray:

@@ -11,6 +11,9 @@ from .channels import MAX_GAINS, InputError, check_size, power_of
 from .names import Column, Wanted, is_beside, match_arrays, refuse_decibels, to_linear
 from .variables import Cells, Variable, Variables, first_entry
 
+COMBINED = (
+    "{} holds channel vectors g; the uplink gains are ||g||^2, as after maximum-ratio combining"
+)
 _WITH_PATH_LOSS = 0.05
 """Power gains that all lie below this are no fading of unit mean."""
 
@@ -166,10 +169,7 @@ def _combined(
         )
     if column.unit == "db":
         raise InputError(f"{place}: is complex, but decibels must be real")
-    notices.append(
-        f"{column.name!r} holds channel vectors g; the uplink gains are ||g||^2, as after "
-        "maximum-ratio combining"
-    )
+    notices.append(COMBINED.format(repr(column.name)))
     return power_of(uplink).sum(-1)
 
 

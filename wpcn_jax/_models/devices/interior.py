@@ -179,10 +179,8 @@ def relax(
     may_branch = parent is not None and not isinstance(program.problem.devices.curve, Polyline)
     limits = kkt.Limits(enough, settled, cutoff, tries, may_branch)
     first = _start(program, parent, is_child & (tries == 0))
-    idle, unknown = (
-        (cutoff == jnp.inf) | ~program.problem.live.any(0),
-        jnp.full_like(cutoff, jnp.inf),
-    )
+    idle = (cutoff == jnp.inf) | ~program.problem.live.any(0)
+    unknown = jnp.full_like(cutoff, jnp.inf)
     best = Best(first, unknown, unknown, jnp.zeros_like(tries))
     linearise = functools.partial(kkt.linearise, program, limits)
     best, progress = follow_path(linearise, kkt.moved, first, best, MAX_STEPS, idle)
