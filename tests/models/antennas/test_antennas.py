@@ -246,6 +246,15 @@ def test_edge_cases_are_certified(protocol, objective, extras):
 
 
 @pytest.mark.exhaustive
+def test_strong_interference_takes_few_nodes():
+    """A node that stops early must not be cut for a slot that only seems to mix powers."""
+    si = wpcn.db_to_linear(np.arange(-110, -60, 15))[:, None]
+    options = {"seed": 0, "p_avg": 10.0, "distance_range": (1, 3), "rician_k": 3.0, "si": si}
+    best = wpcn.solve(wpcn.scenarios.linear_array(64, 4, 1, **options), max_nodes=60).check()
+    assert_allclose(best.value, wpcn.solve(wpcn.scenarios.paper(64, 4, **options)).value, 1e-6)
+
+
+@pytest.mark.exhaustive
 def test_float32_finds_the_factor_of_infeasible_demands_to_its_tolerance():
     """They are 5% beyond reach."""
     real = [

@@ -168,16 +168,18 @@ def _read(program: Program, at: Iterate, cut_short: Array) -> Relaxed:
 
 
 def relax(
-    program: Program, cutoff: Array, is_child: Array, tries: Array, parent: Array | None
+    program: Program, cutoff: Array, inherited: Array, tries: Array, parent: Array | None
 ) -> Relaxed:
     """Solve ``program``. A first try may stop once its bound seems to be below ``cutoff``.
 
-    With the ``parent``'s prices it starts from those, and stops too once the node must be cut.
+    With the ``parent``'s prices it starts from those, and stops too once the node must be cut and
+    its bound is below the one ``inherited``.
     """
+    is_child = inherited < jnp.inf
     enough = jnp.minimum(ENOUGH[cutoff.dtype.itemsize], TOL_SHARE * program.problem.tol)
     settled = SETTLED_ERROR ** (tries + is_child.astype(tries.dtype)).astype(cutoff.dtype)
     may_branch = parent is not None and not isinstance(program.problem.devices.curve, Polyline)
-    limits = kkt.Limits(enough, settled, cutoff, tries, may_branch)
+    limits = kkt.Limits(enough, settled, cutoff, tries, inherited if may_branch else None)
     first = _start(program, parent, is_child & (tries == 0))
     idle = (cutoff == jnp.inf) | ~program.problem.live.any(0)
     unknown = jnp.full_like(cutoff, jnp.inf)

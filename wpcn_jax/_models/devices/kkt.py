@@ -65,15 +65,15 @@ LEAST_BARRIER = 0.3
 class Limits(NamedTuple):
     """It stops at an error of ``enough``, or on the first of its ``tries`` below the ``cutoff``.
 
-    Columns are updated once the error is below ``settled``. If it ``may_branch``, a first try
-    also stops once the node is sure to be cut.
+    Columns are updated once the error is below ``settled``. With the bound that it ``inherited``,
+    a first try also stops once it has lowered that and the node is sure to be cut.
     """
 
     enough: Array
     settled: Array
     cutoff: Array
     tries: Array
-    may_branch: bool
+    inherited: Array | None
 
 
 class _Pairs(NamedTuple):
@@ -420,7 +420,8 @@ def linearise(program: Program, limits: Limits, at: Iterate) -> System:
     doubt = BOUND_DOUBT * (residual + unseen) * (bound / dual if problem.demand is None else 1)
     system = program, at, pairs, rows, primal_residual, update, beams, factors
     must_branch: Array | bool = False
-    if limits.may_branch:
-        mixing = program.gain_by_mixing(at, usage) / dual
+    if limits.inherited is not None:
+        mixing = program.gain_by_mixing(at, usage, dual) / dual
         must_branch = (error < BRANCH_ERROR * mixing) & (mixing > BRANCH_GAIN * problem.tol)
+        must_branch &= bound + doubt < limits.inherited
     return System(*system, limits, aim, lowest, duality_gap, error, bound + doubt, must_branch)

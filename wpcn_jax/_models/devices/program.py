@@ -147,9 +147,13 @@ class Program(NamedTuple):
         loss = prices.time + prices.power * power - worth - profit
         return Usage(harvest, noise, rate, drain, worth, stored(loss))
 
-    def gain_by_mixing(self, at: Iterate, usage: Usage) -> Array:
-        """At the iterate's prices, over one power in each slot. A table's part is left out."""
+    def gain_by_mixing(self, at: Iterate, usage: Usage, dual: Array) -> Array:
+        """At the iterate's prices, over one power in each slot. A table's part is left out.
+
+        So are columns on their way out: under strong SI their little time would seem to cost much.
+        """
         (time, sent, _), prices = at.amounts, self.prices(at.prices)
+        time = stored(jnp.where(time * (1 + at.power) ** 2 > at.reduced_costs[0] / dual, time, 0))
         sending = jnp.where(self.columns.sends, time, 0)
         totals = time, time * at.power, sending, sending * sent, sending * usage.rate
         whole, radiated, active, spent, rate = stored([x.sum(0) for x in totals])

@@ -97,7 +97,7 @@ def _at_one_power(
 
 def _relax(task: Task, problem: Problem, node: Node, columns: Columns, cutoff: Array) -> Relaxed:
     program = pose(task, problem, columns, (node.low, node.high))
-    return interior.relax(program, cutoff, node.bound < jnp.inf, node.tries, node.prices)
+    return interior.relax(program, cutoff, node.bound, node.tries, node.prices)
 
 
 def _relax_and_refit(
