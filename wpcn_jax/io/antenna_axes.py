@@ -161,9 +161,8 @@ class Evidence:
             # In MATLAB the draws often come last, so only a long first axis is taken for them.
             least = max(users, antennas) * (1 if self.named else WIDE)
             unsettled = self.matlab and not shown and draws < least
-            if (unsettled and len(readings) > 1) or max(users, 0 if shown else antennas) > max(
-                draws, MANY_USERS
-            ):
+            too_wide = max(users, 0 if shown else antennas) > max(draws, MANY_USERS)
+            if too_wide or (unsettled and len(readings) > 1):
                 raise self._in_doubt(readings)
             if not shown or users > WIDE * draws or antennas in (draws, users):
                 notices.append(self._notice(AXES))

@@ -198,9 +198,8 @@ class _Reader:
             return values / 100 * received
         if column.unit == "percent" and 0 < values.max() <= 0.01:
             self._notices.append(f"{column.name!r} is read as at most 1%")
-        return (
-            values * received * (self._bare_unit(column, values * received, given) if bare else 1)
-        )
+        output = values * received
+        return output * self._bare_unit(column, output, given) if bare else output
 
     def compare(self, output: Column, received: np.ndarray, rectified: np.ndarray) -> None:
         """Say so if the sheet has efficiencies too, and none of them fits the output."""

@@ -1,6 +1,7 @@
 """Which row of a data sheet names its columns, and what each column holds."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -20,12 +21,10 @@ TITLE_ROWS = 4000
 _ROLES = {
     EFFICIENCY: r"efficiency|eff|eta|η|pce",
     OUTPUT: r"rectified|harvested|output|out|dc|p(?:out|dc)",
-    INPUT: r"received|incident|input|in|rf|p(?:in|rf|inc|rx|avs?)|rx|available|source|level",
-    POWER: r"power|pwr|p",
+    INPUT: r"received|incident|input|in|rf|p(?:in|rf)",
+    POWER: r"power|pwr|p|rx|available|source|level|p(?:inc|rx|avs?)",
 }
 """The words of each column's name. The first role that a name has a word of is its own."""
-_VAGUE = re.compile(r"rx|available|source|level|p(?:inc|rx|avs?)")
-"""These name the input only if no other column does."""
 _OTHER_QUANTITY = re.compile(
     r"[munk]?[va]|volts?|voltage|current|k?ohms?|ω|load|[kmg]?hz|frequency|db[um]?v|[mun]?j|energy"
 )
@@ -65,10 +64,6 @@ def _role(name: str) -> tuple[str | None, str]:
     if _PER_AREA.search(name):
         return DENSITY, unit
     role = next((r for r, x in _ROLES.items() if any(re.fullmatch(x, w) for w in words)), None)
-    if role == INPUT and all(
-        _VAGUE.fullmatch(w) or not re.fullmatch(_ROLES[INPUT], w) for w in words
-    ):
-        role = POWER
     if role is None and unit in POWERS:
         role = POWER
     other = role != EFFICIENCY and not unit and any(map(_OTHER_QUANTITY.fullmatch, words))
@@ -95,7 +90,7 @@ def _candidates(
             fits = bool(given and columns.keys() & {OUTPUT, EFFICIENCY})
         if fits:
             below = (x for _, x in rows[number + 1 :] if not (is_blank(x) or is_marked(x[0])))
-            first = [x for x, _ in zip(below, range(2), strict=False)]  # Units may come first.
+            first = list(itertools.islice(below, 2))  # Units may come first.
             numbers = [sum(bool(_NUMBER.match(cell)) for cell in x) > 1 for x in first]
             rank = (
                 any(numbers),
