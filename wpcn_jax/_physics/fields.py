@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.status import FIRST_DEVICE_FAULT
+from .._runtime.kernels import stored
 from .network import Network, named_arrays
 
 Tree = TypeVar("Tree")
@@ -33,7 +34,7 @@ def first_fault(
         if fault is not None:
             fault = fault if fault.ndim == code.ndim else jnp.expand_dims(fault, axis)
             code = jnp.where(fault, index, code)
-    first = code.min(axis)
+    first = stored(code).min(axis)
     return jnp.where(first == none, 0, first)
 
 

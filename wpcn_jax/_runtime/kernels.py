@@ -150,6 +150,8 @@ def as_kernel(
     def on_packed(parts: dict[str, Packed]) -> dict[str, Packed]:
         unrolls = layout.cpu and effort is not Effort.QUICK
         with with_effort(effort if layout.cpu else None), setting(_unrolls, unrolls):
+            if not BY_ATTRIBUTES:
+                parts = stored(parts)
             results = function(**{name: part.unpack() for name, part in parts.items()})
         return {name: pack(tree, reference.dtype) for name, tree in results.items()}
 

@@ -16,6 +16,7 @@ from ..._core.numerics import ratio
 from ..._optim.arrowhead import Linear, Unknowns, linearise
 from ..._optim.implicit import pinned
 from ..._physics.level import exp_terms, level, priced_out_ratio, scaled
+from ..._runtime.kernels import stored
 from .allocation import Allocation
 from .problem import Problem, Task, twins_of
 from .user import slot_price
@@ -153,7 +154,7 @@ def terms(task: Task, problem: Problem, point: Point, present: Array, between: A
         worth = worth + off * (lift - t * harm)
         slope = slope + off * t * harm
         extra = off * lift
-    time = ratio(reach, slope)
+    time = stored(ratio(reach, slope))
     by_gain = jnp.where(present, t * clear * (1 - scaled(problem.peak * time, duty)), 0)
     by_inr, by_peak = scaled(-time * rest * clear, duty), scaled(-time * reach, duty)
     return Terms(
