@@ -20,8 +20,10 @@ Tree = TypeVar("Tree")
 BY_ATTRIBUTES = jax.__version_info__ < (0, 11)
 """This XLA drops optimisation barriers before it fuses, and is slow to launch small kernels.
 
-Attributes that are internal to it mend both. Later releases need neither.
+Attributes that are internal to it mend both.
 """
+MERGES_KERNELS = BY_ATTRIBUTES or jax.__version_info__ >= (0, 12, 1)
+"""XLA can make one kernel of a marked call. From 0.12.1 it declines where it cannot."""
 KERNEL_ENTRIES = 4095
 """From 4,096 entries XLA hands sums to a library, which a single kernel cannot call."""
 MANY_USERS = 16
@@ -150,12 +152,12 @@ def as_kernel(
     def on_packed(parts: dict[str, Packed]) -> dict[str, Packed]:
         unrolls = layout.cpu and effort is not Effort.QUICK
         with with_effort(effort if layout.cpu else None), setting(_unrolls, unrolls):
-            if not BY_ATTRIBUTES:
+            if not BY_ATTRIBUTES:  # The slicing of a chunk, if fused, keeps loops from vectorising.
                 parts = stored(parts)
             results = function(**{name: part.unpack() for name, part in parts.items()})
         return {name: pack(tree, reference.dtype) for name, tree in results.items()}
 
-    if not (layout.cpu and BY_ATTRIBUTES and reference.shape[-1] * (users + 1) <= KERNEL_ENTRIES):
+    if not (layout.cpu and MERGES_KERNELS and reference.shape[-1] * (users + 1) <= KERNEL_ENTRIES):
         return on_packed(parts)
     forms = {}
 
@@ -179,7 +181,7 @@ def as_kernel(
 def in_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """``function(*arguments)``, with draws last, as one kernel if the code is for a CPU."""
     first, effort = jax.tree.leaves(arguments)[0], _effort.get()
-    if effort is None or _in_kernel.get() or not BY_ATTRIBUTES:
+    if effort is None or _in_kernel.get() or not MERGES_KERNELS:
         return function(*arguments)
     rows = max(math.prod(x.shape[:-1]) for x in jax.tree.leaves(arguments))
     parts, target = {"given": pack(arguments, first.dtype)}, Target(CPU, rows, effort)
