@@ -99,6 +99,7 @@ class Search:
             draw then has the cutoff ``-inf``, and must solve ``parent`` itself. This is slower
             than a stage for the roots, and compiles the solver only once.
         costly: as for any ``Stage``.
+        singly: likewise.
     """
 
     expand: Callable[..., tuple[Any, Any]]
@@ -107,11 +108,12 @@ class Search:
     criterion: Criterion
     solves_roots: bool = False
     costly: bool = False
+    singly: bool = False
 
     reads = frozenset({"problem", "node", "result", "grace"})
 
     def __repr__(self) -> str:
-        limits = self.max_nodes, self.criterion, self.solves_roots
+        limits = self.max_nodes, self.criterion, self.solves_roots, self.singly
         return f"Search({Step(self.expand, self.settings)}, {limits})"
 
     def _good_enough(self, problem: Any, incumbent: Any) -> Array:
@@ -213,6 +215,7 @@ class Search:
         slot_bytes = (rows + 1) * dtype.itemsize
         slots = target.layout.slots(target.users, self.max_nodes, slot_bytes)
         width = target.layout.lanes(target.users, draws, slots * slot_bytes)
+        width = 1 if self.singly and target.layout.cpu else width
         queue, waiting = self._queue(parts, count)
 
         def load(place: Array) -> _Lanes:

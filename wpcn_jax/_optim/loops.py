@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._runtime.kernels import in_inner_loop, on_cpu
+from .._runtime.kernels import as_loop_body, in_inner_loop, on_cpu
 
 State = TypeVar("State")
 
@@ -82,7 +82,8 @@ def iterate(
 
     skipped = Progress(jnp.zeros_like(skip, jnp.int32), Stop.SKIPPED.value * skip.astype(jnp.int32))
     first = state, skip, skipped, jnp.int32(1), jnp.array(True)
-    last = jax.lax.while_loop(lambda carry: carry[4], body if stride == 1 else several, first)
+    turn = as_loop_body(body) if stride == 1 else several
+    last = jax.lax.while_loop(lambda carry: carry[4], turn, first)
     return last[0], last[2]
 
 

@@ -174,8 +174,24 @@ def as_kernel(
     joined = jnp.concatenate([part.matrix for part in parts.values()])
     both = kernel(joined)
     if not _calls_a_library(opened(kernel.trace(joined).jaxpr)[0]):
-        both = with_attributes(both, xla_cpu_small_call="true", inlineable="false")
+        both = _merged(both)
     return _split(both[0], forms)
+
+
+def _merged(results: Tree) -> Tree:
+    """Ask for one kernel from the call of ``jit`` that returned these."""
+    return with_attributes(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def as_loop_body(body: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
+    """``body`` as one kernel, in optimised code.
+
+    The newer XLA does not merge a loop in which two kernels of 256 KiB could run side by side.
+    Its threads then double the processor time, and save none of the wait.
+    """
+    if BY_ATTRIBUTES or not (MERGES_KERNELS and _unrolls.get()):
+        return body
+    return lambda carry: _merged(jax.jit(body)(carry))
 
 
 def in_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -36,6 +36,10 @@ class Stage(Protocol):
         """Whether even a few draws take longer on quick code than compiling it well does."""
 
     @property
+    def singly(self) -> bool:
+        """Whether a draw's own arrays fill a CPU's vectors, so that lockstep would only waste."""
+
+    @property
     def reads(self) -> frozenset[str]:
         """The parts that it may need."""
 
@@ -75,12 +79,14 @@ class Lockstep:
         footprint: the numbers in a draw's largest array, if that may make a chunk too large.
             Such a stage is not joined to its neighbours.
         costly: as for any ``Stage``.
+        singly: likewise. Such a stage is not joined either.
     """
 
     steps: tuple[Step, ...]
     priority: Step | None = None
     footprint: int | None = None
     costly: bool = False
+    singly: bool = False
 
     @property
     def reads(self) -> frozenset[str]:
@@ -96,6 +102,7 @@ class Lockstep:
 
         kernel = functools.partial(as_kernel, on_chunk, target=target)
         width = target.layout.chunk(target.users, self.footprint or 1)
+        width = 1 if self.singly and target.layout.cpu else width
         if self.priority is None or columns(parts) <= width:
             return map_columns(kernel, parts, width, count)
         priority = self.priority({name: part.unpack() for name, part in parts.items()})
@@ -201,6 +208,7 @@ def joined(stages: Sequence[Stage]) -> list[Stage]:
             and isinstance(stage, Lockstep)
             and last.priority is stage.priority is None
             and last.footprint is stage.footprint is None
+            and not (last.singly or stage.singly)
         ):
             merged[-1] = Lockstep(last.steps + stage.steps, costly=last.costly or stage.costly)
         else:

@@ -51,6 +51,10 @@ class AntennaModel(DeviceModel):
     def normaliser(self) -> Normaliser:
         return functools.partial(problem.normalise, self.slots, self.task, self.protocol)
 
+    @property
+    def singly(self) -> bool:
+        return self.large and self.slots > 1  # The loops over slots then vectorise.
+
     def is_costly(self, task: Task) -> bool:
         # A fair objective takes some twenty nodes, and two solves in each.
         return self.large and task.objective.pins_rates

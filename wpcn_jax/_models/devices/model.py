@@ -60,6 +60,11 @@ class DeviceModel:
     def allocation_fields(self) -> tuple[str, ...]:
         return ALLOCATION_FIELDS
 
+    @property
+    def singly(self) -> bool:
+        """``Stage.singly``, for the relaxations."""
+        return False
+
     def is_costly(self, task: Task) -> bool:
         """``Search.costly``."""
         return False
@@ -76,8 +81,9 @@ class DeviceModel:
     def optimise(self, task: Task, before: list[Step]) -> list[Stage]:
         """The stages from ``"problem"`` to ``"result"``. The protocols share the costly ones."""
         if self.max_nodes is None:
-            steps = [*[relaxation.relax_root] * (not task.one_price), relaxation.solve_convex]
-            return [Lockstep(tuple(before)), *(Lockstep((Step(x, task),)) for x in steps)]
+            relax = Lockstep((Step(relaxation.relax_root, task),), singly=self.singly)
+            settle = Lockstep((Step(relaxation.solve_convex, task),))
+            return [Lockstep(tuple(before)), *[relax] * (not task.one_price), settle]
         return [
             Lockstep((*before, Step(relaxation.initialise_root, task))),
             Search(
@@ -87,6 +93,7 @@ class DeviceModel:
                 task.objective,
                 solves_roots=True,
                 costly=self.is_costly(task),
+                singly=self.singly,
             ),
             Lockstep((Step(polish.polish, task),), Step(polish.is_needed, None)),
         ]
