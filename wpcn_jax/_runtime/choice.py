@@ -213,5 +213,6 @@ def _account(job: Staged, placement: Placement, size: int, settings: tuple[Any, 
 
 
 def account_of(job: Staged, placement: Placement, draws: int) -> Account:
+    placement = placement.first if job.light else placement
     size = block_size(job.users, draws, len(placement.devices))
     return _account(job, placement, size, fingerprint.settings())

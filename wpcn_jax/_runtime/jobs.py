@@ -53,13 +53,14 @@ class Job:
         portable: whether the ``repr`` means the same in another process.
         padded: whether a small batch may be padded to many draws. Not where results are large.
         pads_with_zeros: whether draws of zeros cost it less than copies of a real one.
+        light: one core solves a block while the host packs the next, so more would only wait.
         scratch: the most real numbers that a draw holds at once on an accelerator.
     """
 
     operands: Form
     outputs: Sequence[Leaf]
     portable = padded = True
-    pads_with_zeros = False
+    pads_with_zeros = light = False
     scratch: int
 
     def blocks(self, layout: Layout, draws: int, shared: Mask) -> tuple[int, Callable[..., Any]]:
@@ -178,6 +179,10 @@ class Solve(Staged):
 
     def stages(self, bulk: bool) -> Sequence[Stage]:
         return self.model.stages(bulk)
+
+    @property
+    def light(self) -> bool:  # type: ignore[override]
+        return getattr(self.model, "light", False)
 
     @property
     def scratch(self) -> int:  # type: ignore[override]

@@ -89,7 +89,9 @@ class Layout:
 CPU = Layout(
     cpu=True,
     chunk_entries=640,  # The arrays of a step then fit the first levels of the cache.
-    block_entries=20_480,  # Enough to hide the cost of a call, and little to pad.
+    # Enough to hide the cost of a call, and little to pad. It is an odd number of chunks, since
+    # rows that lie a power of two apart would evict each other from the cache.
+    block_entries=21_120,
     draws_per_lane=1,  # A chunk's width is what vectorises, and it is small anyway.
     lane_entries=0,
     siblings=False,

@@ -62,7 +62,7 @@ def run(
         found = on_cpu(job, shared, placement, operands, meanwhile)
         if not isinstance(jax.tree.leaves(found)[0], np.ndarray):
             return found
-        if spread:
+        if spread and not job.light:
             return jax.device_put(found, placement.of_results(batch))
         return jax.device_put(found, placement.devices[0] if placement.committed else None)
 

@@ -31,6 +31,11 @@ class PaperModel:
     task: Task
     max_nodes: int
 
+    @property
+    def light(self) -> bool:
+        """``Job.light``."""
+        return not (self.task.protocol.full_duplex or self.task.objective.finds_multipliers)
+
     def stages(self, bulk: bool) -> Sequence[Stage]:
         task = self.task
         first, last = [Step(prepare, _unsplit(task))], Step(report, task)
