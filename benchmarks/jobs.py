@@ -86,11 +86,14 @@ def one_at_a_time(draws: int) -> Timing:
     return time_pieces(run, singles, settling=SETTLING)
 
 
-def gradient(draws: int, protocol: str = "fd", of_value: bool = False, **setting: Any) -> Timing:
+def gradient(
+    draws: int, protocol: str = "fd", of_value: bool = False, inline: bool = False, **setting: Any
+) -> Timing:
     """The solve and a gradient in the log gains, through the allocation or of the value."""
     import jax
 
     network = network_of(draws, **setting)
+    wpcn.configure(inline=inline)
     # Under jit, solve follows the placement of its inputs.
     devices = jax.devices()[: math.gcd(draws, jax.device_count())]
     if len(devices) > 1:

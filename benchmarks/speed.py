@@ -7,6 +7,7 @@ JAX's default device; ``gpu.py`` compares that with the CPU.
 """
 
 import argparse
+import itertools
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -27,7 +28,7 @@ KERNELS = {
 DTYPES = ("float64", "float32")
 EXACT, SINGLE = (f"wpcn-jax, {dtype}" for dtype in DTYPES)
 SHARDED, CONIC, LAYER = f"{EXACT}, all cores", "CVXPY, Clarabel", "cvxpylayers, Moreau"
-PAPER = "paper's algorithm"
+PAPER, INLINED = "paper's algorithm", f"{EXACT}, inlined"
 TARGETS = {EXACT: (1500, 350, 50), SHARDED: (2200, 650, 100)}
 """Speed-ups over CVXPY, for each of ``KERNELS``."""
 
@@ -85,6 +86,7 @@ def _groups(peer_draws: int) -> list[dict[tuple[str, str], Any]]:
         {
             ("with a gradient", LAYER): partial(peers.moreau, snr, gradient=True),
             ("with a gradient", EXACT): partial(jobs.gradient, DRAWS),
+            ("with a gradient", INLINED): partial(jobs.gradient, DRAWS, inline=True),
             ("with a gradient", SHARDED): partial(jobs.gradient, DRAWS, cores="all"),
         },
         {
@@ -129,9 +131,12 @@ def against_peers(peer_draws: int) -> dict[str, dict[str, float]]:
 
 
 def transforms() -> None:
-    header("time over a plain call", "`vmap`", "gradient of the value", "of the allocation")
+    slopes = "gradient of the value", "inlined", "of the allocation", "inlined"
+    header("time over a plain call", "`vmap`", *slopes)
+    ways = [jobs.solve, jobs.vmapped]
+    for of_value, inline in itertools.product((True, False), (False, True)):
+        ways.append(partial(jobs.gradient, of_value=of_value, inline=inline))
     for name, setting in KERNELS.items():
-        ways = jobs.solve, jobs.vmapped, partial(jobs.gradient, of_value=True), jobs.gradient
         plain, *others = together({way: partial(way, DRAWS, **setting) for way in ways}).values()
         difference(others[0].answer, plain.answer, 1e-6, share=100)
         row(name, *(f"{timing.median / plain.median:.2f}" for timing in others))

@@ -63,9 +63,14 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     assert_allclose(run_apart(slope, placed(network[:64], kind)), expected, 1e-7, 1e-7)
 
 # A plain call spreads a large batch by itself, whether or not it divides evenly.
-even, odd = wpcn.solve(network, "hd").check(), wpcn.solve(network[:1499], "hd").check()
+even, odd = wpcn.solve(network, "split").check(), wpcn.solve(network[:1499], "split").check()
 assert len(even.value.devices()) == len(odd.value.devices()) == 2
 assert_allclose(odd.value, np.asarray(even.value)[:1499], 1e-12)
+
+# Half duplex is too light to spread. Its results still combine with those that are.
+light = wpcn.solve(network, "hd").check()
+assert len(light.value.devices()) == 1
+assert (even.upper_bound >= light.value).all()
 
 # It stays on a device that the caller has chosen.
 second = jax.devices()[1]
@@ -74,7 +79,7 @@ with jax.default_device(second):
     chosen = wpcn.solve(wpcn.scenarios.paper(1500, 4, si=2e-12), "hd")
 for result in (committed, chosen):
     assert result.value.devices() == {second}
-    assert_allclose(result.value, np.asarray(even.value), 1e-12)
+    assert_allclose(result.value, np.asarray(light.value), 1e-12)
 
 # Draws that either device postpones come back in their places.
 waves = np.random.default_rng(0).uniform(5, 40, (2001, 3))

@@ -25,6 +25,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import wpcn_jax as wpcn
 from wpcn_jax import Status
+from wpcn_jax._models.antennas.model import LARGE_WORK
 from wpcn_jax._optim import spectrum
 from wpcn_jax._optim.hermitian import of_unit_norm, to_parts
 from wpcn_jax._optim.semidefinite import Cone
@@ -161,6 +162,20 @@ def test_convex_problems_match_a_semidefinite_program(protocol, objective, extra
     if given is not None:
         beyond = wpcn.solve(network, protocol, min_rates=np.outer(most, np.full(USERS, 1.01)))
         assert (np.asarray(beyond.status) == Status.INFEASIBLE).all()
+
+
+@pytest.mark.optimised
+def test_large_arrays_whose_draws_are_solved_singly():
+    network = arrays(users=6, antennas=6, draws=3)
+    assert (network.num_users + 1) * 6**3 >= LARGE_WORK
+    split, full = audited(network, "split"), audited(network)
+    assert full.nodes.max() > 1
+    assert_allclose(plain_rates(network, full.tau, full.covariance), full.rates, rtol=1e-9)
+    for n in range(3):
+        assert_allclose(split.value[n], semidefinite(network[n], "split"), rtol=3e-6)
+        powers = full.energy[n] / np.maximum(full.tau[n], 1e-300)
+        at_these_powers = semidefinite(network[n], "fd")(powers[1:])
+        assert_allclose(full.value[n], at_these_powers, rtol=3e-6)
 
 
 class TestClosedForms:
