@@ -27,19 +27,23 @@ from .stages import POSTPONED, Parts, Stage, has_search, inputs_of, run_stage, w
 IN_FLIGHT = 3
 """Blocks under way at once: the host fills and reads some while the devices solve another."""
 SHARED_BLOCKS = 6
-"""The least that several devices get together. Each launch on them waits for all to be free."""
+"""The least that several devices search together. Each launch on them waits for all to be free.
+
+Without a search they finish alike, and small blocks let the host pack one while another is solved.
+"""
 LOADED_AHEAD = 2
 """Stages that load at once. The first is too brief to hide the loading of the second."""
 _RETURNED = ("solution", "point", "results")
 """Kept whether or not they are read, so that a solve and its gradient share their programs."""
 
 
-def block_size(users: int, draws: int, devices: int) -> int:
+def block_size(job: Staged, draws: int, devices: int) -> int:
     """Draws per device in a block. With very many users, padding to a chunk would be costly."""
-    chunk, share = CPU.chunk(users), -(-draws // devices)
-    if chunk * users > KERNEL_ENTRIES and share < chunk:
+    chunk, share = CPU.chunk(job.users), -(-draws // devices)
+    if chunk * job.users > KERNEL_ENTRIES and share < chunk:
         return 1 << (share - 1).bit_length()
-    return CPU.block(users) * (1 if devices == 1 else max(SHARED_BLOCKS // devices, 1))
+    shares_a_search = devices > 1 and has_search(job.stages(False))
+    return CPU.block(job.users) * (max(SHARED_BLOCKS // devices, 1) if shares_a_search else 1)
 
 
 def _apply(stage: Stage, target: Target, keep: list[str], parts: Parts, count: Array) -> Parts:

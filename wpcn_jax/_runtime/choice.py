@@ -214,5 +214,5 @@ def _account(job: Staged, placement: Placement, size: int, settings: tuple[Any, 
 
 def account_of(job: Staged, placement: Placement, draws: int) -> Account:
     placement = placement.first if job.light else placement
-    size = block_size(job.users, draws, len(placement.devices))
+    size = block_size(job, draws, len(placement.devices))
     return _account(job, placement, size, fingerprint.settings())
