@@ -26,6 +26,8 @@ MERGES_KERNELS = BY_ATTRIBUTES or jax.__version_info__ >= (0, 12, 1)
 """XLA can make one kernel of a marked call. From 0.12.1 it declines where it cannot."""
 KERNEL_ENTRIES = 4095
 """From 4,096 entries XLA hands sums to a library, which a single kernel cannot call."""
+LEAST_WIDTH = 4
+"""Draws in a chunk. With fewer, the vectors lose more than a single kernel gains."""
 MANY_USERS = 16
 """From here LLVM's higher levels double the time to compile, and the code runs no faster."""
 WIDEST_VECTOR = 512
@@ -140,6 +142,16 @@ def stored(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: _store(x)[0] if isinstance(x, Array) else x, tree)
 
 
+def _fits_a_kernel(width: int, target: Target) -> bool:
+    return target.layout.cpu and MERGES_KERNELS and width * (target.users + 1) <= KERNEL_ENTRIES
+
+
+def narrowed(width: int, target: Target) -> int:
+    """The widest chunk, by halving, that can be one kernel; ``width`` if there is none."""
+    halves = (width >> times for times in range(width.bit_length()))
+    return next((x for x in halves if x >= LEAST_WIDTH and _fits_a_kernel(x, target)), width)
+
+
 def as_kernel(
     function: Callable[..., dict[str, Any]], parts: dict[str, Packed], target: Target
 ) -> dict[str, Packed]:
@@ -147,7 +159,7 @@ def as_kernel(
 
     XLA would otherwise launch each of a hundred small kernels by itself.
     """
-    reference, (layout, users, effort) = next(iter(parts.values())).matrix, target
+    reference, (layout, _, effort) = next(iter(parts.values())).matrix, target
 
     def on_packed(parts: dict[str, Packed]) -> dict[str, Packed]:
         unrolls = layout.cpu and effort is not Effort.QUICK
@@ -157,7 +169,7 @@ def as_kernel(
             results = function(**{name: part.unpack() for name, part in parts.items()})
         return {name: pack(tree, reference.dtype) for name, tree in results.items()}
 
-    if not (layout.cpu and MERGES_KERNELS and reference.shape[-1] * (users + 1) <= KERNEL_ENTRIES):
+    if not _fits_a_kernel(reference.shape[-1], target):
         return on_packed(parts)
     forms = {}
 

@@ -11,6 +11,7 @@ from stress_checks import cross_check
 from stress_paper import audit, hard_network
 
 import wpcn_jax as wpcn
+from wpcn_jax._runtime.choice import pinned
 
 PROTOCOLS = ["hd", "fd", "split"]
 
@@ -193,3 +194,14 @@ def test_a_bad_value_flags_its_own_row_only(protocol):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         wpcn.solve(unit([1, 2]), **options)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("users", [300, 1000])
+def test_hundreds_of_users_in_narrow_chunks(users):
+    network = wpcn.scenarios.paper(21, users)
+    best = on_host(wpcn.solve(network).check())
+    with pinned(optimised=False):
+        assert_allclose(best.value, wpcn.solve(network).check().value, 1e-7)
+    rates = model_rates(on_host(network), best.tau, best.energy, "fd")
+    assert_allclose(rates, best.rates, 1e-8, 1e-12)
