@@ -90,7 +90,7 @@ def full(_: int) -> None:
     cases = {
         "weighted sum": ("wsr", 0.0, False, None),
         "max-min": ("max-min", 0.0, False, None),
-        "weighted sum, with SI": ("wsr", SI, False, None),
+        "weighted sum, with SI": ("wsr", SI, False, 40),
     }
     _warm("fd", 128, 18, cases)
 

@@ -24,7 +24,7 @@ DRAWS = 2000
 WORK = {
     "half duplex, logistic, all four": ("hd", "logistic", True, 50),
     "split, linear, all four": ("split", "linear", True, 15),
-    "full duplex with SI, logistic": ("fd", "logistic", False, 1),
+    "full duplex with SI, logistic": ("fd", "logistic", False, 4),
     "the same, with all four": ("fd", "logistic", True, None),
 }
 """The protocol, the harvester, whether the other four fields are set, and the target."""
