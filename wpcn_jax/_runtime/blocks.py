@@ -42,7 +42,7 @@ def block_size(job: Staged, draws: int, devices: int) -> int:
     chunk, share = CPU.chunk(job.users), -(-draws // devices)
     if chunk * job.users > KERNEL_ENTRIES and share < chunk:
         return 1 << (share - 1).bit_length()
-    shares_a_search = devices > 1 and has_search(job.stages(False))
+    shares_a_search = devices > 1 and job.searches
     return CPU.block(job.users) * (max(SHARED_BLOCKS // devices, 1) if shares_a_search else 1)
 
 

@@ -121,6 +121,11 @@ class Staged(Job):
         return getattr(self.stages(False)[-1], "footprint", None)
 
     @property
+    def searches(self) -> bool:
+        """Whether it has a tree search."""
+        return has_search(self.stages(False))
+
+    @property
     def outputs(self) -> list[Leaf]:  # type: ignore[override]
         return [leaf for form in self.parts.values() for leaf in form.leaves]
 
@@ -138,7 +143,7 @@ class Staged(Job):
         assert_alike(written, {name: x.abstract() for name, x in self.parts.items()}, "its shapes")
 
     def largest_block(self, layout: Layout) -> int:
-        least = SEARCH_BLOCK_ENTRIES * has_search(self.stages(False))
+        least = SEARCH_BLOCK_ENTRIES * self.searches
         return self._fitting(layout, layout.block(self.users, least))
 
     def blocks(self, layout: Layout, draws: int, shared: Mask) -> tuple[int, Callable[..., Any]]:

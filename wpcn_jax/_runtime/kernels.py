@@ -146,7 +146,7 @@ def _fits_a_kernel(width: int, target: Target) -> bool:
     return target.layout.cpu and MERGES_KERNELS and width * (target.users + 1) <= KERNEL_ENTRIES
 
 
-def narrowed(width: int, target: Target) -> int:
+def fusable_width(width: int, target: Target) -> int:
     """The widest chunk, by halving, that can be one kernel; ``width`` if there is none."""
     halves = (width >> times for times in range(width.bit_length()))
     return next((x for x in halves if x >= LEAST_WIDTH and _fits_a_kernel(x, target)), width)

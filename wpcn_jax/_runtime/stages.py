@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .empty_slices import without_empty_slices
-from .kernels import Target, as_kernel, narrowed
+from .kernels import Target, as_kernel, fusable_width
 from .lanes import take
 from .packing import Packed
 
@@ -80,7 +80,7 @@ class Lockstep:
             Such a stage is not joined to its neighbours.
         costly: as for any ``Stage``.
         singly: likewise. Such a stage is not joined either.
-        narrows: with hundreds of users, it gains from chunks narrow enough to be one kernel.
+        shrinks_to_fuse: with hundreds of users, its chunks shrink until each is one kernel.
     """
 
     steps: tuple[Step, ...]
@@ -88,7 +88,7 @@ class Lockstep:
     footprint: int | None = None
     costly: bool = False
     singly: bool = False
-    narrows: bool = False
+    shrinks_to_fuse: bool = False
 
     @property
     def reads(self) -> frozenset[str]:
@@ -104,7 +104,7 @@ class Lockstep:
 
         kernel = functools.partial(as_kernel, on_chunk, target=target)
         width = target.layout.chunk(target.users, self.footprint or 1)
-        width = narrowed(width, target) if self.narrows else width
+        width = fusable_width(width, target) if self.shrinks_to_fuse else width
         width = 1 if self.singly and target.layout.cpu else width
         if self.priority is None or columns(parts) <= width:
             return map_columns(kernel, parts, width, count)
@@ -213,8 +213,11 @@ def joined(stages: Sequence[Stage]) -> list[Stage]:
             and last.footprint is stage.footprint is None
             and not (last.singly or stage.singly)
         ):
-            costly, narrows = last.costly or stage.costly, last.narrows or stage.narrows
-            merged[-1] = Lockstep(last.steps + stage.steps, costly=costly, narrows=narrows)
+            merged[-1] = Lockstep(
+                last.steps + stage.steps,
+                costly=last.costly or stage.costly,
+                shrinks_to_fuse=last.shrinks_to_fuse or stage.shrinks_to_fuse,
+            )
         else:
             merged.append(stage)
     return merged

@@ -66,7 +66,9 @@ class PaperModel:
         else:
             relax = Step(node.relax_root, (_unsplit(task), bulk))
             settle = Step(node.settle_root, task)
-            stages = [Lockstep((*before, relax), narrows=bulk and task.protocol.full_duplex)]
+            stages = [
+                Lockstep((*before, relax), shrinks_to_fuse=bulk and task.protocol.full_duplex)
+            ]
             if bulk and task.objective.scale_free:
                 order = Step(node.bottleneck, None)
                 stages = [Lockstep(tuple(before)), Lockstep((relax,), order)]
